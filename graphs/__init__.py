@@ -1,0 +1,1 @@
+"""Graph files: reading, checking, tiling, and compiling them to Dask tasks."""

@@ -1,0 +1,49 @@
+"""Laying frames on the periodic canvas that all solvers work on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .fourier import fast_length
+from .ports import Array
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """Frames in the top left corner of a periodic canvas."""
+
+    observed: Array
+    """(frame, c, y, x), float32. The surround holds a smooth guess, which no solver must trust."""
+    known: Array
+    """(frame, y, x), bool. False in the surround and where a frame has no say."""
+    rows: int
+    columns: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.observed.shape[-2], self.observed.shape[-1]
+
+    def crop(self, pixels: Array) -> Array:
+        """The part of a canvas-sized array that the frames lie on."""
+        return pixels[..., : self.rows, : self.columns]
+
+
+def lay_out(value: Array, known: Array, padding: int) -> Canvas:
+    """Lay frames (frame, c, y, x) on a canvas at least `padding` larger along each axis."""
+    rows, columns = value.shape[-2:]
+    shape = fast_length(rows + padding), fast_length(columns + padding)
+    observed = np.empty((*value.shape[:-2], *shape), np.float32)
+    observed[..., :rows, :columns] = value
+    _bridge(observed[..., :rows, :], columns)
+    _bridge(observed.swapaxes(-1, -2), rows)
+    seen = np.zeros((len(known), *shape), bool)
+    seen[:, :rows, :columns] = known
+    return Canvas(observed, seen, rows, columns)
+
+
+def _bridge(lines: Array, length: int) -> None:
+    """Fill each line beyond `length` with a smooth step from its last value to its first."""
+    gap = lines.shape[-1] - length
+    ramp = np.sin(np.linspace(0, np.pi / 2, gap + 2, dtype=np.float32)[1:-1]) ** 2
+    first, last = lines[..., :1], lines[..., length - 1 : length]
+    lines[..., length:] = last + (first - last) * ramp

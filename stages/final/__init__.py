@@ -1,0 +1,1 @@
+"""Final passes: removing a known blur, tile by tile."""

@@ -1,0 +1,1 @@
+"""From the inputs to aligned frames and patches."""
