@@ -28,10 +28,10 @@ class Canvas:
         return pixels[..., : self.rows, : self.columns]
 
 
-def lay_out(value: Array, known: Array, padding: int) -> Canvas:
+def lay_out(value: Array, known: Array, padding: int | tuple[int, int]) -> Canvas:
     """Lay frames (frame, c, y, x) on a canvas at least `padding` larger along each axis."""
     rows, columns = value.shape[-2:]
-    shape = fast_length(rows + padding), fast_length(columns + padding)
+    shape = [fast_length(int(side)) for side in np.add((rows, columns), padding)]
     observed = np.empty((*value.shape[:-2], *shape), np.float32)
     observed[..., :rows, :columns] = value
     _bridge(observed[..., :rows, :], columns)

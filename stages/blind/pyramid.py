@@ -1,0 +1,58 @@
+"""A patch, its kernels and its sharp picture at coarser scales."""
+
+import numpy as np
+
+from ..canvas import Canvas, lay_out
+from ..ports import Array
+from .kernels import normalised
+
+RATIO = np.sqrt(2)
+
+
+def scales(size: int, smallest: int, most: int | None = None) -> list[float]:
+    """Steps of √2, coarsest first, from where a support of `size` shrinks to about `smallest`."""
+    count = 1 + max(0, round(np.log(size / smallest) / np.log(RATIO)))
+    return [float(RATIO**-step) for step in reversed(range(min(count, most or count)))]
+
+
+def shrunk(value: Array, known: Array, scale: float, padding: int) -> Canvas:
+    """Frames (frame, c, y, x) at `scale`, on a canvas."""
+    if scale == 1:
+        return lay_out(value, known, padding)
+    down, across = (_resampler(n, max(int(n * scale), 1), scale) for n in value.shape[-2:])
+    seen = np.abs(down) @ ~known @ np.abs(across).T < 0.25
+    return lay_out(down @ value @ across.T, seen, padding)
+
+
+def enlarged_latent(latent: Array, old: Canvas, new: Canvas, ratio: float) -> Array:
+    """A sharp picture carried from one level's canvas to the next."""
+    down, across = (
+        _resampler(old.rows, new.rows, ratio),
+        _resampler(old.columns, new.columns, ratio),
+    )
+    pixels = down @ old.crop(latent) @ across.T
+    padding = new.shape[0] - new.rows, new.shape[1] - new.columns
+    return lay_out(pixels[None], np.ones((1, new.rows, new.columns), bool), padding).observed[0]
+
+
+def rescaled_kernels(kernels: Array, ratio: float, size: int) -> Array:
+    """Kernels magnified by `ratio` about their origin, on a support of `size`."""
+    new, old = np.arange(size) - size // 2, np.arange(kernels.shape[-1]) - kernels.shape[-1] // 2
+    distance = np.abs(np.subtract.outer(new / ratio, old)) * min(ratio, 1)
+    matrix = _cubic(distance)
+    return normalised(matrix @ kernels @ matrix.T)
+
+
+def _resampler(old: int, new: int, ratio: float) -> Array:
+    """The matrix (new, old) of cubic resampling, which smooths when it shrinks."""
+    places = (np.arange(new) + 0.5) / ratio - 0.5
+    matrix = _cubic(
+        np.abs(np.subtract.outer(places.clip(0, old - 1), np.arange(old))) * min(ratio, 1)
+    )
+    return np.asarray(matrix / matrix.sum(1, keepdims=True), np.float32)
+
+
+def _cubic(distance: Array) -> Array:
+    near = (1.5 * distance - 2.5) * distance**2 + 1
+    far = ((-0.5 * distance + 2.5) * distance - 4) * distance + 2
+    return np.where(distance < 1, near, np.where(distance < 2, far, 0))

@@ -1,0 +1,85 @@
+"""Removing blur that changes across the picture, with a solver that knows only uniform blur.
+
+The picture is divided into cells on a fixed lattice. Each is restored with the PSFs interpolated
+at its centre, and neighbours fade into each other. Uniform blur is the case of one cell.
+"""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from ..blind.kernels import extent, resized
+from ..fourier import power, transfer
+from ..ports import Array, Image, Psfs, Window, label_image
+
+Solver = Callable[[Window, Array], Array]
+"""Takes a window and kernels (frame, c, dy, dx), and gives the restored pixels (c, y, x)."""
+
+_SMALLEST_CELL, _LARGEST_CELL = 32, 384
+_CHANGE_PER_CELL = 0.12
+
+
+def halo_for(psf: Psfs) -> int:
+    """The halo beyond which a window's edge no longer shows."""
+    return 8 * -(-(2 * extent(psf.values, lost=0.01) + 16) // 8)
+
+
+def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:
+    """Restore a window under one PSF per frame, or under a field of them."""
+    if "noise" in psf.coords:
+        window = window.assign(noise=("frame", psf["noise"].values))
+    if psf.sizes["patch"] == 1:
+        return label_image(solve(window, psf.values[0]), window)
+    ys, xs = np.unique(psf["patch_y"].values), np.unique(psf["patch_x"].values)
+    grid = psf.values.reshape(len(ys), len(xs), *psf.shape[1:])
+    side = _cell_side(grid, ys, xs)
+    result = np.zeros(window["value"].shape[1:], np.float32)
+    for (y, down), (x, across) in product(
+        _cells(window["y"].values, side), _cells(window["x"].values, side)
+    ):
+        kernels = np.tensordot(np.outer(_shares(y, ys), _shares(x, xs)), grid, 2)
+        kernels = resized(kernels, max(extent(kernels), 3)).astype(np.float32)
+        margin = extent(kernels, lost=0.01) + 8
+        rows, columns = _span(down, margin), _span(across, margin)
+        restored = solve(window.isel(y=rows, x=columns), kernels)
+        result[:, rows, columns] += restored * np.outer(down[rows], across[columns])
+    return label_image(result, window)
+
+
+def _cell_side(grid: Array, ys: Array, xs: Array) -> int:
+    """As large as the field's steepest change allows."""
+    size = grid.shape[-1] + 9
+    smooth = transfer(np.outer(*[np.array([0.25, 0.5, 0.25], np.float32)] * 2), (size, size))
+    spectra = transfer(grid, (size, size)) * smooth
+    strength = power(spectra).sum((2, 3, 4, 5)).mean()
+    steepest = 1e-9
+    for axis, places in enumerate((ys, xs)):
+        if len(places) > 1:
+            change = np.sqrt(power(np.diff(spectra, axis=axis)).sum((2, 3, 4, 5)) / strength)
+            steepest = max(steepest, float((change.mean(1 - axis) / np.diff(places)).max()))
+    spacing = min(np.diff(places).min() for places in (ys, xs) if len(places) > 1)
+    side = max(_CHANGE_PER_CELL / steepest, min(spacing, 64))
+    return int(np.clip(side, _SMALLEST_CELL, _LARGEST_CELL)) // 8 * 8
+
+
+def _cells(pixels: Array, side: int) -> list[tuple[float, Array]]:
+    """Along one axis: each cell's centre, and its share in every pixel. The shares sum to 1."""
+    fade = min(side, 48)
+    cells = []
+    for number in range(pixels[0] // side - 1, pixels[-1] // side + 2):
+        centre = (number + 0.5) * side - 0.5
+        inside = np.clip((side / 2 - np.abs(pixels - centre)) / fade + 0.5, 0, 1)
+        if inside.any():
+            cells.append((centre, np.sin(inside * np.pi / 2).astype(np.float32) ** 2))
+    return cells
+
+
+def _shares(place: float, nodes: Array) -> Array:
+    """The nodes' weights in linear interpolation; beyond the ends, the nearest has all."""
+    return np.array([np.interp(place, nodes, unit) for unit in np.eye(len(nodes))], np.float32)
+
+
+def _span(share: Array, margin: int) -> slice:
+    used = np.flatnonzero(share)
+    return slice(max(used[0] - margin, 0), used[-1] + 1 + margin)

@@ -1,0 +1,80 @@
+"""Choosing where to estimate the blur."""
+
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, PositiveInt
+from scipy import ndimage
+
+from .. import journal
+from ..frames import Frames
+from ..ports import Array, Patches
+from ..registry import Parameters, stage
+from .sampling import Box, binned, box_around, centre_of, spread_boxes
+
+_BLURS_PER_SIDE = 6
+_BIN = 4
+
+
+class Crop(Parameters):
+    size: int = Field(256, ge=16, description="The patch's side; enlarged to hold six blurs.")
+    place: Literal["best", "centre"] = Field(
+        "best", description="Where there is most structure and least clipping, or the centre."
+    )
+    channels: Literal["grey", "all"] = Field(
+        "grey", description="Merge red, green and blue, or keep them. Other channels are kept."
+    )
+    psf_size: PositiveInt | None = Field(None, description="The blur's extent, if it is known.")
+
+
+@stage("crop")
+def crop(frames: Frames, settings: Crop) -> Patches:
+    """Cut out the patch on which the blur is estimated."""
+    side = max(settings.size, _BLURS_PER_SIDE * (settings.psf_size or 0))
+    box = box_around((np.array(frames.shape[1:]) - 1) / 2, side, frames.shape)
+    if settings.place == "best":
+        boxes = spread_boxes(frames.shape, side, 5 if side <= 512 else 3, overlap=0.8)
+        box = max(boxes, key=lambda b: _merit(frames, b)) if len(boxes) > 1 else box
+    journal.choose("patch", [box[0].start, box[1].start, box[0].stop, box[1].stop])
+    return cut_patches(frames, [box], grey=settings.channels == "grey")
+
+
+def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
+    """Read boxes of one size, with clipped pixels marked as unknown."""
+    values, knowns = [], []
+    for box in boxes:
+        window = frames.window(*box)
+        value, ceiling = window["value"].values, window["ceiling"].values
+        knowns.append(window["known"].values & (value < ceiling[..., None, None]).all(1))
+        values.append(value.mean(1, keepdims=True) if grey and frames.inputs.colour else value)
+    centres = np.array([centre_of(box) for box in boxes])
+    return xr.Dataset(
+        {
+            "value": (("patch", "frame", "c", "y", "x"), np.stack(values)),
+            "known": (("patch", "frame", "y", "x"), np.stack(knowns)),
+            "noise": window["noise"],
+        },
+        {"patch_y": ("patch", centres[:, 0]), "patch_x": ("patch", centres[:, 1])},
+        window.attrs | {"names": [source.name for source in frames.inputs.sources]},
+    )
+
+
+def structure(grey: Array, known: Array) -> float:
+    """The strength of the edges in their weakest direction, over the known pixels."""
+    if min(grey.shape) < 3 * _BIN:
+        return 0.0
+    slopes = np.stack(np.gradient(binned(grey, _BIN)))
+    slopes = slopes[:, ndimage.minimum_filter(binned(known, _BIN), 5) == 1]
+    slopes /= np.sqrt(np.hypot(*slopes) + 1e-6)  # so that one bright edge does not decide
+    return float(np.linalg.eigvalsh(slopes @ slopes.T)[0] / grey.size * _BIN**2)
+
+
+def _merit(frames: Frames, box: Box) -> float:
+    window = frames.window(*box, frames.usable[:3])
+    value, ceiling = window["value"].values, window["ceiling"].values
+    known = window["known"].values.all(0) & (value < ceiling[..., None, None]).all((0, 1))
+    middle = (np.array(frames.shape[1:]) - 1) / 2
+    remoteness = np.linalg.norm((centre_of(box) - middle) / frames.shape[1:])
+    # One PSF serves the whole picture, and the middle's is the most typical.
+    return structure(value[0].mean(0), known) * float(1 - remoteness)

@@ -1,0 +1,108 @@
+"""Measuring the frames' range and noise, once, for all later stages."""
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, PositiveFloat
+
+from .. import journal
+from ..errors import InputError
+from ..frames import Frames
+from ..inputs import Inputs, Source
+from ..ports import Array
+from ..registry import Parameters, stage
+from .noise import noise_level
+from .sampling import spread_boxes
+
+_LEAST_NOISE = 3e-4  # of the range: single precision and real PSFs support no more
+_CLIP_MARGIN = 0.99  # compression and resampling leave clipped pixels a little below the top
+
+
+class Load(Parameters):
+    noise: PositiveFloat | None = Field(
+        None, description="The noise's standard deviation, in the first frame's units."
+    )
+    gamma: PositiveFloat | None = Field(
+        None, description="Exponent that turns samples into light: 1 if linear, 2.2 for sRGB."
+    )
+
+
+@stage("load")
+def load(inputs: Inputs, settings: Load) -> Frames:
+    """Open the frames lazily, and measure their range and noise on sample blocks."""
+    count, channels = len(inputs.sources), inputs.sources[0].shape[0]
+    calibration = xr.Dataset(
+        {
+            "transform": (("frame", "to", "from"), np.tile(np.eye(3), (count, 1, 1))),
+            "unit": ("frame", [_unit(source, inputs) for source in inputs.sources]),
+            "gamma": ("frame", np.full(count, settings.gamma or 1.0)),
+            "gain": (("frame", "c"), np.ones((count, channels))),
+            "offset": (("frame", "c"), np.zeros((count, channels))),
+            "clip": ("frame", [_clip(source, inputs) for source in inputs.sources]),
+            "noise": ("frame", np.zeros(count)),
+            "usable": ("frame", np.ones(count, bool)),
+        },
+        {"frame": np.arange(count)},
+    )
+    frames = _normalised(Frames(inputs, calibration))
+    to_working = float(frames.calibration["gain"][0].mean() / calibration["unit"][0])
+    if settings.noise:
+        noise = np.full(count, settings.noise * to_working)
+    else:
+        noise = np.array([_noise(frames, frame) for frame in range(count)])
+        journal.choose("noise", float(noise[0] / to_working))
+    return frames.calibrated(noise=noise)
+
+
+def _top(source: Source, inputs: Inputs) -> float:
+    if source.dtype.kind in "iu":
+        return float(inputs.ceiling or np.iinfo(source.dtype).max)
+    return inputs.ceiling or np.inf
+
+
+def _clip(source: Source, inputs: Inputs) -> float:
+    return _CLIP_MARGIN * _top(source, inputs)
+
+
+def _unit(source: Source, inputs: Inputs) -> float:
+    """A typical large sample, so that no choice of units overflows single precision."""
+    if np.isfinite(top := _top(source, inputs)):
+        return top
+    first = inputs.sources[0]
+    blocks = [first.read(*box).astype(float).ravel() for box in spread_boxes(first.shape, 64, 3)]
+    sizes = np.abs(np.concatenate(blocks))
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return float(np.median(sizes)) if sizes.size else 1.0
+
+
+def _samples(frames: Frames, frame: int) -> tuple[Array, Array]:
+    """Values (block, c, y, x) from all over a frame, and where they are known."""
+    boxes = spread_boxes(frames.inputs.sources[frame].shape, 128, 5, overlap=0.3)
+    values, knowns = zip(*(frames.read(frame, *box) for box in boxes), strict=True)
+    return np.stack(values), np.stack(knowns)[:, None]
+
+
+def _normalised(frames: Frames) -> Frames:
+    """Scale all frames alike, so that the first spans about 0 to 1."""
+    value, known = _samples(frames, 0)
+    if not known.any():
+        name = frames.inputs.sources[0].name
+        raise InputError(f"{name}: every pixel that was sampled is missing or masked.")
+    seen = np.moveaxis(value, 1, 0)[:, known[:, 0]]
+    seen = seen.reshape(1, -1) if frames.inputs.colour else seen
+    low, high = np.quantile(seen[:, :: 1 + seen.size // 200_000], [0.001, 0.999], axis=1).astype(
+        float
+    )
+    span = np.where(high > low, high - low, np.ptp(seen, axis=1))
+    span = np.where(span > 0, span, np.where(high != 0, np.abs(high), 1))
+    ones = np.ones_like(frames.calibration["gain"].values)
+    return frames.calibrated(gain=ones / span, offset=-ones * low / span)
+
+
+def _noise(frames: Frames, frame: int) -> float:
+    value, known = _samples(frames, frame)
+    ceiling = frames.window(slice(0, 1), slice(0, 1), np.array([frame]))["ceiling"].values[0]
+    measured = noise_level(value, known & (value < ceiling[:, None, None]))
+    row = frames.calibration.isel(frame=frame)
+    whole_numbers = frames.inputs.sources[frame].dtype.kind != "f"
+    rounding = float(row["gain"].mean() / row["unit"]) / np.sqrt(12) if whole_numbers else 0
+    return max(measured, rounding, _LEAST_NOISE)
