@@ -1,0 +1,26 @@
+"""Picture files: reading them by window, and writing results and PSFs with their metadata."""
+
+from .items import Item, fingerprint, is_picture, paths_of, pictures_in
+from .masks import open_mask
+from .metadata import Metadata
+from .psf_files import check_psf_output, read_psfs, write_psfs
+from .stack import Stack, open_frames
+from .writers import PICTURE_SUFFIXES, check_output, write_picture
+
+__all__ = [
+    "PICTURE_SUFFIXES",
+    "Item",
+    "Metadata",
+    "Stack",
+    "check_output",
+    "check_psf_output",
+    "fingerprint",
+    "is_picture",
+    "open_frames",
+    "open_mask",
+    "paths_of",
+    "pictures_in",
+    "read_psfs",
+    "write_picture",
+    "write_psfs",
+]

@@ -1,0 +1,132 @@
+"""What a user may name as an input: files, folders, stores and arrays."""
+
+import hashlib
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from ...stages.errors import InputError
+from .raster import blaming
+
+if TYPE_CHECKING:
+    import dask.array
+    import xarray
+
+Item: TypeAlias = (
+    "str | os.PathLike[str] | np.ndarray[Any, Any] | dask.array.Array | xarray.DataArray"
+)
+
+_SUFFIXES = (
+    *(".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".webp", ".npy", ".zarr"),
+    *(".tif", ".tiff", ".btf", ".tf8", ".svs", ".lsm"),
+    *(".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fit.gz"),
+)
+_SAMPLED_BYTES = 2**16
+
+
+@dataclass(frozen=True)
+class Location:
+    """A file or store, and which of its pictures is meant if the user wrote `name[part]`."""
+
+    path: Path
+    name: str
+    part: str | None = None
+
+
+def locate(item: str | os.PathLike[str]) -> Location:
+    name = os.fspath(item)
+    if "://" in name:
+        raise InputError(f"{name} is an address; only local and mounted files can be read.")
+    with blaming(name):
+        path, part = Path(name).expanduser().absolute(), None
+        if not path.exists() and (chosen := re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(path))):
+            path, part = Path(chosen[1]), chosen[2]
+        if not name or not path.exists():
+            raise FileNotFoundError
+    return Location(path, name, part)
+
+
+def expand(items: Sequence[Item]) -> list[Any]:
+    """Turn paths into locations, and folders into those of their pictures. Arrays stay."""
+    expanded: list[Any] = []
+    for item in items:
+        if not isinstance(item, str | os.PathLike):
+            expanded.append(item)
+        elif (place := locate(item)).path.is_dir() and not is_store(place.path):
+            expanded.extend(_folder(place))
+        else:
+            expanded.append(place)
+    return expanded
+
+
+def _folder(place: Location) -> list[Location]:
+    paths = pictures_in(place.path)
+    if not paths:
+        raise InputError(f"The folder {place.name} holds no pictures.")
+    return [Location(path, str(Path(place.name) / path.name)) for path in paths]
+
+
+def paths_of(items: Sequence[Item]) -> tuple[Path, ...]:
+    """The files and stores that `items` stand for."""
+    return tuple(place.path for place in expand(items) if isinstance(place, Location))
+
+
+def is_store(path: Path) -> bool:
+    return any((path / marker).is_file() for marker in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def is_picture(path: Path) -> bool:
+    """Whether a folder's entry is meant as a picture. Hidden files never are."""
+    if path.name.startswith("."):
+        return False
+    return is_store(path) if path.is_dir() else path.name.lower().endswith(_SUFFIXES)
+
+
+def pictures_in(folder: Path) -> list[Path]:
+    """The pictures directly in a folder, with 2 before 10."""
+    with blaming(str(folder)):
+        return sorted(filter(is_picture, folder.iterdir()), key=_natural_order)
+
+
+def _natural_order(path: Path) -> tuple[str, str]:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name.casefold()), path.name
+
+
+def fingerprint(item: "Item | Location") -> str:
+    """A digest that changes when the input does. Of a file, only the two ends are read."""
+    digest = hashlib.sha256()
+    for entry in [item] if isinstance(item, Location) else expand([item]):
+        if isinstance(entry, Location):
+            with blaming(entry.name):
+                digest.update(repr(entry.part).encode() + _state_of(entry.path))
+        else:
+            from dask.tokenize import tokenize
+
+            digest.update(tokenize(entry).encode())
+    return digest.hexdigest()[:32]
+
+
+def _state_of(path: Path) -> bytes:
+    if path.is_dir():
+        digest = hashlib.sha256()
+        for folder, subfolders, names in os.walk(path):
+            subfolders.sort()
+            for file in (Path(folder, name) for name in sorted(names)):
+                digest.update(os.fsencode(file.name) + _size_and_time(file))
+        return digest.digest()
+    if not path.is_file():
+        raise InputError(f"{path} is not a regular file.")
+    with path.open("rb") as stream:
+        start = stream.read(_SAMPLED_BYTES)
+        stream.seek(max(0, path.stat().st_size - _SAMPLED_BYTES))
+        return _size_and_time(path) + start + stream.read()
+
+
+def _size_and_time(path: Path) -> bytes:
+    status = path.stat()
+    return f"{status.st_size} {status.st_mtime_ns};".encode()
