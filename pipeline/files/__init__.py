@@ -1,5 +1,6 @@
 """Picture files: reading them by window, and writing results and PSFs with their metadata."""
 
+from .cache import release_pixels
 from .items import Item, fingerprint, is_picture, paths_of, pictures_in
 from .masks import open_mask
 from .metadata import Metadata
@@ -21,6 +22,7 @@ __all__ = [
     "paths_of",
     "pictures_in",
     "read_psfs",
+    "release_pixels",
     "write_picture",
     "write_psfs",
 ]

@@ -50,3 +50,9 @@ WHOLE = Cache(512 * 2**20)
 
 STRIPS = Cache(48 * 2**20)
 """Compressed strips, which all the windows of a row of tiles need."""
+
+
+def release_pixels() -> None:
+    """Give back the memory of everything decoded. A later read decodes again."""
+    WHOLE.clear()
+    STRIPS.clear()

@@ -1,8 +1,9 @@
 """A camera's notes, which travel from input to output as a small TIFF structure."""
 
-import warnings
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING
+
+from .quiet import quietly
 
 if TYPE_CHECKING:
     from PIL import Image
@@ -48,7 +49,7 @@ def load_exif(source: bytes | IO[bytes]) -> "Image.Exif":
 
 def _parsed(source: bytes | IO[bytes], kept: tuple[int, ...]) -> Exif:
     orientation = 1
-    with warnings.catch_warnings(action="ignore"):
+    with quietly():
         try:
             exif = load_exif(source)
             orientation = int(exif.get(ORIENTATION, 1))

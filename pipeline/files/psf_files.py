@@ -194,7 +194,7 @@ def write_psfs(path: Path, psfs: Psfs, stack: Stack) -> None:
 
 def _sheet(pages: Array, rows: int) -> Array:
     side = pages.shape[-1]
-    levels = np.rint(65535 * pages.clip(0) / pages.max(axis=(1, 2), keepdims=True))
+    levels: Array = np.rint(65535 * pages.clip(0) / pages.max(axis=(1, 2), keepdims=True))
     return (
         levels.astype(np.uint16)
         .reshape(rows, -1, side, side)

@@ -29,7 +29,7 @@ class PsfLayout(BaseModel):
     """The rows and columns of the picture that the PSFs were made for."""
     centres: list[tuple[FiniteFloat, FiniteFloat]] = Field(min_length=1)
     """Each patch's row and column; they form a grid, row by row."""
-    frames: list[NonNegativeInt] = Field([0], min_length=1)
+    frames: list[NonNegativeInt] = Field(default=[0], min_length=1)
     """The frames that have a PSF, counted from 0."""
     frame_count: PositiveInt | None = None
     """All the frames, with those that were left out."""

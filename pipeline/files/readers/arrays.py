@@ -55,7 +55,7 @@ def open_array(array: Any, name: str) -> Raster:
     if isinstance(array, xr.DataArray):
         return _open_labelled(array)
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(np.result_type(array.dtype, np.float32)).filled(np.nan)
+        array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
     if not (hasattr(array, "shape") and hasattr(array, "dtype")):
         if not hasattr(array, "__array_interface__"):
             kind = type(array).__name__
@@ -71,7 +71,8 @@ def _check_sizes_known(shape: tuple[float, ...], name: str) -> None:
 
 
 def _open_labelled(array: xr.DataArray) -> Raster:
-    axes, names = letters_for(array.dims), ()
+    axes = letters_for(array.dims)
+    names: tuple[str, ...] = ()
     if "c" in axes and (labels := array[array.dims[axes.index("c")]]).dtype.kind in "UOT":
         names = tuple(map(str, labels.values))
     axes, metadata = with_colour(axes, array.shape, Metadata(channel_names=names))

@@ -1,7 +1,6 @@
 """FITS pictures and cubes. Rows keep their stored order, so sky coordinates stay valid."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from ..fits_support import astropy_fits
 from ..items import Location
 from ..limits import check_decodable
 from ..metadata import Metadata, positive_pair
+from ..quiet import quietly
 from ..raster import Box, Raster
 from .raw import RawArray
 
@@ -48,8 +48,10 @@ class _Scaling:
     def __call__(self, stored: Array) -> Array:
         values = stored.astype(self.dtype)
         if self.dtype.kind != "f":
-            return values + self.dtype.type(self.zero) if self.zero else values  # It wraps around.
-        values = values * self.scale + self.zero
+            values += self.dtype.type(self.zero)  # It wraps around.
+            return values
+        values *= self.scale
+        values += self.zero
         if self.blank is not None and self.stored.kind != "f":
             values[stored == self.blank] = np.nan
         return values
@@ -58,7 +60,7 @@ class _Scaling:
 def open_fits(location: Location) -> Raster:
     fits = astropy_fits(location.name)
     # Astropy warns of every card that bends the standard, which most telescopes' do.
-    with warnings.catch_warnings(action="ignore"), _opened(location) as parts:
+    with quietly(), _opened(location) as parts:
         number = _choose(parts, location)
         part = parts[number]
         header, shape = part.header.copy(), tuple(part.shape)
@@ -96,7 +98,7 @@ def _unpacking(location: Location, number: int) -> Callable[[Box], Array]:
     key = object()
 
     def decode() -> Array:
-        with warnings.catch_warnings(action="ignore"), _opened(location) as parts:
+        with quietly(), _opened(location) as parts:
             return np.array(parts[number].data)
 
     return lambda box: WHOLE.get(key, decode)[box]
@@ -151,13 +153,13 @@ def _metadata_of(header: Any, scaling: _Scaling) -> Metadata:
 
 
 def _with_pixel_size(metadata: Metadata, header: Any) -> Metadata:
-    steps = [_step(header, axis) for axis in (2, 1)]
+    rows, columns = [_step(header, axis) for axis in (2, 1)]
     unit = str(header.get("CUNIT1", "")).strip().lower()
     if not unit and str(header.get("CTYPE1", "")).startswith(_SKY):
         unit = "deg"
     unit = {"deg": "degree", "arcsec": "arcsecond"}.get(unit, unit)
     scale = next((header[key] for key in ("PIXSCALE", "SECPIX", "PIXELSCL") if key in header), None)
-    return metadata.with_pixel_size(scale, scale, "arcsecond").with_pixel_size(*steps, unit=unit)
+    return metadata.with_pixel_size(scale, scale, "arcsecond").with_pixel_size(rows, columns, unit)
 
 
 def _step(header: Any, axis: int) -> float | None:

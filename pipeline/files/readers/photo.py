@@ -1,7 +1,6 @@
 """PNG, JPEG, BMP and WebP, which can only be decoded whole."""
 
 import struct
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -18,6 +17,7 @@ from ..exif import Exif, parse_exif
 from ..items import Location
 from ..limits import check_decodable
 from ..metadata import Metadata, positive_pair
+from ..quiet import quietly
 from ..raster import Box, Raster
 
 _SIGNATURES = {b"\x89PNG": "Png", b"\xff\xd8\xff": "Jpeg", b"BM": "Bmp"}
@@ -65,9 +65,7 @@ def _opened(path: Path, kind: str) -> Iterator[Image.Image]:
     # Image.open would refuse large scans, by a limit that only a global setting lifts.
     plugin = getattr(import_module(f"PIL.{kind}ImagePlugin"), f"{kind}ImageFile")
     with path.open("rb") as stream:
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # About damaged EXIF, which we can do without.
+        with quietly():  # About damaged EXIF, which we can do without.
             image = plugin(stream)
         yield image
 

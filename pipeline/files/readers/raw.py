@@ -43,9 +43,9 @@ class RawArray:
         with self.path.open("rb") as stream:
             for start, run in zip(starts.tolist(), runs, strict=True):
                 stream.seek(start)
-                if stream.readinto(run) != len(run):
+                if stream.readinto(run.data) != len(run):
                     raise EOFError("it ends before its last pixel")
-        return block[(..., *box[split + 1 :])]
+        return block[(slice(None),) * (split + 1) + box[split + 1 :]]
 
 
 def check_length(path: Path, needed: int) -> None:

@@ -144,5 +144,5 @@ def _read(pages: Sequence[Page], outer: tuple[int, ...], kept: list[int], box: B
     within = dict(zip(kept, box[len(outer) :], strict=True))
     inner = tuple(within.get(k, slice(0, 1)) for k in range(5))
     places = itertools.product(*(range(part.start, part.stop) for part in box[: len(outer)]))
-    windows = [pages[np.ravel_multi_index(p, outer) if p else 0].read(inner) for p in places]
+    windows = [pages[int(np.ravel_multi_index(p, outer)) if p else 0].read(inner) for p in places]
     return (np.stack(windows) if len(windows) > 1 else windows[0]).reshape(extent(box))

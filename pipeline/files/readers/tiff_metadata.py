@@ -66,9 +66,6 @@ def _with_ome(metadata: Metadata, xml: str, series: int) -> Metadata:
         return metadata
     names = tuple(channel.get("Name", "") for channel in pixels.findall("{*}Channel"))
     metadata = metadata.but(channel_names=names if all(names) else ())
-    bits = pixels.get("SignificantBits", "")
-    if bits in ("10", "11", "12", "13", "14", "15") and pixels.get("Type") == "uint16":
-        metadata = metadata.but(ceiling=float(2 ** int(bits) - 1))
     rows, columns, planes = (_micrometres(pixels, axis) for axis in "YXZ")
     return metadata.with_pixel_size(rows or columns, columns or rows, "micrometer", planes)
 

@@ -115,7 +115,7 @@ def _from_inks(raster: Raster) -> Raster:
         inks = raster.read((*box[:axis], slice(0, 4), *box[axis + 1 :]))
         clear = 1 - np.moveaxis(inks, axis, 0) / full
         light = np.rint(full * clear[:3][box[axis]] * clear[3]).astype(raster.dtype)
-        return np.moveaxis(light, 0, axis)
+        return np.asarray(np.moveaxis(light, 0, axis))
 
     shape = (*raster.shape[:axis], 3, *raster.shape[axis + 1 :])
     return replace(

@@ -1,7 +1,6 @@
 """Zarr 2 and 3: plain arrays, xarray's stores, OME-Zarr and our own results."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from ..cache import WHOLE
 from ..items import Location
 from ..limits import MAX_DECODED_BYTES, MAX_PIECE_BYTES, check_decodable
 from ..metadata import Metadata
+from ..quiet import quietly
 from ..raster import Box, Raster
 from .arrays import letters_for, with_colour
 
@@ -24,7 +24,7 @@ _OME_TYPES = {"time": "t", "channel": "c"}
 def open_zarr(location: Location) -> Raster:
     if location.part is not None:
         raise InputError(f"{location.name}: name a part of a Zarr store by its folder.")
-    with warnings.catch_warnings(action="ignore"):  # About codecs and stray files.
+    with quietly():  # About codecs and stray files.
         node: Any = zarr.open(location.path, mode="r")
         if isinstance(node, zarr.Array):
             return _open_plain(node, location.name)

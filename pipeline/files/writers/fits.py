@@ -1,7 +1,6 @@
 """FITS, written band by band under the input's own header."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from ..fits_support import astropy_fits
 from ..metadata import ARCSECONDS, Metadata
+from ..quiet import quietly
 from .formats import Pixels, bands
 
 _BLOCK = 2880
@@ -27,7 +27,7 @@ def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
     # FITS has unsigned bytes and signed words; the others are stored with an offset.
     shifted = dtype.kind == ("i" if dtype.itemsize == 1 else "u")
     zero = (-128 if dtype.itemsize == 1 else 2 ** (8 * dtype.itemsize - 1)) if shifted else 0
-    with warnings.catch_warnings(action="ignore"):  # About the input's own cards.
+    with quietly():  # About the input's own cards.
         header = _header(pixels, metadata, dtype, zero).tostring()
     with path.open("wb") as stream:
         stream.write(header.encode("ascii", "replace"))
