@@ -79,6 +79,11 @@ class Stage:
         return {name for name in self.inputs if arguments[name].default is None}
 
     @property
+    def nullable_inputs(self) -> set[str]:
+        """Inputs typed `... | None`. If any other is None, the stage is skipped and gives None."""
+        return {name for name in self.inputs if type(None) in get_args(self._hints[name])}
+
+    @property
     def output(self) -> Port | None:
         return _port(self._hints.get("return"))
 

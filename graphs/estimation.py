@@ -1,0 +1,164 @@
+"""The first phase of a run: every table but the result, as waves of Dask tasks.
+
+How many patches a table gives is known only once it has run. So each wave holds all the tables
+whose tasks can be counted, and its results stay on the workers for the next.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+from uuid import uuid4
+
+import numpy as np
+import xarray as xr
+from dask.task_spec import Task
+from dask.typing import Key
+
+from ..stages.errors import InputError
+from ..stages.frames import Frames
+from ..stages.inputs import Inputs
+from ..stages.ports import PSFS, Psfs
+from .graph import Graph, Node
+from .tasks import Account, Executor, Ledger, Progress, accounted
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """All that the final pass needs beside the inputs. It is small, and can be stored."""
+
+    calibration: xr.Dataset
+    psf: Psfs
+    ledgers: dict[str, Ledger]
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    value: Any
+    accounts: list[Account]
+
+
+def estimate(graph: Graph, inputs: Inputs, executor: Executor, progress: Progress) -> Estimates:
+    """Run the tables that feed the final pass."""
+    waves = _Waves(graph, executor, progress, executor.share(inputs))
+    while waves.waiting:
+        waves.run_next()
+    feeders = graph.result.inputs
+    found: list[Any] = []
+    held = waves.held[feeders["frames"]], waves.held[feeders["psf"]]
+    task = Task(f"estimates-{waves.token}", _without_pixels, *held)
+    executor.run([task], {task.key: found.extend})
+    calibration, psf = found
+    if psf is None:
+        raise InputError(f"[{feeders['psf']}] found nothing to estimate the blur on.")
+    return Estimates(calibration, psf.transpose(*PSFS.dims), waves.ledgers)
+
+
+class _Waves:
+    """The state between waves."""
+
+    def __init__(self, graph: Graph, executor: Executor, progress: Progress, inputs: Any) -> None:
+        self.executor, self.progress, self.inputs = executor, progress, inputs
+        self.result, self.waiting = graph.result, list(graph.nodes[:-1])
+        self.token = uuid4().hex
+        self.held: dict[str, Any] = {}
+        self.patches: dict[str, int | None] = {}
+        self.ledgers = {node.name: Ledger() for node in self.waiting}
+
+    def run_next(self) -> None:
+        tasks: list[Task] = []
+        outcomes: dict[str, Key] = {}
+        receive = {}
+        for node in list(self.waiting):
+            available = self.patches if node.stage.per_patch else self.held
+            if not all(feeder in available for feeder in node.inputs.values()):
+                continue
+            own = self._tasks_of(node)
+            outcomes[node.name], self.held[node.name] = own[-1].key, own[-1].ref()
+            summary = Task((f"record-{self.token}", node.name), _summarise, own[-1].ref())
+            receive[summary.key] = partial(self._note, node)
+            tasks += [*own, summary]
+            self.waiting.remove(node)
+            self.progress.expect(node.name, 1)
+        needed = {name for node in [*self.waiting, self.result] for name in node.inputs.values()}
+        keep = {name: key for name, key in outcomes.items() if name in needed}
+        handles = self.executor.run(tasks, receive, list(keep.values()))
+        self.held = {name: handle for name, handle in self.held.items() if name in needed}
+        self.held.update(zip(keep, handles, strict=True))
+
+    def _tasks_of(self, node: Node) -> list[Task]:
+        """A table's tasks. The last one gives its outcome."""
+        name = f"{node.stage.name}-{self.token}"
+        arguments = self.inputs, *(self.held[feeder] for feeder in node.inputs.values())
+        counts = [self.patches.get(feeder) for feeder in node.inputs.values()]
+        count = max(filter(None, counts), default=1) if 0 not in counts else 0
+        if not node.stage.per_patch or count == 1:
+            return [Task((name, node.name), _run, node, None, *arguments)]
+        pieces = [
+            Task((name, node.name, i), _run, node, (i, count), *arguments) for i in range(count)
+        ]
+        join = Task((f"join-{self.token}", node.name), _join, *(piece.ref() for piece in pieces))
+        return [*pieces, join]
+
+    def _note(self, node: Node, summary: tuple[int | None, list[Account]]) -> None:
+        self.patches[node.name], accounts = summary
+        for account in accounts:
+            self.ledgers[node.name].add(account)
+        self.ledgers[node.name].keep_findings([account.journal for account in accounts])
+        self.progress.advance(node.name)
+
+
+def _run(node: Node, piece: tuple[int, int] | None, inputs: Inputs, *fed: _Outcome) -> _Outcome:
+    """Run a stage on its whole inputs, or on patch `piece[0]` of `piece[1]`."""
+    ports = {port: outcome.value for port, outcome in zip(node.inputs, fed, strict=True)}
+    if any(ports[port] is None for port in ports.keys() - node.stage.nullable_inputs):
+        return _Outcome(None, [])
+    if piece:
+        ports = _one_patch(ports, *piece)
+    with accounted(node, f" on patch {piece[0]}" if piece else "") as account:
+        value = node.stage.run(ports, node.settings, inputs)
+    return _Outcome(value, [account])
+
+
+def _one_patch(ports: Mapping[str, Any], index: int, count: int) -> dict[str, Any]:
+    return {
+        port: value.isel(patch=[index]) if _patches_in(value) == count else value
+        for port, value in ports.items()
+    }
+
+
+def _patches_in(value: Any) -> int | None:
+    return value.sizes.get("patch") if isinstance(value, xr.DataArray | xr.Dataset) else None
+
+
+def _join(*pieces: _Outcome) -> _Outcome:
+    values = [piece.value for piece in pieces if piece.value is not None]
+    accounts = [account for piece in pieces for account in piece.accounts]
+    return _Outcome(_concatenate(values) if values else None, accounts)
+
+
+def _concatenate(pieces: Sequence[Labelled]) -> Labelled:
+    """Join along `patch`. Smaller PSFs are padded with zeros, and the noise is averaged."""
+    noises = [piece.coords["noise"] for piece in pieces if "noise" in piece.coords]
+    if noises:
+        pieces = [piece.drop_vars("noise", errors="ignore") for piece in pieces]
+    options: dict[str, Any] = {"join": "outer", "coords": "minimal", "compat": "override"}
+    if isinstance(pieces[0], xr.Dataset):
+        options["data_vars"] = "minimal"
+    joined = xr.concat(pieces, "patch", fill_value=0, **options)
+    if noises:
+        every = xr.concat(noises, "piece", fill_value=np.nan, **options)
+        mean = every.mean("piece").reindex_like(joined)
+        joined = joined.assign_coords(noise=mean.variable)
+    return joined
+
+
+def _summarise(outcome: _Outcome) -> tuple[int | None, list[Account]]:
+    return _patches_in(outcome.value), outcome.accounts
+
+
+def _without_pixels(frames: _Outcome, psf: _Outcome) -> tuple[xr.Dataset, Psfs | None]:
+    calibrated: Frames = frames.value
+    return calibrated.calibration, psf.value

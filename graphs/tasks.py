@@ -1,0 +1,98 @@
+"""What all of a graph's Dask tasks share: their names, their executor and their accounts."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from dask.task_spec import Task
+from dask.typing import Key
+
+from ..stages.errors import InputError, RunError
+from ..stages.journal import Journal, recording
+from .graph import Node
+
+MAX_MESSAGES = 20
+"""How many notices, and how many warnings, one table may add to the record."""
+
+
+class Executor(Protocol):
+    """A Dask scheduler, in threads or on a cluster."""
+
+    def share(self, value: Any) -> Any:
+        """A handle that stands for `value` among the arguments of tasks."""
+
+    def run(
+        self,
+        tasks: Sequence[Task],
+        receive: Mapping[Key, Callable[[Any], None]],
+        keep: Sequence[Key] = (),
+    ) -> list[Any]:
+        """Run tasks, and hand the results named in `receive` over as they come.
+
+        The results named in `keep` stay where they were computed; their handles are returned.
+        """
+
+
+class Progress(Protocol):
+    """Hears of a run's tasks."""
+
+    def expect(self, label: str, tasks: int) -> None: ...
+
+    def advance(self, label: str) -> None: ...
+
+
+@dataclass
+class Account:
+    """The time and the journal of one task."""
+
+    journal: Journal
+    seconds: float = 0.0
+
+
+@dataclass
+class Ledger:
+    """The accounts of one table's tasks, added up. Every value is JSON."""
+
+    tasks: int = 0
+    seconds: float = 0.0
+    choices: dict[str, Any] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    traces: dict[str, list[float]] = field(default_factory=dict)
+
+    def add(self, account: Account) -> None:
+        """Count a task and keep its new messages."""
+        self.tasks += 1
+        self.seconds = round(self.seconds + account.seconds, 4)
+        journal = account.journal
+        self.notices = list(dict.fromkeys(self.notices + journal.notices))[:MAX_MESSAGES]
+        self.warnings = list(dict.fromkeys(self.warnings + journal.warnings))[:MAX_MESSAGES]
+
+    def keep_findings(self, journals: Sequence[Journal]) -> None:
+        """Keep choices and traces. A choice that differs between patches becomes a list."""
+        for name in dict.fromkeys(name for journal in journals for name in journal.choices):
+            values = [journal.choices.get(name) for journal in journals]
+            self.choices[name] = values[0] if values.count(values[0]) == len(values) else values
+        for number, journal in enumerate(journals):
+            suffix = f", patch {number}" if len(journals) > 1 else ""
+            self.traces |= {name + suffix: values for name, values in journal.traces.items()}
+
+
+@contextmanager
+def accounted(node: Node, place: str = "") -> Iterator[Account]:
+    """Time a task, collect its journal, and name it if it fails."""
+    start = time.perf_counter()
+    with recording() as journal:
+        account = Account(journal)
+        try:
+            yield account
+        except (InputError, OSError, MemoryError):
+            raise
+        except Exception as error:
+            raise RunError(
+                f'[{node.name}]: the stage "{node.stage.name}" failed{place}: '
+                f"{type(error).__name__}: {error}"
+            ) from error
+    account.seconds = time.perf_counter() - start

@@ -1,0 +1,134 @@
+"""The Python interface. Its arguments are the command line's options."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from ..stages.errors import InputError, RunError
+from .dataset import as_dataset, read_lazily
+from .executors import open_machines
+from .files import Item
+from .job import Job
+from .planning import make_plan
+from .record import Observer
+from .run import run
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+__all__ = ["InputError", "RunError", "open_store", "plan", "restore"]
+
+PathLike = str | os.PathLike[str]
+
+
+def restore(
+    frames: Item | Sequence[Item],
+    out: PathLike | None = None,
+    *,
+    psf: Item | Sequence[Item] | None = None,
+    psf_size: int | None = None,
+    mask: Item | None = None,
+    axes: str | None = None,
+    graph: PathLike | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    tile: int | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    client: Client | PathLike | None = None,
+    save_psf: PathLike | None = None,
+    report: PathLike | None = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """Remove the blur from one or several frames of a scene.
+
+    Args:
+        frames: Paths, or NumPy, Dask or xarray arrays. The result lies on the first one's grid.
+        out: A picture file or a `.zarr` store to write. Without it the result stays in memory.
+        psf: A known PSF for all frames, or one for each.
+        psf_size: The blur's extent in pixels; found from the data by default.
+        mask: Not zero on pixels to ignore.
+        axes: The axes of each input, in the letters t (frames), z, c, y and x.
+        graph: A built-in graph's name or a TOML file; chosen from the input by default.
+        overrides: Parameters by dotted key, as in `{"patches.size": 384}`.
+        tile: A tile's side in pixels.
+        workers: Local threads; at most, and by default, one for each core.
+        memory: The limit for each process, in bytes or as in "4GB".
+        client: A `distributed.Client`, a scheduler's address or a scheduler file.
+        save_psf: A file for the PSFs, in a form that `psf` reads.
+        report: An HTML file that shows what was done.
+        overwrite: Replace outputs that exist.
+
+    Returns:
+        `image` (c, y, x), `psf` (patch, frame, c, dy, dx) and the attribute `record`.
+        `image` is read lazily from `out` if it was too large to assemble, or is a store.
+
+    Raises:
+        InputError: A picture, graph or option cannot be used; nothing was written.
+        RunError: A stage or the cluster failed on the way.
+    """
+    job = _job(locals())
+    with open_machines(workers, memory, client) as machines:
+        result = run(job, machines, Observer())
+    if job.out and job.to_store:
+        return open_store(job.out)
+    pixels = read_lazily(job.out) if job.out and result.pixels is None else result.pixels
+    return as_dataset(pixels, result.psf, result.metadata, result.record)
+
+
+def plan(
+    frames: Item | Sequence[Item],
+    out: PathLike | None = None,
+    *,
+    psf: Item | Sequence[Item] | None = None,
+    psf_size: int | None = None,
+    mask: Item | None = None,
+    axes: str | None = None,
+    graph: PathLike | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    tile: int | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    client: Client | PathLike | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Give the stages, tiles, memory and disk of the same call to `restore`; compute nothing."""
+    job = _job(locals())
+    with open_machines(workers, memory, client) as machines:
+        return make_plan(job, machines, Observer())
+
+
+def open_store(path: PathLike) -> xr.Dataset:
+    """Open a finished `.zarr` result lazily, in the form that `restore` returns."""
+    from .store import open_finished
+
+    return open_finished(Path(path))
+
+
+def _job(given: Mapping[str, Any]) -> Job:
+    """The job that a function's arguments describe."""
+    paths = {name: Path(given[name]) for name in ("out", "save_psf", "report") if given.get(name)}
+    graph = given["graph"]
+    return Job(
+        frames=_several(given.get("frames")),
+        psf=_several(given["psf"]),
+        psf_size=given["psf_size"],
+        mask=given["mask"],
+        axes=given["axes"],
+        graph=Path(graph) if isinstance(graph, os.PathLike) else graph,
+        overrides=dict(given["overrides"] or {}),
+        tile=given["tile"],
+        overwrite=given["overwrite"],
+        **paths,
+    )
+
+
+def _several(items: Any) -> tuple[Item, ...]:
+    if items is None:
+        return ()
+    single = isinstance(items, str | os.PathLike) or hasattr(items, "shape")
+    return (items,) if single else tuple(items)

@@ -1,0 +1,5 @@
+"""The `unsmear` command. It imports the libraries only once a command needs them."""
+
+from .entry import main
+
+__all__ = ["main"]

@@ -1,0 +1,92 @@
+"""The arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(flag: str, metavar: str | None, panel: str, text: str, *aliases: str) -> Any:
+    return typer.Option(
+        flag, *aliases, metavar=metavar, help=text, rich_help_panel=panel, show_default=False
+    )
+
+
+_INPUT, _METHOD, _MACHINES, _OUTPUT = "Input", "Method", "Machines", "Output"
+_OUT = "The result: .png, .jpg, .tif, .ome.tif, .fits or .zarr."
+
+Frames = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="FRAME...",
+        help="Pictures of one scene: files, a stack, a folder or Zarr stores. "
+        "The result lies on the first one's grid.",
+        show_default=False,
+    ),
+]
+Out = Annotated[Path, _option("--out", "OUT", _OUTPUT, _OUT, "-o")]
+PlannedOut = Annotated[Path | None, _option("--out", "OUT", _OUTPUT, _OUT, "-o")]
+Psf = Annotated[
+    list[str] | None,
+    _option("--psf", "FILE", _INPUT, "A known PSF: once for all frames, or once per frame."),
+]
+Mask = Annotated[
+    str | None, _option("--mask", "FILE", _INPUT, "Not zero on pixels to ignore, such as dust.")
+]
+Axes = Annotated[
+    str | None,
+    _option("--axes", "LETTERS", _INPUT, "Name a stack's axes with t (frames), z, c, y, x: tyx."),
+]
+PsfSize = Annotated[
+    int | None,
+    _option("--psf-size", "N", _METHOD, "The blur's extent in pixels. Default: found."),
+]
+Graph = Annotated[
+    str | None,
+    _option("--graph", "NAME|FILE", _METHOD, "See `unsmear graphs`. Default: fits the input."),
+]
+Set = Annotated[
+    list[str] | None,
+    _option("--set", "TABLE.PARAM=VALUE", _METHOD, "Override a parameter; see `unsmear stages`."),
+]
+Tile = Annotated[
+    int | None, _option("--tile", "N", _MACHINES, "A tile's side. Default: fits FFT and memory.")
+]
+Workers = Annotated[
+    int | None, _option("--workers", "N", _MACHINES, "Tasks at a time. Default: one per core.")
+]
+Memory = Annotated[
+    str | None,
+    _option("--memory", "SIZE", _MACHINES, "Limit per process, as in 4GB. Default: what is free."),
+]
+Scheduler = Annotated[
+    str | None,
+    _option("--scheduler", "ADDRESS", _MACHINES, "A Dask scheduler's address or scheduler file."),
+]
+SavePsf = Annotated[
+    Path | None, _option("--save-psf", "FILE", _OUTPUT, "Write the PSFs, in a form --psf reads.")
+]
+Report = Annotated[
+    Path | None, _option("--report", "FILE.html", _OUTPUT, "Write a page that shows what was done.")
+]
+Overwrite = Annotated[bool, _option("--overwrite", None, _OUTPUT, "Replace outputs that exist.")]
+Json = Annotated[bool, _option("--json", None, _OUTPUT, "Print the record as JSON.")]
+Quiet = Annotated[bool, _option("--quiet", None, _OUTPUT, "Print only warnings and errors.", "-q")]
+
+Jobs = Annotated[
+    Path,
+    typer.Argument(
+        metavar="JOBS",
+        help="A folder, in which each subfolder and each loose picture is a job; "
+        "or a .csv or .toml list of jobs.",
+        show_default=False,
+    ),
+]
+Folder = Annotated[Path, _option("--out", "DIR", _OUTPUT, "The folder for the results.", "-o")]
+Format = Annotated[
+    str, _option("--format", "SUFFIX", _OUTPUT, "png, jpg, ome.tif, fits or zarr. Default: tif.")
+]
+Reports = Annotated[
+    bool, _option("--report", None, _OUTPUT, "Write a page for each job, and DIR/index.html.")
+]
+Mermaid = Annotated[bool, _option("--mermaid", None, _OUTPUT, "Print the graph as Mermaid.")]

@@ -1,0 +1,50 @@
+"""What a run needs to know of the machines under it."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+from uuid import uuid4
+
+from dask.task_spec import DataNode, Task
+
+from ...graphs.tasks import Executor
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """The threads and the memory of one worker process."""
+
+    threads: int
+    memory: int
+    processes: int = 1
+    remote: bool = False
+
+
+class Machines(Executor):
+    """An executor that several runs may use at once."""
+
+    capacity: Capacity
+
+    @abstractmethod
+    def reserve(self, memory: int, threads: int) -> AbstractContextManager["Machines"]:
+        """Wait until a run can have this memory, and hold it to this many tasks at a time."""
+
+    @abstractmethod
+    def check_sees(self, paths: Sequence[Path]) -> None:
+        """Refuse paths that a worker cannot see."""
+
+    @abstractmethod
+    def stop(self) -> None:
+        """Start no more tasks, for any run."""
+
+    def call(self, name: str, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Run one function as a task."""
+        results: list[Result] = []
+        task = Task(f"{name}-{uuid4().hex}", function, *(DataNode(None, a) for a in arguments))
+        self.run([task], {task.key: results.append})
+        return results[0]

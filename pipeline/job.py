@@ -1,0 +1,117 @@
+"""One restoration: what was asked for, and the same with its files opened and its graph checked."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from ..graphs.graph import Graph, default_graph, load_graph
+from ..graphs.tiling import MIN_TILE
+from ..stages import journal
+from ..stages.errors import InputError
+from ..stages.inputs import Inputs
+from .files import Item, Stack, fingerprint, open_frames, open_mask, paths_of, read_psfs
+
+MAX_PSF_SIZE = 1001
+
+
+@dataclass(frozen=True)
+class Job:
+    """The arguments of `restore` that say what to compute, as against where."""
+
+    frames: tuple[Item, ...]
+    out: Path | None = None
+    psf: tuple[Item, ...] = ()
+    psf_size: int | None = None
+    mask: "Item | None" = None
+    axes: str | None = None
+    graph: str | Path | None = None
+    overrides: Mapping[str, Any] = field(default_factory=dict)
+    tile: int | None = None
+    save_psf: Path | None = None
+    report: Path | None = None
+    overwrite: bool = False
+
+    @property
+    def to_store(self) -> bool:
+        return self.out is not None and self.out.suffix.lower() == ".zarr"
+
+    @property
+    def masks(self) -> tuple[Item, ...]:
+        return () if self.mask is None else (self.mask,)
+
+    @property
+    def outputs(self) -> list[Path]:
+        return [path for path in (self.out, self.save_psf, self.report) if path]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A job that is ready to run. No frame's pixels have been read."""
+
+    job: Job
+    graph: Graph
+    stack: Stack
+    inputs: Inputs
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The result's channels, alpha included, and its rows and columns."""
+        channels, rows, columns = self.stack.shape
+        return channels + (self.stack.alpha is not None), rows, columns
+
+    @property
+    def result_bytes(self) -> int:
+        return prod(self.shape) * self.stack.dtype.itemsize
+
+    @cached_property
+    def read_by_workers(self) -> tuple[Path, ...]:
+        return *self.stack.paths, *paths_of(self.job.masks)
+
+    @cached_property
+    def recipe(self) -> dict[str, Any]:
+        """Everything that was given and that the result depends on, as JSON."""
+        tables = self.graph.definition.tables
+        recipe = {
+            "frames": self.stack.fingerprints,
+            "psf": [fingerprint(item) for item in self.job.psf],
+            "mask": [fingerprint(item) for item in self.job.masks],
+            "axes": self.job.axes,
+            "psf_size": self.job.psf_size,
+            "graph": {node.name: tables[node.name] for node in self.graph.nodes},
+        }
+        return dict(json.loads(json.dumps(recipe, default=str)))
+
+
+def set_up(job: Job, scratch: Path | None = None) -> Setup:
+    """Read headers, PSFs and the graph, and refuse what cannot work."""
+    _check_numbers(job)
+    stack = open_frames(job.frames, job.axes, scratch)
+    count = len(stack.sources)
+    graph = load_graph(
+        job.graph or default_graph(count, bool(job.psf)), job.overrides, job.psf_size
+    )
+    graph.check_fits(count, bool(job.psf))
+    for table in graph.unused:
+        journal.warn(f"[{table}] has no effect, because the result does not depend on it.")
+    inputs = Inputs(
+        stack.sources,
+        colour=stack.colour,
+        tone_curve=stack.tone_curve,
+        ceiling=stack.ceiling,
+        mask=None if job.mask is None else open_mask(job.mask, stack),
+        psfs=read_psfs(job.psf, stack) if job.psf else None,
+    )
+    return Setup(job, graph, stack, inputs)
+
+
+def _check_numbers(job: Job) -> None:
+    if not job.frames:
+        raise InputError("no frames were given.")
+    if job.psf_size is not None and not 3 <= job.psf_size <= MAX_PSF_SIZE:
+        raise InputError(f"--psf-size must be from 3 to {MAX_PSF_SIZE} pixels, not {job.psf_size}.")
+    if job.tile is not None and job.tile < MIN_TILE:
+        raise InputError(f"--tile must be at least {MIN_TILE} pixels, not {job.tile}.")

@@ -1,0 +1,183 @@
+"""Running one job: check, estimate, restore the tiles, and write the outputs."""
+
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..graphs.estimation import Estimates, estimate
+from ..graphs.final_pass import FinalPass, run_final_pass
+from ..graphs.tasks import Ledger
+from ..graphs.tiling import Index, Tiling
+from ..stages import journal
+from ..stages.frames import Frames
+from ..stages.ports import Array, Psfs
+from .budget import budget_for, check_memory, goes_through_store
+from .destination import check_folders, claim, remove, work_folder
+from .executors import Machines
+from .files import Metadata, write_picture, write_psfs
+from .job import Job, Setup, set_up
+from .planning import check_run, store_for
+from .record import Messages, Observer, Record, describe_run, plain
+
+if TYPE_CHECKING:
+    from .store import Store
+    from .store.levels import Level
+
+
+@dataclass(frozen=True)
+class Result:
+    record: Record
+    psf: Psfs
+    metadata: Metadata
+    pixels: Array | None
+    """(c, y, x), unless the picture went through a store."""
+
+
+def run(job: Job, machines: Machines, observer: Observer) -> Result:
+    start = time.perf_counter()
+    check_folders(job)
+    with journal.recording() as own, _workplace(job) as (scratch, shared):
+        setup = set_up(job, scratch)
+        running = _Run(setup, machines, Messages(observer), own, start)
+        machines.check_sees([*setup.read_by_workers, *shared])
+        if goes_through_store(setup, machines.capacity):
+            return running.through(store_for(job))
+        return running.in_memory()
+
+
+@contextmanager
+def _workplace(job: Job) -> Iterator[tuple[Path, list[Path]]]:
+    """A scratch folder, and files by which workers can tell that they see the output's folder."""
+    if job.out is None:
+        with tempfile.TemporaryDirectory(prefix="unsmear-") as folder:
+            yield Path(folder), []
+        return
+    scratch = work_folder(job.out) / "scratch"
+    with claim(job.out) as lock:
+        try:
+            yield scratch, [lock]
+        finally:
+            remove(scratch)
+            with suppress(OSError):  # it stays if it holds a store to resume
+                scratch.parent.rmdir()
+
+
+@dataclass(frozen=True)
+class _Run:
+    setup: Setup
+    machines: Machines
+    messages: Messages
+    journal: journal.Journal
+    start: float
+
+    def in_memory(self) -> Result:
+        setup, out = self.setup, self.setup.job.out
+        estimates = self._estimate()
+        pixels = np.empty(setup.shape, setup.stack.dtype)
+        with self._final_pass(estimates) as (machines, tiling):
+
+            def collect(index: Index, tile: Array) -> None:
+                pixels[:, *tiling.region(index)] = tile
+
+            ledger = self._restore(estimates, machines, tiling, collect=collect)
+            if out:
+                self._write(out, pixels, machines)
+        record = self._conclude(estimates, ledger, tiling, pixels)
+        if out and (work_folder(out) / "store").exists():
+            store_for(setup.job).discard()
+        return Result(record, estimates.psf, setup.stack.metadata, pixels)
+
+    def through(self, store: "Store") -> Result:
+        from .store.levels import build_pyramid
+
+        setup, job = self.setup, self.setup.job
+        earlier = store.resume(setup)
+        if earlier:
+            check_run(setup, self.machines.capacity, store.bytes_written())
+            journal.notice(f"Resuming the unfinished run of {job.out}.")
+            self.messages.pass_on(self.journal, *earlier[0].ledgers.values())
+        estimates, tile = earlier or (self._estimate(), None)
+        with self._final_pass(estimates, tile) as (machines, tiling):
+            if not earlier:
+                store.begin(setup, estimates, tiling)
+            levels = store.take_over(setup, tiling)
+            ledger = self._restore(estimates, machines, tiling, sink=levels[0])
+            if job.to_store:
+                build_pyramid(levels, machines, self.messages.observer)
+            elif job.out:
+                self._write(job.out, levels[0].array, machines)
+        record = self._conclude(estimates, ledger, tiling, levels[0].array)
+        if job.to_store:
+            store.finish(levels, setup.stack.metadata, record)
+        else:
+            store.discard()
+        return Result(record, estimates.psf, setup.stack.metadata, None)
+
+    def _estimate(self) -> Estimates:
+        setup = self.setup
+        budget = check_run(setup, self.machines.capacity)
+        self.messages.pass_on(self.journal)
+        with self.machines.reserve(budget.own, budget.threads) as machines:
+            estimates = estimate(setup.graph, setup.inputs, machines, self.messages.observer)
+        self.messages.pass_on(*estimates.ledgers.values())
+        return estimates
+
+    @contextmanager
+    def _final_pass(
+        self, estimates: Estimates, tile: tuple[int, int] | None = None
+    ) -> Iterator[tuple[Machines, Tiling]]:
+        budget = budget_for(self.setup, estimates.psf, self.machines.capacity, tile)
+        check_memory(self.setup, budget, self.machines.capacity)
+        with self.machines.reserve(budget.own, budget.threads) as machines:
+            yield machines, budget.tiling
+
+    def _restore(
+        self,
+        estimates: Estimates,
+        machines: Machines,
+        tiling: Tiling,
+        sink: "Level | None" = None,
+        collect: Any = None,
+    ) -> Ledger:
+        setup = self.setup
+        frames = Frames(setup.inputs, estimates.calibration)
+        final = FinalPass(
+            setup.graph.result, frames, estimates.psf, tiling, setup.stack.alpha, sink
+        )
+        return run_final_pass(final, machines, self.messages.observer, collect)
+
+    def _write(self, out: Path, pixels: Any, machines: Machines) -> None:
+        """Write a single file as a task, so that on a cluster no pixel reaches the client."""
+        threads = 1 if machines.capacity.remote else machines.capacity.threads
+        self.messages.observer.expect("write", 1)
+        arguments = out.absolute(), pixels, self.setup.stack.metadata, threads
+        self.messages.pass_on(machines.call("write", _write_picture, *arguments))
+        self.messages.observer.advance("write")
+
+    def _conclude(
+        self, estimates: Estimates, ledger: Ledger, tiling: Tiling, pixels: Any
+    ) -> Record:
+        """Write the PSFs and the report, and give the record."""
+        setup, job = self.setup, self.setup.job
+        if job.save_psf:
+            write_psfs(job.save_psf, estimates.psf, setup.stack)
+        self.messages.pass_on(ledger, self.journal)
+        ledgers = estimates.ledgers | {setup.graph.result.name: ledger}
+        record = describe_run(setup, ledgers, estimates.psf, tiling) | {
+            "notices": self.messages.notices,
+            "warnings": self.messages.warnings,
+            "seconds": round(time.perf_counter() - self.start, 3),
+        }
+        return dict(plain(record))
+
+
+def _write_picture(out: Path, pixels: Any, metadata: Metadata, threads: int) -> journal.Journal:
+    with journal.recording() as entries:
+        write_picture(out, pixels, metadata, threads)
+    return entries

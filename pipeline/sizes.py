@@ -1,0 +1,24 @@
+"""Amounts of memory and disk, as people write them."""
+
+from dask.utils import parse_bytes
+
+from ..stages.errors import InputError
+
+_LEAST_MEMORY = 1_000_000
+
+
+def parse_memory(size: int | str) -> int:
+    try:
+        count = int(parse_bytes(size))
+    except (ValueError, OverflowError, StopIteration):
+        count = 0
+    if count < _LEAST_MEMORY:
+        raise InputError(f'--memory "{size}": give a size with its unit, such as 800MB or 4GB.')
+    return count
+
+
+def format_bytes(count: float) -> str:
+    for unit, size in (("TB", 1e12), ("GB", 1e9)):
+        if count >= size:
+            return f"{count / size:.1f} {unit}"
+    return f"{count / 1e6:.0f} MB" if count >= 1e6 else f"{count / 1e3:.0f} kB"

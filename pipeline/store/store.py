@@ -1,0 +1,190 @@
+"""A store's life: begun with the estimates, filled by the tiles' tasks, and finished last."""
+
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import xarray as xr
+import zarr
+
+from ...graphs.estimation import Estimates
+from ...graphs.tasks import Ledger
+from ...graphs.tiling import Tiling
+from ...stages import journal
+from ...stages.errors import InputError
+from .. import __version__
+from ..dataset import psf_by_channel, with_coordinates
+from ..destination import remove
+from ..files import Metadata
+from ..job import Setup
+from .levels import UNFINISHED, Level
+from .ome import describe
+
+FORMAT = 1
+
+_CHANGES = {
+    "frames": "other frames",
+    "psf": "another PSF",
+    "mask": "another mask",
+    "axes": "other --axes",
+    "psf_size": "another --psf-size",
+    "graph": "another graph or other parameters",
+}
+
+
+@dataclass(frozen=True)
+class Store:
+    """The store at `path`, which may not exist yet. `spare` is a folder on the same disk."""
+
+    path: Path
+    spare: Path
+
+    def check_writable(self, setup: Setup) -> None:
+        """Refuse to replace anything but a store, and a store unless that was asked for."""
+        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+            return
+        state = read_state(self.path)
+        if state is None:
+            raise InputError(
+                f"{self.path}: exists and is not an unsmear store. Choose another name."
+            )
+        if setup.job.overwrite:
+            return
+        if state["complete"]:
+            raise InputError(
+                f"{self.path}: exists. Choose another name, or replace it with --overwrite."
+            )
+        if change := _change(state, setup):
+            raise InputError(
+                f"{self.path}: is an unfinished run with {change}.\n"
+                "Repeat that run's command to finish it, or start again with --overwrite."
+            )
+
+    def resume(self, setup: Setup) -> tuple[Estimates, tuple[int, int]] | None:
+        """The estimates and the tile of an unfinished run of the same job, if there is one."""
+        state = read_state(self.path)
+        if state is None or state["complete"] or _change(state, setup):
+            return None
+        calibration, psf = (self._load(name) for name in ("calibration", "psf"))
+        ledgers = {name: Ledger(**ledger) for name, ledger in state["ledgers"].items()}
+        return Estimates(calibration, psf["psf"], ledgers), (state["tile"][0], state["tile"][1])
+
+    def begin(self, setup: Setup, estimates: Estimates, tiling: Tiling) -> None:
+        """Put a store with the estimates and no tiles in place of whatever was there."""
+        new, old = self.spare / "new", self.spare / "old"
+        remove(new)
+        remove(old)
+        psf = psf_by_channel(estimates.psf, setup.shape[0], setup.stack.metadata.alpha)
+        options: dict[str, Any] = {"mode": "a", "consolidated": False, "zarr_format": 3}
+        psf.to_dataset(name="psf").to_zarr(new, **options)
+        estimates.calibration.to_zarr(new, group="estimates/calibration", **options)
+        estimates.psf.to_dataset(name="psf").to_zarr(new, group="estimates/psf", **options)
+        state = {
+            "format": FORMAT,
+            "complete": False,
+            "recipe": setup.recipe,
+            "tile": tiling.tile,
+            "metadata": setup.stack.metadata.to_json(),
+            "ledgers": {name: asdict(ledger) for name, ledger in estimates.ledgers.items()},
+        }
+        zarr.open_group(new).update_attributes({"unsmear": state | _makers(setup, tiling)})
+        _flush(new)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        if self.path.exists():
+            self.path.rename(old)
+        new.rename(self.path)
+        remove(old)
+
+    def take_over(self, setup: Setup, tiling: Tiling) -> list[Level]:
+        """Become the one run that may write tiles, and give the levels to write them to."""
+        run = uuid4().hex
+        (self.path / UNFINISHED).write_text(run)
+        grid = Tiling(tiling.shape, tiling.tile)
+        finest = Level(self.path.absolute(), run, setup.shape[0], setup.stack.dtype.name, grid)
+        levels = finest.with_coarser()
+        state, makers = read_state(self.path) or {}, _makers(setup, tiling)
+        if any(state.get(key) != value for key, value in makers.items()):
+            journal.notice("The tiles of another version of unsmear are restored again.")
+            for level in levels:
+                remove(self.path / level.name)
+            zarr.open_group(self.path).update_attributes({"unsmear": state | makers})
+        return levels
+
+    def finish(self, levels: list[Level], metadata: Metadata, record: dict[str, Any]) -> None:
+        """Get every chunk onto the disk, and only then let readers see the picture."""
+        _flush(self.path)
+        for level in reversed(levels):
+            level.publish()
+        state = (read_state(self.path) or {}) | {"complete": True, "record": record}
+        del state["ledgers"]
+        attributes = {"unsmear": state, "ome": describe(levels, metadata)}
+        zarr.open_group(self.path).update_attributes(attributes)
+        (self.path / UNFINISHED).unlink()
+
+    def discard(self) -> None:
+        """Remove the store; a kill on the way leaves nothing that could be resumed."""
+        remove(self.spare / "old")
+        remove(self.path.rename(self.spare / "old"))
+
+    def bytes_written(self) -> int:
+        return sum(file.stat().st_size for file in self.path.rglob("*"))
+
+    def _load(self, name: str) -> xr.Dataset:
+        group = f"estimates/{name}"
+        return xr.load_dataset(self.path, engine="zarr", group=group, consolidated=False)
+
+
+def read_state(path: Path) -> dict[str, Any] | None:
+    """unsmear's attributes of a store, or None if the path is not one of its stores."""
+    try:
+        state = dict(json.loads((path / "zarr.json").read_bytes())["attributes"]["unsmear"])
+        newer = state["format"] > FORMAT
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+    if newer:
+        raise InputError(
+            f"{path}: is a store of format {state['format']}, written by unsmear "
+            f"{state.get('version')}. This is unsmear {__version__}, which knows format {FORMAT}."
+        )
+    return state
+
+
+def open_finished(path: Path) -> xr.Dataset:
+    """Open a finished store lazily, in the form that `restore` returns."""
+    state = read_state(path)
+    if state is None:
+        raise InputError(f"{path}: is not an unsmear store.")
+    if not state["complete"]:
+        raise InputError(f"{path}: is unfinished. Repeat the command that began it.")
+    dataset = xr.open_zarr(path, consolidated=False)
+    return with_coordinates(dataset, Metadata.from_json(state["metadata"]), state["record"])
+
+
+def _makers(setup: Setup, tiling: Tiling) -> dict[str, Any]:
+    """What shapes a tile beside the recipe, and may differ in another version."""
+    final_pass = json.loads(json.dumps(setup.graph.result.as_table()))
+    return {"version": __version__, "final_pass": final_pass, "halo": tiling.halo}
+
+
+def _change(state: dict[str, Any], setup: Setup) -> str | None:
+    for key, change in _CHANGES.items():
+        if state["recipe"][key] != setup.recipe[key]:
+            return change
+    side = setup.job.tile
+    if side and state["tile"] != [min(side, length) for length in setup.shape[1:]]:
+        return "another --tile"
+    return None
+
+
+def _flush(folder: Path) -> None:
+    """Sync all files, and drop those that a killed writer left half done."""
+    for parent, _, names in os.walk(folder):
+        for file in (Path(parent, name) for name in names):
+            if file.suffix == ".partial":
+                file.unlink(missing_ok=True)
+            else:
+                with file.open("r+b") as opened:
+                    os.fsync(opened.fileno())
