@@ -1,0 +1,55 @@
+"""Sparsity of local DCT coefficients as the final pass's prior."""
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from ..ports import Array
+from ..registry import Parameters, stage
+from .block_dct import SIDE, shrink_blocks
+from .data_term import DataTerm
+
+_FIRST_THRESHOLD = 0.2  # only the strongest edges pass
+_MOMENTUM = 0.33
+_CHROMA = 1.3  # colour has less detail than brightness, so its threshold is higher
+_OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype("f4")
+_GRIDS = np.array([(0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5)])
+
+
+class SparseDct(Parameters):
+    weight: PositiveFloat = Field(1, description="Multiplies the noise that is assumed.")
+    turns: int = Field(6, ge=2, description="Iterations.")
+    grids: int = Field(
+        4, ge=2, le=8, description="Shifted block grids in the last two turns; half as many before."
+    )
+
+
+@stage("sparse-dct", role="prior")
+def sparse_dct(data: DataTerm, settings: SparseDct) -> Array:
+    """Shrink overlapping 8 × 8 DCT blocks, with a threshold that falls toward the noise.
+
+    This is half-quadratic splitting with a denoiser as the proximal step. Unlike total
+    variation it keeps texture, and it needs few turns.
+    """
+    noise = settings.weight * data.noise
+    last = 0.385 * noise**0.65
+    thresholds = np.geomspace(max(_FIRST_THRESHOLD, last), last, settings.turns).tolist()
+    trust = np.geomspace(4.2, 1.4, settings.turns).tolist()
+    clean = before = _denoised(data.start(), thresholds[0], 0, data, settings)
+    for turn in range(1, settings.turns):
+        stiffness = trust[turn] * (noise / thresholds[turn]) ** 2
+        force = stiffness * (1 + _MOMENTUM) * clean
+        force -= stiffness * _MOMENTUM * before
+        latent = data.solve(stiffness, force)
+        before, clean = clean, _denoised(latent, thresholds[turn], turn, data, settings)
+    return clean
+
+
+def _denoised(latent: Array, threshold: float, turn: int, data: DataTerm, settings: SparseDct) -> Array:
+    grids = settings.grids if turn >= settings.turns - 2 else settings.grids // 2
+    # Blocks lie on the picture's own lattice, so that tiles agree where they meet.
+    offsets = (_GRIDS[:grids] + np.subtract((3 * turn, 5 * turn + turn // 2 * 2), data.origin)) % SIDE
+    planes = np.tensordot(_OPPONENT, latent, 1) if data.colour else latent
+    for index, plane in enumerate(planes):
+        chroma = data.colour and index > 0
+        shrink_blocks(plane, threshold * (_CHROMA if chroma else 1), offsets[: 2 if chroma else None])
+    return np.tensordot(_OPPONENT.T, planes, 1) if data.colour else planes
