@@ -1,17 +1,19 @@
 """Picture files: reading them by window, and writing results and PSFs with their metadata."""
 
+from .atomic import replacing
 from .cache import release_pixels
 from .items import Item, fingerprint, is_picture, paths_of, pictures_in
 from .masks import open_mask
 from .metadata import Metadata
 from .psf_files import check_psf_output, read_psfs, write_psfs
 from .stack import Stack, open_frames
-from .writers import PICTURE_SUFFIXES, check_output, write_picture
+from .writers import PICTURE_SUFFIXES, Pixels, check_output, write_picture
 
 __all__ = [
     "PICTURE_SUFFIXES",
     "Item",
     "Metadata",
+    "Pixels",
     "Stack",
     "check_output",
     "check_psf_output",
@@ -23,6 +25,7 @@ __all__ = [
     "pictures_in",
     "read_psfs",
     "release_pixels",
+    "replacing",
     "write_picture",
     "write_psfs",
 ]

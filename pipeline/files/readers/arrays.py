@@ -41,8 +41,11 @@ def with_colour(axes: str, shape: tuple[int, ...], metadata: Metadata) -> tuple[
     axis = axes.find("s" if "s" in axes else "c")
     if axis < 0 or shape[axis] not in (3, 4):
         return axes, metadata
-    names = [name.lower() for name in metadata.channel_names[:3]]
-    is_rgb = names in (["r", "g", "b"], ["red", "green", "blue"]) and shape[axis] == 3
+    names = [name.lower() for name in metadata.channel_names]
+    is_rgb = names in (
+        list("rgba")[: shape[axis]],
+        ["red", "green", "blue", "alpha"][: shape[axis]],
+    )
     if not (axes[axis] == "s" or is_rgb or (axis == len(axes) - 1 and not names)):
         return axes, metadata
     axes = axes[:axis] + "s" + axes[axis + 1 :]
@@ -76,7 +79,16 @@ def _open_labelled(array: xr.DataArray) -> Raster:
     if "c" in axes and (labels := array[array.dims[axes.index("c")]]).dtype.kind in "UOT":
         names = tuple(map(str, labels.values))
     axes, metadata = with_colour(axes, array.shape, Metadata(channel_names=names))
+    if "x" in axes:
+        rows, columns = (array[array.dims[axes.index(axis)]] for axis in "yx")
+        metadata = metadata.with_pixel_size(_step(rows), _step(columns), columns.attrs.get("units"))
     return Raster(partial(_read, array.variable), array.shape, array.dtype, axes, metadata)
+
+
+def _step(positions: xr.DataArray) -> float | None:
+    if positions.size < 2 or positions.dtype.kind not in "iuf":
+        return None
+    return abs(float(positions[1]) - float(positions[0]))
 
 
 def _read(array: Any, box: Box) -> Array:

@@ -13,6 +13,8 @@ from ..metadata import Metadata
 from ..stack import Stack
 from .formats import FORMATS, Format, Pixels
 
+__all__ = ["PICTURE_SUFFIXES", "Pixels", "check_output", "write_picture"]
+
 PICTURE_SUFFIXES = tuple(FORMATS)
 _ADVICE = "Write a .tif or .zarr to keep everything."
 

@@ -1,0 +1,114 @@
+"""Before and after: the whole picture reduced, and a few places at full size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...stages.inputs import Source
+from ...stages.ports import Array
+from ..files import Metadata
+from .images import data_address, look_for, shown_channels
+
+_OVERVIEW_SIDE = 1600
+_CROP_SIDE = 320
+_CROPS = 4
+_BLOCK_SAMPLES = 2**22
+_LOSSLESS_PIXELS = 2**19
+
+
+@dataclass(frozen=True)
+class View:
+    """A part of the picture, with both versions as data addresses."""
+
+    before: str
+    after: str
+    top: int
+    left: int
+    rows: int
+    columns: int
+
+
+@dataclass(frozen=True)
+class Comparison:
+    whole: View
+    reduction: int
+    crops: list[View]
+    remark: str
+
+
+def compare(before: Source, after: Source, metadata: Metadata) -> Comparison:
+    channels, rows, columns = before.shape
+    shown = shown_channels(channels, metadata)
+    reduction = -(-max(rows, columns) // _OVERVIEW_SIDE)
+    overviews = [_reduced(source, shown, reduction) for source in (before, after)]
+    look = look_for(overviews[0], before.dtype, metadata)
+
+    def addresses(pair: list[Array]) -> tuple[str, str]:
+        lossless = pair[0][0].size <= _LOSSLESS_PIXELS
+        first, second = (data_address(look.shown(part), lossless, look.icc) for part in pair)
+        return first, second
+
+    crops = []
+    height, width = min(_CROP_SIDE, rows), min(_CROP_SIDE, columns)
+    detail = _detail(np.asarray(look.shown(overviews[1]).convert("L"), np.float32))
+    for row, column in _places(detail, _CROP_SIDE // reduction):
+        top = int(np.clip(row * reduction - height // 2, 0, rows - height))
+        left = int(np.clip(column * reduction - width // 2, 0, columns - width))
+        box = slice(top, top + height), slice(left, left + width)
+        pair = [source.read(*box)[shown] for source in (before, after)]
+        crops.append(View(*addresses(pair), top, left, height, width))
+    return Comparison(
+        View(*addresses(overviews), 0, 0, rows, columns), reduction, crops, look.remark
+    )
+
+
+def _reduced(source: Source, shown: slice, factor: int) -> Array:
+    """The means of squares of `factor` pixels, read in blocks of bounded size."""
+    channels, rows, columns = source.shape
+    cells = max(1, int((_BLOCK_SAMPLES / channels) ** 0.5) // factor)
+    step = cells * factor
+    small = np.empty((shown.stop - shown.start, -(-rows // factor), -(-columns // factor)))
+    for top in range(0, rows, step):
+        for left in range(0, columns, step):
+            box = slice(top, min(top + step, rows)), slice(left, min(left + step, columns))
+            row, column = top // factor, left // factor
+            means = _means(source.read(*box)[shown], factor)
+            small[:, row : row + cells, column : column + cells] = means
+    return small
+
+
+def _means(block: Array, factor: int) -> Array:
+    for axis in (1, 2):
+        starts = np.arange(0, block.shape[axis], factor)
+        counts = np.diff(starts, append=block.shape[axis]).reshape(-1, *[1] * (2 - axis))
+        with np.errstate(invalid="ignore"):
+            block = np.add.reduceat(block, starts, axis, np.float64) / counts
+    return block
+
+
+def _detail(grey: Array) -> Array:
+    return np.asarray(sum(np.abs(np.diff(grey, axis=k, prepend=grey.take([0], k))) for k in (0, 1)))
+
+
+def _places(detail: Array, side: int) -> list[tuple[int, int]]:
+    """The most detailed place in each quarter of the overview, or in as many parts as fit."""
+    from scipy.ndimage import uniform_filter
+
+    score = uniform_filter(detail, max(side, 3), mode="constant")
+    per_side = int(_CROPS**0.5)
+    down, across = (
+        np.array_split(np.arange(n), per_side if n >= per_side * max(side, 1) else 1)
+        for n in score.shape
+    )
+    places = []
+    for rows in down:
+        for columns in across:
+            # The margin keeps the crops of neighbouring parts from overlapping.
+            inner = [
+                a[min(side, len(a) - 1) // 2 : len(a) - min(side, len(a) - 1) // 2]
+                for a in (rows, columns)
+            ]
+            part = score[np.ix_(*inner)]
+            row, column = np.unravel_index(part.argmax(), part.shape)
+            places.append((int(inner[0][row]), int(inner[1][column])))
+    return places

@@ -1,0 +1,81 @@
+"""Turns samples into pictures that a page can embed."""
+
+import base64
+import io
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+
+from ...stages.ports import Array
+from ..files import Metadata
+
+_TINTS = np.array([(0, 1, 0), (1, 0, 1), (0, 0.5, 1), (1, 0.7, 0), (1, 0, 0), (0, 1, 1)])
+_MOSTLY_DARK = 0.1
+
+
+@dataclass(frozen=True)
+class Look:
+    """How samples are shown. Before and after share one, so that they compare fairly."""
+
+    black: Array
+    white: Array
+    exponent: float
+    mixing: Array
+    """Each channel's share (c, 3) of red, green and blue."""
+    icc: bytes | None
+    remark: str
+
+    def shown(self, samples: Array) -> Image.Image:
+        light = np.nan_to_num((samples - self.black) / (self.white - self.black)).clip(0, 1)
+        mixed = np.tensordot(light**self.exponent, self.mixing, axes=(0, 0))
+        levels = np.rint(255 * mixed.clip(0, 1)).astype(np.uint8)
+        return Image.fromarray(levels[..., 0] if len(samples) == 1 else levels)
+
+
+def shown_channels(channels: int, metadata: Metadata) -> slice:
+    """Those of the middle plane, and no more than can be told apart."""
+    each = channels // metadata.planes
+    first = metadata.planes // 2 * each
+    return slice(first, first + min(each, len(_TINTS)))
+
+
+def look_for(overview: Array, dtype: np.dtype[np.generic], metadata: Metadata) -> Look:
+    """Photographs are shown as they are; measurements are stretched to be seen at all."""
+    count = len(overview)
+    mixing = np.eye(3) if metadata.colour else _TINTS[:count] if count > 1 else np.ones((1, 3))
+    remarks = [f"Plane {metadata.planes // 2 + 1} is shown."] * (metadata.planes > 1)
+    if count > 1 and not metadata.colour:
+        remarks.append(f"{count} channels are overlaid in false colours.")
+    groups = [overview] if metadata.colour else overview
+    levels = np.array([_levels(group) for group in groups])[..., None, None]
+    black, median, white = levels.swapaxes(0, 1)
+    full = metadata.ceiling or (np.iinfo(dtype.name).max if dtype.kind == "u" else None)
+    if full and (metadata.colour or count == 1) and white.max() > full / 4:
+        return Look(np.zeros(1), np.full(1, full), 1, mixing, metadata.icc, " ".join(remarks))
+    dark = bool(((median - black) / (white - black)).max() < _MOSTLY_DARK)
+    remarks.append(
+        f"The values {black.min():.4g} to {white.max():.4g} are shown from black to white"
+        f"{', on a square-root scale' * dark}."
+    )
+    return Look(black, white, 0.5 if dark else 1, mixing, metadata.icc, " ".join(remarks))
+
+
+def _levels(samples: Array) -> tuple[float, float, float]:
+    finite = samples[np.isfinite(samples)]
+    if not finite.size:
+        return 0, 0, 1
+    black, median, white = np.percentile(finite, [0.1, 50, 99.95])
+    if white <= black:
+        white = max(finite.max(), black + (abs(black) or 1))
+    return black, median, white
+
+
+def data_address(image: Image.Image, lossless: bool = True, icc: bytes | None = None) -> str:
+    stream = io.BytesIO()
+    if lossless:
+        image.save(stream, "PNG", icc_profile=icc, compress_level=3)
+    else:
+        image.save(stream, "JPEG", icc_profile=icc, quality=90, subsampling=0)
+    kind = "png" if lossless else "jpeg"
+    return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"

@@ -1,0 +1,82 @@
+"""Fills the templates. They escape everything, so names and metadata stay text."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ...stages.inputs import ArraySource
+from ...stages.ports import Psfs
+from ..files import Pixels, Stack, replacing
+from .charts import convergence_charts, graph_arcs
+from .comparison import compare
+from .kernels import field_of, psf_views
+from .wording import as_text, duration, picture_facts
+
+_templates = Environment(
+    loader=PackageLoader(__package__),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_templates.filters.update(as_text=as_text, duration=duration)
+
+
+@dataclass(frozen=True)
+class IndexEntry:
+    """One job of a batch."""
+
+    name: str
+    state: str
+    seconds: float | None = None
+    reason: str | None = None
+    warnings: Sequence[str] = ()
+    report: Path | None = None
+
+
+def write_report(
+    path: Path, record: Mapping[str, Any], stack: Stack, pixels: Pixels, psfs: Psfs
+) -> None:
+    """Describe a run. `pixels` (c, y, x) is its result, which is read in bounded blocks."""
+    # A source only slices its pixels, which a Zarr array does as well as NumPy's.
+    result = ArraySource(pixels)  # type: ignore[arg-type]
+    comparison = compare(stack.sources[0], result, stack.metadata)
+    page = _templates.get_template("report.html").render(
+        title=Path(record["output"] or record["frames"][0]).name,
+        record=record,
+        facts=picture_facts(stack),
+        comparison=comparison,
+        psfs=psf_views(psfs, record["frames"], stack.metadata),
+        field=field_of(psfs, stack.shape[1:]),
+        charts=convergence_charts(record["stages"]),
+        arcs=graph_arcs(record["stages"]),
+    )
+    _save(path, page)
+
+
+def write_index(path: Path, entries: Sequence[IndexEntry]) -> None:
+    """List a batch's jobs, the failed ones first, with links to the reports that exist."""
+    ordered = sorted(entries, key=lambda entry: entry.state != "failed")
+    page = _templates.get_template("index.html").render(
+        title=path.absolute().parent.name,
+        jobs=[(entry, _link(entry.report, path.parent)) for entry in ordered],
+        states=Counter(entry.state for entry in entries),
+    )
+    _save(path, page)
+
+
+def _link(report: Path | None, folder: Path) -> str | None:
+    if report is None or not report.exists():
+        return None
+    return quote(os.fsencode(Path(os.path.relpath(report, folder)).as_posix()))
+
+
+def _save(path: Path, page: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace")  # A name may be no valid text.
