@@ -27,7 +27,7 @@ from .writers import write_picture
 def read_psfs(items: Sequence[Item], stack: Stack) -> Psfs:
     """PSFs for every frame, from one input for all frames or one for each."""
     given = [_read(entry, f"array {k}", stack) for k, entry in enumerate(expand(items), start=1)]
-    frames, channels = len(stack.sources), stack.shape[0]
+    frames, channels, planes = len(stack.sources), stack.shape[0], stack.metadata.planes
     if not given:
         raise InputError("No PSF was given.")
     if any(not np.array_equal(centres_of(psfs), centres_of(given[0])) for psfs in given):
@@ -36,8 +36,8 @@ def read_psfs(items: Sequence[Item], stack: Stack) -> Psfs:
     kernels = np.concatenate(
         [_widened(psfs, radius, max(p.sizes["c"] for p in given)) for psfs in given], 1
     )
-    if frames == 1 and kernels.shape[1:3] == (channels, 1):
-        kernels = kernels.swapaxes(1, 2)  # One file for each channel.
+    if frames == 1 and kernels.shape[1:3] == (channels // planes, 1) and channels > planes:
+        kernels = np.tile(kernels.swapaxes(1, 2), (1, 1, planes, 1, 1))  # One for each channel.
     if kernels.shape[1] not in (1, frames):
         raise InputError(
             f"There are {kernels.shape[1]} PSFs for {frames} frame{'s' * (frames > 1)}. Give one "

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ...stages.journal import recording
 from ...stages.ports import Array
 from .axes import length
 from .items import Location
+from .limits import MAX_FRAMES
 from .raster import Raster, blaming
 from .readers import open_file
 
@@ -33,10 +35,18 @@ class Stored:
     fingerprint: str
 
 
-@lru_cache(maxsize=256)
+_opening = Lock()
+
+
 def _reopened(stored: Stored) -> Raster:
-    with recording():  # The user was told about the file when it was first opened.
-        return open_file(stored.location)
+    """One raster for all threads, so that they share what it decodes."""
+    with _opening, recording():  # The user was told about the file when it was first opened.
+        return _open_once(stored)
+
+
+@lru_cache(maxsize=MAX_FRAMES)
+def _open_once(stored: Stored) -> Raster:
+    return open_file(stored.location)
 
 
 @dataclass(frozen=True)

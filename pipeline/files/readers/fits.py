@@ -1,7 +1,8 @@
 """FITS pictures and cubes. Rows keep their stored order, so sky coordinates stay valid."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,8 +60,7 @@ class _Scaling:
 
 def open_fits(location: Location) -> Raster:
     fits = astropy_fits(location.name)
-    # Astropy warns of every card that bends the standard, which most telescopes' do.
-    with quietly(), _opened(location) as parts:
+    with _opened(location) as parts:
         number = _choose(parts, location)
         part = parts[number]
         header, shape = part.header.copy(), tuple(part.shape)
@@ -89,16 +89,23 @@ def open_fits(location: Location) -> Raster:
     )
 
 
-def _opened(location: Location) -> Any:
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
     fits = astropy_fits(location.name)
-    return fits.open(location.path, memmap=False, do_not_scale_image_data=True, uint=False)
+    # Given a path, astropy leaves the file open when its header is faulty.
+    with (
+        quietly(),
+        location.path.open("rb") as stream,
+        fits.open(stream, memmap=False, do_not_scale_image_data=True, uint=False) as parts,
+    ):
+        yield parts
 
 
 def _unpacking(location: Location, number: int) -> Callable[[Box], Array]:
     key = object()
 
     def decode() -> Array:
-        with quietly(), _opened(location) as parts:
+        with _opened(location) as parts:
             return np.array(parts[number].data)
 
     return lambda box: WHOLE.get(key, decode)[box]
@@ -147,9 +154,14 @@ def _metadata_of(header: Any, scaling: _Scaling) -> Metadata:
         fits_header=header.tostring(padding=False),
         psf_layout=header.get("PSFLAYOT"),
         ceiling=ceiling and ceiling[0],
-        channel_names=tuple(map(str, names)) if all(names) else (),
+        channel_names=tuple(map(_unescaped, names)) if all(names) else (),
     )
     return _with_pixel_size(metadata, header)
+
+
+def _unescaped(text: object) -> str:
+    """A header is ASCII, so our writer spells other characters as Python does."""
+    return str(text).encode("ascii", "replace").decode("unicode_escape", "replace")
 
 
 def _with_pixel_size(metadata: Metadata, header: Any) -> Metadata:

@@ -13,32 +13,23 @@ _WIDER = {"float16": "float32", "int64": "float64", "uint64": "float64"}
 
 def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
     channels, rows, columns = pixels.shape
-    interleaved = metadata.colour or metadata.alpha
-    if interleaved:
-        axes, shape = "YXS", (rows, columns, channels)
-        description: dict[str, Any] = {"axes": axes}
-    else:
-        description = {"axes": "ZCYX"}
-        if metadata.channel_names:
-            description["Channel"] = {"Name": [_as_xml(name) for name in metadata.channel_names]}
+    samples = channels if metadata.colour or metadata.alpha else 1
+    sizes = {"Z": metadata.planes, "C": channels // samples // metadata.planes}
+    sizes |= {"Y": rows, "X": columns} | ({"S": samples} if samples > 1 else {})
+    description = {"axes": "".join(sizes)} | _physical_sizes(metadata)
+    if metadata.channel_names and samples == 1:
+        # XML cannot hold control characters, even escaped.
+        names = ["".join(filter(str.isprintable, name)) for name in metadata.channel_names]
+        description["Channel"] = {"Name": names}
     layout = Layout(
-        shape=shape
-        if interleaved
-        else (metadata.planes, channels // metadata.planes, rows, columns),
-        samples=channels if interleaved else 1,
-        description=description | _physical_sizes(metadata),
+        shape=tuple(sizes.values()),
+        samples=samples,
+        description=description,
         ome=True,
         pyramid=True,
         dtype=_WIDER.get(pixels.dtype.name),
     )
     write_pyramid(path, pixels, metadata, layout, workers)
-
-
-def _as_xml(text: str) -> str:
-    """tifffile escapes markup, but leaves text alone that looks as if it were escaped already."""
-    from xml.sax.saxutils import escape
-
-    return escape("".join(filter(str.isprintable, text)), {'"': "&quot;"})
 
 
 def _physical_sizes(metadata: Metadata) -> dict[str, Any]:
