@@ -47,6 +47,10 @@ class Graph:
         """Tables that the user wrote or set, and that the result does not depend on."""
         return sorted(self.definition.own - {node.name for node in self.nodes})
 
+    def as_tables(self) -> dict[str, Table]:
+        """The graph as a file would write it, with every default filled in."""
+        return {node.name: node.as_table() for node in self.nodes}
+
     def footprint(self, psf: Psfs, channels: int) -> Footprint:
         assert self.result.stage.footprint
         return self.result.stage.footprint(psf, channels, self.result.settings)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from ..stages.errors import InputError, RunError
+from .batches import Defaults, run_batch
 from .dataset import as_dataset, read_lazily
-from .executors import open_machines
-from .files import Item
+from .executors import Machines, open_machines
+from .files import Item, release_pixels
 from .job import Job
 from .planning import make_plan
 from .record import Observer
@@ -21,7 +23,7 @@ from .run import run
 if TYPE_CHECKING:
     from distributed import Client
 
-__all__ = ["InputError", "RunError", "open_store", "plan", "restore"]
+__all__ = ["InputError", "RunError", "batch", "open_store", "plan", "restore"]
 
 PathLike = str | os.PathLike[str]
 
@@ -72,7 +74,7 @@ def restore(
         RunError: A stage or the cluster failed on the way.
     """
     job = _job(locals())
-    with open_machines(workers, memory, client) as machines:
+    with _machines(workers, memory, client) as machines:
         result = run(job, machines, Observer())
     if job.out and job.to_store:
         return open_store(job.out)
@@ -98,8 +100,36 @@ def plan(
 ) -> dict[str, Any]:
     """Give the stages, tiles, memory and disk of the same call to `restore`; compute nothing."""
     job = _job(locals())
-    with open_machines(workers, memory, client) as machines:
+    with _machines(workers, memory, client) as machines:
         return make_plan(job, machines, Observer())
+
+
+def batch(
+    jobs: PathLike,
+    out: PathLike,
+    *,
+    format: str = "tif",
+    psf: Item | Sequence[Item] | None = None,
+    psf_size: int | None = None,
+    mask: Item | None = None,
+    axes: str | None = None,
+    graph: PathLike | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    tile: int | None = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    client: Client | PathLike | None = None,
+    report: bool = False,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Run the jobs of a folder or of a CSV or TOML list, and give the summary.
+
+    Results go into the folder `out`. The options are those of `restore`, for every job that
+    does not set its own. A job that fails raises nothing: the summary has its state and reason.
+    """
+    defaults = Defaults(_job(locals() | {"out": None, "report": None}), Path(out), format, report)
+    with _machines(workers, memory, client) as machines:
+        return run_batch(Path(jobs), defaults, machines, Observer())
 
 
 def open_store(path: PathLike) -> xr.Dataset:
@@ -107,6 +137,17 @@ def open_store(path: PathLike) -> xr.Dataset:
     from .store import open_finished
 
     return open_finished(Path(path))
+
+
+@contextmanager
+def _machines(
+    workers: int | None, memory: int | str | None, client: Client | PathLike | None
+) -> Iterator[Machines]:
+    try:
+        with open_machines(workers, memory, client) as machines:
+            yield machines
+    finally:
+        release_pixels()  # the caller's process lives on
 
 
 def _job(given: Mapping[str, Any]) -> Job:

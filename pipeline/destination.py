@@ -18,6 +18,10 @@ def work_folder(out: Path) -> Path:
     return out.absolute().with_name(f".{out.name}.unsmear")
 
 
+def scratch_folder(out: Path) -> Path:
+    return work_folder(out) / "scratch"
+
+
 def check_outputs(setup: Setup) -> None:
     """Refuse, before any work, outputs that cannot be written or would destroy something."""
     job = setup.job

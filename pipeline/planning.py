@@ -60,8 +60,10 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
             journal.warn(f"A blur as large as {psf.sizes['dy']} px would not fit in the memory.")
     messages.pass_on(entries)
     basis = "given" if job.psf else "--psf-size" if job.psf_size else "upper bound"
+    stages = _stages(setup, len(final.tiling))
     return describe_job(setup) | {
-        "stages": _stages(setup, len(final.tiling)),
+        "stages": stages,
+        "tasks": sum(stage["tasks"] or 1 for stage in stages),
         "psf": {"size": psf.sizes["dy"], "basis": "stored" if resumable else basis},
         "tiling": describe_tiling(final.tiling),
         "workers": {"processes": capacity.processes, "threads": final.threads},

@@ -68,7 +68,7 @@ def describe_job(setup: Setup) -> Record:
         "graph": {
             "name": definition.name,
             "description": definition.description,
-            "tables": {node.name: node.as_table() for node in setup.graph.nodes},
+            "tables": setup.graph.as_tables(),
         },
     }
 

@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +18,7 @@ from ..stages import journal
 from ..stages.frames import Frames
 from ..stages.ports import Array, Psfs
 from .budget import budget_for, check_memory, goes_through_store
-from .destination import check_folders, claim, remove, work_folder
+from .destination import check_folders, claim, remove, scratch_folder, work_folder
 from .executors import Machines
 from .files import Metadata, write_picture, write_psfs
 from .job import Job, Setup, set_up
@@ -58,7 +58,7 @@ def _workplace(job: Job) -> Iterator[tuple[Path, list[Path]]]:
         with tempfile.TemporaryDirectory(prefix="unsmear-") as folder:
             yield Path(folder), []
         return
-    scratch = work_folder(job.out) / "scratch"
+    scratch = scratch_folder(job.out)
     with claim(job.out) as lock:
         try:
             yield scratch, [lock]
@@ -143,7 +143,7 @@ class _Run:
         machines: Machines,
         tiling: Tiling,
         sink: "Level | None" = None,
-        collect: Any = None,
+        collect: Callable[[Index, Array], None] | None = None,
     ) -> Ledger:
         setup = self.setup
         frames = Frames(setup.inputs, estimates.calibration)
@@ -154,9 +154,13 @@ class _Run:
 
     def _write(self, out: Path, pixels: Any, machines: Machines) -> None:
         """Write a single file as a task, so that on a cluster no pixel reaches the client."""
-        threads = 1 if machines.capacity.remote else machines.capacity.threads
         self.messages.observer.expect("write", 1)
-        arguments = out.absolute(), pixels, self.setup.stack.metadata, threads
+        arguments = (
+            out.absolute(),
+            pixels,
+            self.setup.stack.metadata,
+            machines.threads_for_one_task(),
+        )
         self.messages.pass_on(machines.call("write", _write_picture, *arguments))
         self.messages.observer.advance("write")
 
@@ -179,5 +183,8 @@ class _Run:
 
 def _write_picture(out: Path, pixels: Any, metadata: Metadata, threads: int) -> journal.Journal:
     with journal.recording() as entries:
-        write_picture(out, pixels, metadata, threads)
+        # What a killed writer leaves in the scratch folder, the next run clears away.
+        draft = scratch_folder(out) / out.name
+        write_picture(draft, pixels, metadata, threads)
+        draft.replace(out)
     return entries

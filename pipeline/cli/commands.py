@@ -18,6 +18,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+graphs = typer.Typer()
+app.add_typer(graphs, name="graphs")
 
 
 def _print_version(asked: bool) -> None:
@@ -75,6 +77,133 @@ def restore(
         show(to_json(record))
     if not quiet:
         say("", run_summary(record))
+
+
+@app.command()
+def plan(
+    context: typer.Context,
+    frames: opt.Frames,
+    out: opt.PlannedOut = None,
+    psf: opt.Psf = None,
+    mask: opt.Mask = None,
+    axes: opt.Axes = None,
+    psf_size: opt.PsfSize = None,
+    graph: opt.Graph = None,
+    overrides: opt.Set = None,
+    tile: opt.Tile = None,
+    workers: opt.Workers = None,
+    memory: opt.Memory = None,
+    scheduler: opt.Scheduler = None,
+    save_psf: opt.SavePsf = None,
+    report: opt.Report = None,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+    quiet: opt.Quiet = False,
+    mermaid: opt.Mermaid = False,
+) -> None:
+    """Show a run's stages, tiles, tasks, memory and disk, and compute nothing."""
+    from ...graphs.writing import as_mermaid
+    from ..executors import open_machines
+    from ..planning import make_plan
+    from ..record import to_json
+    from .progress import Lines
+    from .views import plan_text
+
+    with open_machines(workers, memory, scheduler) as machines:
+        found = make_plan(_job(context.params), machines, Lines(quiet))
+    if mermaid:
+        show(as_mermaid(found["graph"]["tables"]))
+    else:
+        show(to_json(found) if json else plan_text(found))
+
+
+@app.command()
+def batch(
+    context: typer.Context,
+    jobs: opt.Jobs,
+    folder: opt.Folder,
+    suffix: opt.Format = "tif",
+    psf: opt.Psf = None,
+    mask: opt.Mask = None,
+    axes: opt.Axes = None,
+    psf_size: opt.PsfSize = None,
+    graph: opt.Graph = None,
+    overrides: opt.Set = None,
+    tile: opt.Tile = None,
+    workers: opt.Workers = None,
+    memory: opt.Memory = None,
+    scheduler: opt.Scheduler = None,
+    reports: opt.Reports = False,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+    quiet: opt.Quiet = False,
+) -> None:
+    """Run many restorations. A second run does only what is missing, failed or changed."""
+    from ..batches import Defaults, run_batch
+    from ..executors import open_machines
+    from ..record import to_json
+    from .progress import watching
+    from .views import batch_text
+
+    defaults = Defaults(_job(context.params), folder, suffix, reports)
+    with open_machines(workers, memory, scheduler) as machines, watching(quiet) as observer:
+        summary = run_batch(jobs, defaults, machines, observer)
+    if json:
+        show(to_json(summary))
+    if not quiet or summary["counts"]["failed"]:
+        say("", batch_text(summary, failures_only=quiet))
+    raise typer.Exit(1 if summary["counts"]["failed"] else 0)
+
+
+@app.command()
+def demo(folder: opt.DemoFolder = Path("unsmear-demo")) -> None:
+    """Draw a scene, shake it twice, restore it, and show the gain."""
+    from ..demo import run_demo
+    from ..executors import open_machines
+    from .progress import watching
+
+    with open_machines() as machines, watching(quiet=False) as observer:
+        scores = run_demo(folder, machines, observer)
+    show(
+        f"The better shaken frame scores {scores['before']:.1f} dB, and the restored picture "
+        f"{scores['after']:.1f} dB: a gain of {scores['gain']:.1f} dB.\nSee {scores['picture']}"
+    )
+
+
+@graphs.callback(invoke_without_command=True)
+def list_graphs(context: typer.Context) -> None:
+    """List the built-in graphs, or print one to edit."""
+    if context.invoked_subcommand is None:
+        from .listings import graph_list
+
+        show(graph_list())
+
+
+@graphs.command("show")
+def show_graph(name: opt.GraphName, resolved: opt.Resolved = False) -> None:
+    """Check a graph and print it."""
+    from .listings import graph_text
+
+    show(graph_text(name, resolved))
+
+
+@graphs.command()
+def schema() -> None:
+    """Print the JSON Schema of graph files, for editors."""
+    import json
+
+    from ...graphs.schema import graph_schema
+
+    show(json.dumps(graph_schema(), indent=2))
+
+
+@app.command()
+def stages(name: opt.StageName = None, markdown: opt.Markdown = False) -> None:
+    """List the stages and steps, or show one's ports, parameters and defaults."""
+    from ...graphs.reference import reference_page
+    from .listings import stage_list, stage_text
+
+    show(reference_page() if markdown else stage_text(name) if name else stage_list())
 
 
 def _job(flags: dict[str, Any]) -> "Job":

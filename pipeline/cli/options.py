@@ -18,7 +18,7 @@ _OUT = "The result: .png, .jpg, .tif, .ome.tif, .fits or .zarr."
 Frames = Annotated[
     list[str],
     typer.Argument(
-        metavar="FRAME...",
+        metavar="FRAME",
         help="Pictures of one scene: files, a stack, a folder or Zarr stores. "
         "The result lies on the first one's grid.",
         show_default=False,
@@ -90,3 +90,10 @@ Reports = Annotated[
     bool, _option("--report", None, _OUTPUT, "Write a page for each job, and DIR/index.html.")
 ]
 Mermaid = Annotated[bool, _option("--mermaid", None, _OUTPUT, "Print the graph as Mermaid.")]
+DemoFolder = Annotated[Path, _option("--out", "DIR", _OUTPUT, "Default: unsmear-demo.", "-o")]
+GraphName = Annotated[str, typer.Argument(metavar="NAME|FILE", show_default=False)]
+Resolved = Annotated[
+    bool, _option("--resolved", None, _OUTPUT, "Follow `extends`, and fill in every default.")
+]
+StageName = Annotated[str | None, typer.Argument(metavar="NAME", show_default=False)]
+Markdown = Annotated[bool, _option("--markdown", None, _OUTPUT, "Print the whole reference.")]

@@ -38,9 +38,9 @@ class Machines(Executor):
     def check_sees(self, paths: Sequence[Path]) -> None:
         """Refuse paths that a worker cannot see."""
 
-    @abstractmethod
-    def stop(self) -> None:
-        """Start no more tasks, for any run."""
+    def threads_for_one_task(self) -> int:
+        """How many threads a run's only task may use without taking cores from others."""
+        return 1
 
     def call(self, name: str, function: Callable[..., Result], *arguments: Any) -> Result:
         """Run one function as a task."""

@@ -14,7 +14,7 @@ from dask.task_spec import DataNode, Task
 from dask.typing import Key
 from distributed import Client, Future, KilledWorker, as_completed
 from distributed.client import FutureCancelledError
-from distributed.comm import CommClosedError
+from distributed.comm.core import CommClosedError
 
 from ...stages.errors import InputError, RunError
 from .. import __version__
@@ -31,7 +31,7 @@ class Cluster(Machines):
     client: Client
     stopped: Event = field(default_factory=Event)
 
-    def share(self, value: Any) -> Future:
+    def share(self, value: Any) -> "Future[Any]":
         # A task, unlike scattered data, can be run again when its worker dies.
         task = Task(f"inputs-{uuid4().hex}", _same, DataNode(None, value))
         return self._start([task], [task.key])[0]
@@ -76,10 +76,7 @@ class Cluster(Machines):
                     "a file system that all workers share, under the same path."
                 )
 
-    def stop(self) -> None:
-        self.stopped.set()
-
-    def _start(self, tasks: Sequence[Task], keys: list[Key]) -> list[Future]:
+    def _start(self, tasks: Sequence[Task], keys: list[Key]) -> "list[Future[Any]]":
         if self.stopped.is_set():
             raise RunError("the run was stopped.")
         return list(self.client.get({task.key: task for task in tasks}, keys, sync=False))
@@ -92,12 +89,14 @@ def join_cluster(target: Client | str | os.PathLike[str], memory: int | None) ->
         try:
             client.wait_for_workers(1, timeout=FIRST_WORKER_SECONDS)
         except TimeoutError as error:
-            raise InputError(
-                f"the scheduler {client.scheduler.address} has no workers. Start them first."
-            ) from error
+            raise InputError("the cluster has no workers. Start them first.") from error
         _check_versions(client)
         client.run(_limit_threads)
-        yield Cluster(_capacity(client, memory), client)
+        cluster = Cluster(_capacity(client, memory), client)
+        try:
+            yield cluster
+        finally:
+            cluster.stopped.set()  # a batch's other jobs end with it
 
 
 def _connect(target: str) -> Client:

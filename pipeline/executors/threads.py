@@ -25,9 +25,10 @@ _GRACE_SECONDS = 3
 
 @dataclass
 class _Memory:
-    """The bytes that no run has reserved."""
+    """The bytes that no run has reserved, and how many runs hold the rest."""
 
     free: int
+    runs: int = 0
     changed: Condition = field(default_factory=Condition)
 
 
@@ -75,18 +76,20 @@ class Threads(Machines):
         with self.memory.changed:
             self.memory.changed.wait_for(lambda: self.memory.free >= memory)
             self.memory.free -= memory
+            self.memory.runs += 1
         try:
             yield replace(self, capacity=replace(self.capacity, threads=threads))
         finally:
             with self.memory.changed:
                 self.memory.free += memory
+                self.memory.runs -= 1
                 self.memory.changed.notify_all()
+
+    def threads_for_one_task(self) -> int:
+        return self.capacity.threads if self.memory.runs == 1 else 1
 
     def check_sees(self, paths: Sequence[Path]) -> None:
         """Threads see what the caller sees."""
-
-    def stop(self) -> None:
-        self.pool.shutdown(wait=False)
 
 
 @contextmanager
@@ -98,7 +101,7 @@ def local_threads(workers: int | None, memory: int | None) -> Iterator[Threads]:
         with one_thread_per_task():
             yield threads
     finally:
-        threads.stop()
+        threads.pool.shutdown(wait=False)
 
 
 def one_thread_per_task() -> threadpool_limits:

@@ -1,0 +1,203 @@
+"""Turning a folder, or the rows of a list, into jobs. A bad row spoils only its own job."""
+
+import glob
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ...graphs.definition import builtin_graphs
+from ...stages.errors import InputError
+from ...stages.registry import suggest
+from ..files import PICTURE_SUFFIXES, is_picture, pictures_in
+from ..job import Job
+from .lists import KEYS, MAX_JOBS, Row, read_list
+
+MAX_NAME_BYTES = 200
+_FORBIDDEN = re.compile(r"[/\\\x00-\x1f]" if os.name != "nt" else r'[/\\\x00-\x1f<>:"|?*]')
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A job under its name, or the reason why there is none."""
+
+    name: str
+    job: Job | None = None
+    fault: str | None = None
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What a batch's own options say for every job."""
+
+    job: Job
+    folder: Path
+    format: str = "tif"
+    reports: bool = False
+
+
+def read_entries(source: Path, defaults: Defaults) -> list[Entry]:
+    _suffix(defaults.format)
+    rows = _rows_of_folder(source, defaults.folder) if source.is_dir() else read_list(source)
+    if not rows:
+        raise InputError(f"{source}: holds no jobs.")
+    if len(rows) > MAX_JOBS:
+        raise InputError(f"{source}: has more jobs than the limit of {MAX_JOBS:,}.")
+    base = source if source.is_dir() else source.parent
+    return _without_clashes([_entry(row, base, defaults) for row in rows])
+
+
+def _rows_of_folder(source: Path, results: Path) -> list[Row]:
+    if source.resolve() == results.resolve():
+        raise InputError(f"{source}: holds the jobs, so the results need another folder.")
+    folders = [
+        path
+        for path in sorted(source.iterdir())
+        if path.is_dir() and not is_picture(path) and not path.name.startswith((".", "__MACOSX"))
+        if not results.resolve().is_relative_to(path.resolve())
+    ]
+    pictures = pictures_in(source)
+    stems = Counter(_folded(_stem(path)) for path in [*pictures, *folders])
+    names = {path: path.name for path in folders}
+    for path in pictures:
+        # a.jpg and a.png must not both become a.tif.
+        names[path] = _stem(path) if stems[_folded(_stem(path))] == 1 else path.name
+    return [Row(str(path), {"name": name, "frames": [path.name]}) for path, name in names.items()]
+
+
+def _entry(row: Row, base: Path, defaults: Defaults) -> Entry:
+    name = str(row.values.get("name", row.place))
+    try:
+        if row.fault:
+            raise InputError(row.fault)
+        for key in row.values.keys() - KEYS:
+            raise InputError(f'a job has no option "{key}". {suggest(key, KEYS)}')
+        frames = _paths(row.values, "frames", base)
+        if not frames:
+            raise InputError("the job has no frames.")
+        name = name if "name" in row.values else _stem(Path(frames[0]))
+        _check_name(name)
+        return Entry(name, _job(name, frames, row.values, base, defaults))
+    except (InputError, OSError) as error:
+        return Entry(name, fault=f"{row.place}: {error}")
+
+
+def _job(
+    name: str, frames: list[str], values: Mapping[str, Any], base: Path, defaults: Defaults
+) -> Job:
+    common, masks = defaults.job, _paths(values, "mask", base)
+    if len(masks) > 1:
+        raise InputError("a job takes one mask.")
+    graph = _text(values, "graph")
+    if not isinstance(overrides := values.get("set", {}), dict):
+        raise InputError('"set" must be a table, as in set = { "patches.size" = 384 }.')
+    return replace(
+        common,
+        frames=tuple(frames),
+        out=defaults.folder / (name + _suffix(_text(values, "format") or defaults.format)),
+        psf=tuple(_paths(values, "psf", base)) or common.psf,
+        psf_size=_whole_number(values, "psf_size", common.psf_size),
+        mask=masks[0] if masks else common.mask,
+        axes=_text(values, "axes") or common.axes,
+        graph=_graph(graph, base) if graph else common.graph,
+        overrides={**common.overrides, **overrides},
+        tile=_whole_number(values, "tile", common.tile),
+        report=defaults.folder / "reports" / f"{name}.html" if defaults.reports else None,
+    )
+
+
+def _graph(graph: str, base: Path) -> str | Path:
+    if graph.lower() in builtin_graphs():
+        return graph.lower()
+    return base / graph if Path(graph).suffix else graph
+
+
+def _paths(values: Mapping[str, Any], key: str, base: Path) -> list[str]:
+    given = values.get(key, [])
+    texts = given if isinstance(given, list) else [given]
+    if not all(isinstance(text, str) and text and "\0" not in text for text in texts):
+        raise InputError(f'"{key}" must be a path, or a list of paths.')
+    return [path for text in texts for path in _found(text, base)]
+
+
+def _found(text: str, base: Path) -> list[str]:
+    """What a path means: the file of that very name, else a list, a Windows path or a pattern."""
+    if os.path.lexists(base / text):
+        return [str(base / text)]
+    if len(parts := re.split(r"[;|\n]", text)) > 1:
+        return [path for part in parts if part.strip() for path in _found(part.strip(), base)]
+    text = os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111 (Path's raises on `~name`)
+    matches = sorted(glob.glob(text, root_dir=base)) if "*" in text else []  # noqa: PTH207
+    return [str(base / match) for match in matches or [text]]
+
+
+def _text(values: Mapping[str, Any], key: str) -> str:
+    if not isinstance(text := values.get(key, ""), str):
+        raise InputError(f'"{key}" must be text, not {text!r}.')
+    return text
+
+
+def _whole_number(values: Mapping[str, Any], key: str, default: int | None) -> int | None:
+    if key not in values:
+        return default
+    # A spreadsheet may add decimals; three of them could be a thousands' separator.
+    if number := re.fullmatch(r"\+?(\d{1,9})([.,]0{1,2})?", str(values[key])):
+        return int(number[1])
+    raise InputError(f'"{key}" must be a plain whole number, not "{values[key]}".')
+
+
+def _suffix(kind: str) -> str:
+    suffix, suffixes = f".{kind.lower().lstrip('.')}", (*PICTURE_SUFFIXES, ".zarr")
+    if suffix not in suffixes:
+        raise InputError(f'there is no format "{kind}". {suggest(kind, (s[1:] for s in suffixes))}')
+    return suffix
+
+
+def _check_name(name: str) -> None:
+    if not name.strip() or name.startswith(".") or _FORBIDDEN.search(name):
+        raise InputError(
+            f'"{name}" cannot name a job. A name is a plain file name: '
+            "it has no slash, and does not start with a dot."
+        )
+    if len(os.fsencode(name)) > MAX_NAME_BYTES:
+        raise InputError(f"the job's name is longer than the limit of {MAX_NAME_BYTES} bytes.")
+
+
+def _without_clashes(entries: list[Entry]) -> list[Entry]:
+    """Fail the jobs that would write over another job's result or input."""
+    jobs = [entry.job for entry in entries if entry.job]
+    items = {item for job in jobs for item in (*job.frames, *job.psf, *job.masks) if _named(item)}
+    inputs = {Path(str(item)).resolve() for item in items}
+    taken: set[str] = set()
+    checked = []
+    for entry in entries:
+        if entry.job and entry.job.out:
+            out = entry.job.out
+            if _folded(entry.name) in taken:
+                entry = Entry(entry.name, fault=f'an earlier job is named "{entry.name}" too.')
+            elif inputs.intersection([out.resolve(), *out.resolve().parents]):
+                entry = Entry(
+                    entry.name, fault=f"{out}: is an input of this batch, or lies in one."
+                )
+            taken.add(_folded(entry.name))
+        checked.append(entry)
+    return checked
+
+
+def _named(item: Any) -> bool:
+    return isinstance(item, str | os.PathLike)
+
+
+def _stem(path: Path) -> str:
+    if path.is_dir() and not is_picture(path):
+        return path.name
+    return re.sub(r"(\.ome)?\.[^.]+(\.gz|\.fz)?$", "", path.name, flags=re.IGNORECASE)
+
+
+def _folded(name: str) -> str:
+    """Names that some file systems take for one."""
+    return unicodedata.normalize("NFC", name).casefold()

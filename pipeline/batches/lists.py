@@ -1,0 +1,147 @@
+"""Reading lists of jobs from CSV and TOML, as editors and spreadsheets save them."""
+
+import csv
+import difflib
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice, zip_longest
+from pathlib import Path
+from typing import Any
+
+from ...graphs.definition import parse_override
+from ...graphs.text import parse_toml, read_text
+from ...stages import journal
+from ...stages.errors import InputError
+
+MAX_BYTES = 32_000_000
+MAX_JOBS = 100_000
+MAX_COLUMNS = 1_100
+KEYS = {"name", "frames", "psf", "psf_size", "mask", "axes", "graph", "set", "tile", "format"}
+_ROWS_ABOVE_HEADER = 20
+_SYNONYMS = {"frame": "frames", "psfs": "psf", "job": "name"}
+
+
+@dataclass(frozen=True)
+class Row:
+    """One job as it was written."""
+
+    place: str
+    values: dict[str, Any]
+    fault: str | None = None
+
+
+def read_list(path: Path) -> list[Row]:
+    suffix = path.suffix.lower()
+    if suffix not in (".csv", ".tsv", ".txt", ".toml") and path.exists():
+        raise InputError(f"{path}: jobs come from a folder, or from a list saved as .csv or .toml.")
+    text = read_text(path, MAX_BYTES)
+    rows = _toml_rows(text, path) if suffix == ".toml" else _csv_rows(text, path)
+    return list(islice(rows, MAX_JOBS + 1))
+
+
+def _toml_rows(text: str, path: Path) -> Iterator[Row]:
+    document = parse_toml(text, str(path))
+    lists = [document.pop(key) for key in list(document) if key.lower() in ("job", "jobs")]
+    common = _options(document)
+    if not all(isinstance(jobs, list) and all(isinstance(j, dict) for j in jobs) for jobs in lists):
+        raise InputError(f"{path}: each job must be a table that starts with [[job]].")
+    for number, job in enumerate((job for jobs in lists for job in jobs), start=1):
+        own = _options(job)
+        values = common | own
+        if isinstance(common.get("set"), dict) and isinstance(own.get("set"), dict):
+            values["set"] = common["set"] | own["set"]
+        yield Row(f"{path}, job {number}", values)
+
+
+def _options(table: dict[str, Any]) -> dict[str, Any]:
+    options = {_key(key): value for key, value in table.items()}
+    if isinstance(options.get("set"), dict):
+        options["set"] = dict(_dotted(options["set"]))
+    return options
+
+
+def _dotted(overrides: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Without its quotes, `patches.size = 384` is a table in a table."""
+    for key, value in overrides.items():
+        if isinstance(value, dict) and "." not in key:
+            yield from ((f"{key}.{name}", member) for name, member in value.items())
+        else:
+            yield key, value
+
+
+def _key(heading: str) -> str:
+    key = re.sub(r"[\s_-]+", "_", heading.strip().lower()).strip("_#")
+    key = re.sub(r"^(frame|psf)s?_?\d+$", r"\1", key)
+    return _SYNONYMS.get(key, key)
+
+
+def _csv_rows(text: str, path: Path) -> Iterator[Row]:
+    for delimiter in ",;\t":
+        lines = _lines(text, delimiter, path)
+        try:
+            tops = islice(lines, _ROWS_ABOVE_HEADER)
+            header = next((cells for _, cells in tops if "frames" in map(_key, cells)), None)
+        except InputError:  # quotes that make sense only with another delimiter
+            continue
+        if header:
+            keys = _columns(header, path)
+            for number, cells in lines:
+                if cells != header:
+                    yield _csv_row(keys, cells, f"{path}, line {number}")
+            return
+    raise InputError(f'{path}: has no header with a column "frames", as in: name,frames,psf')
+
+
+def _lines(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are not blank, each with its line's number and its cells trimmed."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            if len(row) > MAX_COLUMNS and any(row[MAX_COLUMNS:]):
+                raise csv.Error(f"has more columns than the limit of {MAX_COLUMNS:,}")
+            if any(cells := [cell.strip().strip("\ufeff\u200b") for cell in row[:MAX_COLUMNS]]):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}.") from error
+
+
+def _columns(header: list[str], path: Path) -> list[str | None]:
+    """Each column's option; None for one that is the user's own."""
+    keys: list[str | None] = []
+    for heading in header:
+        key = heading.lower() if re.fullmatch(r"[\w-]+(\.\w+)+", heading) else _key(heading)
+        if key in keys and key not in ("frames", "psf", "set"):
+            raise InputError(f'{path}: has the column "{heading}" twice.')
+        if key in KEYS or re.fullmatch(r"[\w-]+(\.\w+)+", key):
+            keys.append(key)
+            continue
+        if near := difflib.get_close_matches(key, KEYS, n=1, cutoff=0.75):
+            raise InputError(f'{path}: there is no column "{heading}". Did you mean "{near[0]}"?')
+        if heading:
+            journal.warn(f'{path}: the column "{heading}" is no option, and is ignored.')
+        keys.append(None)
+    return keys
+
+
+def _csv_row(keys: list[str | None], cells: list[str], place: str) -> Row:
+    values: dict[str, Any] = {}
+    assignments: list[str] = []
+    for key, cell in zip_longest(keys, cells[: len(keys)]):
+        if not key or not cell:
+            continue
+        if key in ("frames", "psf"):
+            values.setdefault(key, []).append(cell)
+        elif key == "set":
+            assignments += filter(str.strip, re.split(r"[;|\n]", cell))
+        elif key in KEYS:
+            values[key] = cell
+        else:
+            assignments.append(f"{key}={cell}")
+    if any(cells[len(keys) :]):
+        return Row(place, values, "the row has more cells than the header. Is a quote missing?")
+    try:
+        return Row(place, values | {"set": dict(map(parse_override, assignments))})
+    except InputError as error:
+        return Row(place, values, str(error))

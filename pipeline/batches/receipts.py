@@ -1,0 +1,48 @@
+"""What a batch remembers of each result, so that a second run does only what is needed."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..files.atomic import replacing
+from ..job import Setup
+from ..record import plain
+
+FOLDER = ".unsmear"
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """The note that the batch began to write `out`, and with what it finished it."""
+
+    out: Path
+
+    @property
+    def _file(self) -> Path:
+        return self.out.parent / FOLDER / f"{self.out.name}.json"
+
+    def read(self) -> dict[str, Any] | None:
+        try:
+            return dict(json.loads(self._file.read_bytes()))
+        except FileNotFoundError:
+            return None
+        except (ValueError, TypeError):
+            return {}
+
+    def open(self) -> None:
+        """Withdraw any earlier success, because the result is about to be replaced."""
+        self._file.write_text("{}")
+
+    def close(self, setup: Setup, warnings: list[str]) -> None:
+        with replacing(self._file) as draft:
+            draft.write_text(json.dumps({"job": identity(setup), "warnings": warnings}))
+
+    def withdraw(self) -> None:
+        self._file.unlink(missing_ok=True)
+
+
+def identity(setup: Setup) -> dict[str, Any]:
+    """A job is unchanged while this is. Its graph has the defaults filled in."""
+    tables = setup.graph.as_tables()
+    return dict(plain(setup.recipe | {"graph": tables, "tile": setup.job.tile}))

@@ -1,0 +1,63 @@
+"""The account of a batch: as JSON, as CSV and as an index page."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Literal, get_args
+
+from .. import __version__
+from ..files.atomic import replacing
+from ..record import Record, to_json
+
+FILES = "summary.json", "summary.csv", "index.html"
+State = Literal["done", "skipped", "failed"]
+_COLUMNS = "name", "state", "seconds", "output", "reason", "warnings"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    state: State
+    seconds: float = 0.0
+    reason: str | None = None
+    frames: list[str] = field(default_factory=list)
+    output: str | None = None
+    """Relative to the results' folder, like `report`."""
+    report: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def summarise(outcomes: Sequence[Outcome], seconds: float) -> Record:
+    states = [outcome.state for outcome in outcomes]
+    return {
+        "version": __version__,
+        "jobs": [asdict(outcome) for outcome in outcomes],
+        "counts": {state: states.count(state) for state in get_args(State)},
+        "seconds": round(seconds, 3),
+    }
+
+
+def write_summary(folder: Path, summary: Record, index: bool) -> None:
+    with replacing(folder / FILES[0]) as draft:
+        draft.write_text(to_json(summary) + "\n")
+    # Excel takes a file without the byte-order mark for a legacy code page.
+    with (
+        replacing(folder / FILES[1]) as draft,
+        draft.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
+    ):
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(_COLUMNS)
+        writer.writerows([_cell(job[column]) for column in _COLUMNS] for job in summary["jobs"])
+    if index:
+        from ..report import write_index
+
+        write_index(folder / FILES[2], summary)
+
+
+def _cell(value: str | float | list[str] | None) -> str | float:
+    """A value that a spreadsheet shows as it is, and never runs as a formula."""
+    if isinstance(value, int | float):
+        return value
+    text = " ".join((" ".join(value) if isinstance(value, list) else value or "").splitlines())
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
