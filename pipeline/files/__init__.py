@@ -5,7 +5,8 @@ from .cache import release_pixels
 from .items import Item, fingerprint, is_picture, paths_of, pictures_in
 from .masks import open_mask
 from .metadata import Metadata
-from .psf_files import check_psf_output, read_psfs, write_psfs
+from .psf_reading import read_psfs
+from .psf_writing import check_psf_output, write_psfs
 from .stack import Stack, open_frames
 from .writers import PICTURE_SUFFIXES, Pixels, check_output, write_picture
 

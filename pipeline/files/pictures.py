@@ -11,7 +11,7 @@ from .items import Location, fingerprint
 from .raster import Raster
 from .readers import open_file
 from .readers.arrays import open_array
-from .sources import RasterSource, Stored, upright_shape
+from .sources import RasterSource, Stored, upright_shape, with_upright_sizes
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def open_picture(entry: Any, array_name: str, axes: str | None = None) -> Pictur
     """Read the header of a location, or look at an array."""
     if isinstance(entry, Location):
         stored = Stored(entry, fingerprint(entry))
-        raster = named(open_file(entry), entry.name, axes)
+        raster = with_upright_sizes(named(open_file(entry), entry.name, axes))
         return Picture(entry.name, raster, stored, stored.fingerprint)
     raster = open_array(entry, array_name)
     return Picture(array_name, named(raster, array_name, axes), raster, fingerprint(entry))

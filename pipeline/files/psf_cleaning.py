@@ -106,7 +106,7 @@ def _in_words(size: tuple[float, float]) -> str:
 
 def _binning(count: int, step: float) -> Array:
     """How much of each old pixel (column) lies in each new one (row); the origins coincide."""
-    radius = int(np.ceil((count // 2 + 0.5) / step - 0.5))
+    radius = int(np.ceil((count // 2 + 0.5) / step - 0.5 - 1e-6))
     new = step * np.arange(-radius, radius + 1)[:, None]
     old = np.arange(count) - count // 2
     overlap = np.minimum(new + step / 2, old + 0.5) - np.maximum(new - step / 2, old - 0.5)

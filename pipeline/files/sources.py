@@ -1,6 +1,6 @@
 """Frames as the stages see them: upright windows (c, y, x) of a raster."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from threading import Lock
 from typing import Any
@@ -91,6 +91,15 @@ def upright_shape(raster: Raster) -> tuple[int, int, int]:
     rows, columns = length(raster, "y"), length(raster, "x")
     channels = length(raster, "zcs") - raster.metadata.alpha
     return (channels, columns, rows) if _turn(raster)[0] else (channels, rows, columns)
+
+
+def with_upright_sizes(raster: Raster) -> Raster:
+    """A picture that lies on its side also states its pixels' height and width that way."""
+    if not _turn(raster)[0]:
+        return raster
+    size, dpi = raster.metadata.pixel_size, raster.metadata.dpi
+    metadata = raster.metadata.but(pixel_size=size and size[::-1], dpi=dpi and dpi[::-1])
+    return replace(raster, metadata=metadata)
 
 
 def _turn(raster: Raster) -> tuple[bool, bool, bool]:

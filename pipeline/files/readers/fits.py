@@ -166,12 +166,15 @@ def _unescaped(text: object) -> str:
 
 def _with_pixel_size(metadata: Metadata, header: Any) -> Metadata:
     rows, columns = [_step(header, axis) for axis in (2, 1)]
+    last = header["NAXIS"]
+    planes = header.get(f"CDELT{last}") if header.get(f"CTYPE{last}") == "Z" else None
     unit = str(header.get("CUNIT1", "")).strip().lower()
     if not unit and str(header.get("CTYPE1", "")).startswith(_SKY):
         unit = "deg"
     unit = {"deg": "degree", "arcsec": "arcsecond"}.get(unit, unit)
     scale = next((header[key] for key in ("PIXSCALE", "SECPIX", "PIXELSCL") if key in header), None)
-    return metadata.with_pixel_size(scale, scale, "arcsecond").with_pixel_size(rows, columns, unit)
+    metadata = metadata.with_pixel_size(scale, scale, "arcsecond")
+    return metadata.with_pixel_size(rows, columns, unit, planes)
 
 
 def _step(header: Any, axis: int) -> float | None:

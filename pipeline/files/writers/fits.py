@@ -68,12 +68,15 @@ def _header(pixels: Pixels, metadata: Metadata, dtype: np.dtype[Any], zero: int)
 def _add_notes(header: Any, metadata: Metadata) -> None:
     for number, name in enumerate(metadata.channel_names[:999], start=1):
         header[f"CHAN{number}"] = name.encode("unicode_escape").decode()
-    if metadata.fits_header is None:
-        unit, symbol = (
-            ("arcsecond", "arcsec") if metadata.unit in ARCSECONDS else ("micrometer", "um")
-        )
-        for number, size in zip((2, 1), metadata.pixel_size_in(unit) or (), strict=False):
-            header[f"CDELT{number}"], header[f"CUNIT{number}"] = size, symbol
+    if metadata.fits_header is None and metadata.pixel_size and metadata.unit:
+        unit = "arcsecond" if metadata.unit in ARCSECONDS else "micrometer"
+        rows, columns = metadata.pixel_size_in(unit) or metadata.pixel_size
+        steps = {1: columns, 2: rows}
+        if metadata.planes > 1 and metadata.plane_spacing:
+            steps[header["NAXIS"]] = metadata.plane_spacing * rows / metadata.pixel_size[0]
+        for number, step in steps.items():
+            header[f"CDELT{number}"] = step
+            header[f"CUNIT{number}"] = "arcsec" if unit == "arcsecond" else "um"
     if metadata.psf_layout:
         header["PSFLAYOT"] = metadata.psf_layout
     header.add_history("Deblurred with unsmear")

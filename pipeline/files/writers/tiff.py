@@ -1,4 +1,4 @@
-"""TIFF that any program opens: tiled, and with a pyramid once it is too large to view whole."""
+"""Tiled TIFF. It becomes a BigTIFF with a pyramid once it is too large to view whole."""
 
 from pathlib import Path
 

@@ -60,13 +60,15 @@ def write_pyramid(
 ) -> None:
     halvings = math.ceil(math.log2(max(*pixels.shape[1:], _TILE) / _TILE)) if layout.pyramid else 0
     dtype = np.dtype(layout.dtype or pixels.dtype)
-    big = math.prod(pixels.shape) * dtype.itemsize > _BIGTIFF_FROM or bool(halvings)
+    big = math.prod(pixels.shape) * dtype.itemsize > _BIGTIFF_FROM or layout.pyramid
     common = _sample_options(metadata, layout.samples) | _compression(dtype, halvings, workers)
     with (
         tempfile.TemporaryDirectory(dir=path.parent, prefix=f"{path.name}-") as scratch,
         TiffWriter(path, bigtiff=big, ome=layout.ome, byteorder="<") as tiff,
     ):
         first = _notes(metadata) | {"subifds": halvings or None, "metadata": layout.description}
+        axes = None if layout.ome else {"axes": layout.description["axes"]}
+        reduced: dict[str, Any] = {"subfiletype": 1, "metadata": axes}
         level = pixels
         for depth in range(halvings + 1):
             below = _Level(Path(scratch, str(depth)), level) if depth < halvings else None
@@ -77,7 +79,7 @@ def write_pyramid(
                 dtype=dtype,
                 tile=tile,
                 **common,
-                **({"subfiletype": 1, "metadata": None} if depth else first),
+                **(reduced if depth else first),
             )
             level = below or level
     if metadata.exif:
@@ -90,7 +92,9 @@ def _shape_at(layout: Layout, level: Pixels) -> tuple[int, ...]:
 
 
 def _tile_shape(level: Pixels) -> tuple[int, int]:
-    rows, columns = (min(_TILE, -(-side // 16) * 16) for side in level.shape[1:])
+    """Multiples of 16, as TIFF demands, that leave little padding at the edges."""
+    counts = np.ceil(np.divide(level.shape[1:], _TILE))
+    rows, columns = (16 * math.ceil(side / 16) for side in level.shape[1:] / counts)
     return rows, columns
 
 

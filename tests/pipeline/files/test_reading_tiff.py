@@ -142,8 +142,9 @@ def test_channels_spread_over_several_files_are_one_frame(tmp_path):
     )
     for c in range(2):
         xml = (
-            f'<?xml version="1.0"?><OME UUID="urn:uuid:{c}"><Image ID="Image:0"><Pixels ID="Pixels:0"'
-            ' DimensionOrder="XYCZT" Type="uint8" SizeX="9" SizeY="8" SizeC="2" SizeZ="1" SizeT="1">'
+            f'<?xml version="1.0"?><OME UUID="urn:uuid:{c}"><Image ID="Image:0">'
+            '<Pixels ID="Pixels:0" DimensionOrder="XYCZT" Type="uint8"'
+            ' SizeX="9" SizeY="8" SizeC="2" SizeZ="1" SizeT="1">'
             f"{places}</Pixels></Image></OME>"
         )
         tifffile.imwrite(tmp_path / f"{c}.ome.tif", pixels[c], description=xml, metadata=None)

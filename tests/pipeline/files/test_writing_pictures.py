@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from PIL import Image
-from sample_pictures import channels_first, speckle, with_alpha
+from sample_pictures import camera_exif, channels_first, speckle, with_alpha
 from unsmear.pipeline.files import Metadata, check_output, open_frames, write_picture
 from unsmear.pipeline.files.writers import formats, tiff_pyramid
 from unsmear.stages.errors import InputError
@@ -76,6 +76,18 @@ def test_each_level_of_the_pyramid_is_the_mean_of_the_last(tmp_path, monkeypatch
         if level is not levels[-1]:
             expected = expected.reshape(channels, -1, 2, expected.shape[2] // 2, 2).mean((2, 4))
     assert [path.name for path in tmp_path.iterdir()] == ["a.ome.tif"]
+
+
+@pytest.mark.parametrize(("channels", "fields"), [PHOTOS[0], PHOTOS[3], *MEASUREMENTS])
+def test_a_plain_tiff_with_a_pyramid_is_still_one_picture(tmp_path, monkeypatch, channels, fields):
+    monkeypatch.setattr(tiff_pyramid, "_TILE", 16)
+    monkeypatch.setattr("unsmear.pipeline.files.writers.tiff._PYRAMID_FROM", 32)
+    pixels, exif = speckle((channels, 45, 61), "u2"), camera_exif().tobytes()[6:]
+    write_picture(tmp_path / "a.tif", pixels, Metadata(exif=exif, **fields))
+    assert_array_equal(with_alpha(open_frames([tmp_path / "a.tif"])), pixels)
+    with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
+        assert (len(tiff.series), len(tiff.series[0].levels)) == (1, 3)
+        assert tiff.pages.first.tags["ExifTag"].value["ExposureTime"] == (1, 8)
 
 
 class Ramp:

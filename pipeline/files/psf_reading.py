@@ -1,8 +1,7 @@
-"""Reads given PSFs, and writes estimated ones in a form that reads back."""
+"""Reads given PSFs: measured ones, saved ones, and those of an earlier result."""
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,14 @@ import xarray as xr
 from ...stages.errors import InputError
 from ...stages.journal import notice
 from ...stages.ports import PSFS, Array, Psfs, centres_of, label_psfs
-from .atomic import replacing
 from .axes import ambiguity, length, unnamed
-from .fits_support import astropy_fits
-from .items import Item, expand
+from .items import Item, Location, expand, is_store
 from .limits import MAX_PSF_SAMPLES, MAX_PSF_SIDE
-from .metadata import Metadata
 from .pictures import Picture, open_picture
 from .psf_cleaning import cleaned, resampled
 from .psf_layout import PsfLayout
+from .raster import blaming
 from .stack import Stack
-from .writers import write_picture
 
 
 def read_psfs(items: Sequence[Item], stack: Stack) -> Psfs:
@@ -54,8 +50,10 @@ def _widened(psfs: Psfs, radius: int, channels: int) -> Array:
 
 def _read(entry: Any, array_name: str, stack: Stack) -> Psfs:
     if isinstance(entry, xr.DataArray) and set(entry.dims) == set(PSFS.dims):
-        return _from_result(entry.transpose(*PSFS.dims), array_name, stack)
+        return _from_result(entry, array_name, stack.shape[1:], stack)
     picture = open_picture(entry, array_name)
+    if isinstance(entry, Location) and is_store(entry.path / "psf"):
+        return _from_store(entry, picture.shape[1:], stack)
     name, metadata = picture.name, picture.raster.metadata
     if metadata.psf_layout is None:
         kernels, centres = cleaned(_measured(picture, stack), name), None
@@ -68,12 +66,23 @@ def _read(entry: Any, array_name: str, stack: Stack) -> Psfs:
     return label_psfs(_fitted(kernels, name, stack), centres)
 
 
-def _from_result(psfs: Psfs, name: str, stack: Stack) -> Psfs:
-    """The `psf` of an earlier result, which does not say what size of picture it was made for."""
-    centres = centres_of(psfs) if psfs.sizes["patch"] > 1 else None
-    if centres is not None:
-        PsfLayout(picture_shape=stack.shape[1:], centres=centres.tolist()).check_fits(stack, name)
-    return label_psfs(_fitted(_normalised(psfs.values, name), name, stack), centres)
+def _from_store(place: Location, size: tuple[int, int], stack: Stack) -> Psfs:
+    with blaming(place.name), xr.open_zarr(place.path, chunks=None, consolidated=False) as store:
+        return _from_result(store["psf"].load(), place.name, size, stack)
+
+
+def _from_result(psfs: Psfs, name: str, size: tuple[int, int], stack: Stack) -> Psfs:
+    """The `psf` of an earlier result of this `size`. Its alpha, if any, has a point for a PSF."""
+    psfs = psfs.transpose(*PSFS.dims)
+    centres, frames = centres_of(psfs), psfs["frame"].values.tolist()
+    layout = PsfLayout(
+        picture_shape=size, centres=centres.tolist(), frames=frames, frame_count=max(frames) + 1
+    )
+    layout.check_fits(stack, name)
+    kernels = _normalised(psfs.values, name)
+    if kernels.shape[2] == stack.shape[0] + 1 and (kernels[:, :, -1].max(axis=(2, 3)) == 1).all():
+        kernels = kernels[:, :, :-1]
+    return label_psfs(_fitted(kernels, name, stack), centres if len(centres) > 1 else None)
 
 
 def _normalised(kernels: Array, name: str) -> Array:
@@ -121,7 +130,7 @@ def _measured(picture: Picture, stack: Stack) -> Array:
             f"The PSF {picture.name} is a z-stack; its brightest plane, {sharpest + 1}, is used."
         )
         kernels = by_plane[:, sharpest]
-    return kernels[None, :, :1] if (kernels == kernels[:, :1]).all() else kernels[None]
+    return kernels[None]
 
 
 def _saved(picture: Picture, layout: PsfLayout) -> Array:
@@ -149,7 +158,9 @@ def _fitted(kernels: Array, name: str, stack: Stack) -> Array:
         raise InputError(
             f"The PSF {name} ({width} × {height}) is larger than the picture ({columns} × {rows})."
         )
-    if kernels.shape[2] in (1, channels):
+    if (kernels == kernels[:, :, :1]).all():
+        return kernels[:, :, :1]
+    if kernels.shape[2] == channels:
         return kernels
     if kernels.shape[2] * stack.metadata.planes != channels:
         raise InputError(
@@ -157,56 +168,3 @@ def _fitted(kernels: Array, name: str, stack: Stack) -> Array:
             f"{channels // stack.metadata.planes}. Give one PSF for all channels, or one for each."
         )
     return np.tile(kernels, (1, 1, stack.metadata.planes, 1, 1))
-
-
-def check_psf_output(path: Path) -> None:
-    suffix = path.suffix.lower()
-    if suffix not in (".tif", ".tiff", ".fits", ".png") or ".ome." in path.name.lower():
-        raise InputError(f"{path}: the name for the PSFs must end in .tif, .fits or .png.")
-    if suffix == ".fits":
-        astropy_fits(str(path))
-
-
-def write_psfs(path: Path, psfs: Psfs, stack: Stack) -> None:
-    """Save PSFs with their layout: a page for each kernel, or in PNG one sheet of them all."""
-    check_psf_output(path)
-    layout = PsfLayout(
-        picture_shape=stack.shape[1:],
-        centres=centres_of(psfs).tolist(),
-        frames=psfs["frame"].values.tolist(),
-        frame_count=len(stack.sources),
-        channels=psfs.sizes["c"],
-    )
-    metadata = Metadata(
-        pixel_size=stack.metadata.pixel_size,
-        unit=stack.metadata.unit,
-        psf_layout=layout.model_dump_json(),
-    )
-    kernels = psfs.transpose(*PSFS.dims).values.astype(np.float32)
-    pages = kernels.reshape(-1, *kernels.shape[-2:])
-    if path.suffix.lower() == ".png":
-        write_picture(path, _sheet(pages, len(kernels)), metadata)
-    elif path.suffix.lower() == ".fits":
-        write_picture(path, pages, metadata)
-    else:
-        _write_pages(path, pages, metadata)
-
-
-def _sheet(pages: Array, rows: int) -> Array:
-    side = pages.shape[-1]
-    levels: Array = np.rint(65535 * pages.clip(0) / pages.max(axis=(1, 2), keepdims=True))
-    return (
-        levels.astype(np.uint16)
-        .reshape(rows, -1, side, side)
-        .swapaxes(1, 2)
-        .reshape(1, rows * side, -1)
-    )
-
-
-def _write_pages(path: Path, pages: Array, metadata: Metadata) -> None:
-    import tifffile
-
-    with replacing(path) as draft:
-        pixels = pages[0] if len(pages) == 1 else pages
-        notes = {"unsmear": metadata.to_json()}
-        tifffile.imwrite(draft, pixels, photometric="minisblack", metadata=notes)
