@@ -91,24 +91,17 @@ def _detail(grey: Array) -> Array:
 
 
 def _places(detail: Array, side: int) -> list[tuple[int, int]]:
-    """The most detailed place in each quarter of the overview, or in as many parts as fit."""
+    """The centres of the most detailed squares of the overview that do not overlap."""
     from scipy.ndimage import uniform_filter
 
-    score = uniform_filter(detail, max(side, 3), mode="constant")
-    per_side = int(_CROPS**0.5)
-    down, across = (
-        np.array_split(np.arange(n), per_side if n >= per_side * max(side, 1) else 1)
-        for n in score.shape
-    )
-    places = []
-    for rows in down:
-        for columns in across:
-            # The margin keeps the crops of neighbouring parts from overlapping.
-            inner = [
-                a[min(side, len(a) - 1) // 2 : len(a) - min(side, len(a) - 1) // 2]
-                for a in (rows, columns)
-            ]
-            part = score[np.ix_(*inner)]
-            row, column = np.unravel_index(part.argmax(), part.shape)
-            places.append((int(inner[0][row]), int(inner[1][column])))
+    side = max(side, 3)
+    margins = [min(side, length - 1) // 2 for length in detail.shape]
+    inside = [slice(margin, n - margin) for margin, n in zip(margins, detail.shape, strict=True)]
+    score = np.full(detail.shape, -np.inf)
+    score[*inside] = uniform_filter(detail, side, mode="constant")[*inside]
+    places: list[tuple[int, int]] = []
+    while len(places) < _CROPS and np.isfinite(score).any():
+        row, column = map(int, np.unravel_index(score.argmax(), score.shape))
+        places.append((row, column))
+        score[max(0, row - side) : row + side, max(0, column - side) : column + side] = -np.inf
     return places

@@ -65,7 +65,7 @@ def _levels(samples: Array) -> tuple[float, float, float]:
     finite = samples[np.isfinite(samples)]
     if not finite.size:
         return 0, 0, 1
-    black, median, white = np.percentile(finite, [0.1, 50, 99.95])
+    black, median, white = np.percentile(finite, [1, 50, 99.95])
     if white <= black:
         white = max(finite.max(), black + (abs(black) or 1))
     return black, median, white

@@ -86,7 +86,8 @@ def test_a_plain_tiff_with_a_pyramid_is_still_one_picture(tmp_path, monkeypatch,
     write_picture(tmp_path / "a.tif", pixels, Metadata(exif=exif, **fields))
     assert_array_equal(with_alpha(open_frames([tmp_path / "a.tif"])), pixels)
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
-        assert (len(tiff.series), len(tiff.series[0].levels)) == (1, 3)
+        assert [page.imagewidth for page in tiff.pages.first.pages] == [31, 16]
+        assert tiff.asarray().size == pixels.size
         assert tiff.pages.first.tags["ExifTag"].value["ExposureTime"] == (1, 8)
 
 
