@@ -93,7 +93,9 @@ def merge(base: Any, change: Any) -> Any:
     """Lay `change` over `base`. A table whose `use` changes starts afresh."""
     if not isinstance(change, dict):
         return change
-    if isinstance(base, list) and change and set(change) <= set(map(str, range(len(base)))):
+    if isinstance(base, list) and change and all(str(key).isdigit() for key in change):
+        if not set(change) <= set(map(str, range(len(base)))):
+            raise InputError(f"a list of {len(base)} has no entry {max(change)}; the first is 0.")
         return [merge(old, change.get(str(index), old)) for index, old in enumerate(base)]
     if isinstance(base, str) and "use" not in change:
         base = {"use": base}
@@ -137,7 +139,10 @@ def _layered(base: Definition, changes: Mapping[str, Table], origin: str) -> Def
         raise InputError(f"{origin}: has more tables than the limit of {MAX_TABLES}.")
     for name, change in changes.items():
         old = tables.get(name, {})
-        tables[name] = _wiring_for(change, old) | merge(old, change)
+        try:
+            tables[name] = _wiring_for(change, old) | merge(old, change)
+        except InputError as error:
+            raise InputError(f"{origin}, [{name}]: {error}") from error
     origins = base.origins | dict.fromkeys(changes, origin)
     return replace(base, tables=tables, origins=origins, own=base.own.union(changes))
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from itertools import product
 from math import ceil, log2
 
+import numpy as np
+
 from ..stages.fourier import fast_length
 from ..stages.registry import Footprint
 
@@ -13,6 +15,8 @@ CANVAS = 1024
 MIN_TILE = 16
 # Below this, a second tile costs more in halo and set-up than a second core gives back.
 _SHARED_SIDE = 640
+# A task costs about as much as this many pixels before it has done any.
+_SET_UP_PIXELS = 160**2
 
 Index = tuple[int, int]
 Region = tuple[slice, slice]
@@ -91,7 +95,7 @@ def _cheapest(shape: tuple[int, int], footprint: Footprint, longest: int) -> Til
         count = len(Tiling(shape, tile))
         # An odd tile out leaves one core of two idle.
         idle = count % 2 if pixels > _SHARED_SIDE**2 else 0
-        return pixels * (count + idle) / count * log2(pixels / count)
+        return (count + idle) * (pixels / count + _SET_UP_PIXELS) * log2(pixels / count)
 
     return Tiling(shape, min(product(rows, columns), key=cost), footprint.halo)
 
@@ -101,14 +105,12 @@ def _sides(length: int, footprint: Footprint, longest: int) -> dict[int, int]:
     largest = max(longest - 2 * footprint.halo - footprint.padding, MIN_TILE)
     fewest = 1 if length + footprint.padding <= longest else ceil(length / largest)
     counts = range(fewest, fewest + 2 + fewest // 4, 1 + fewest // 64)
-    sides = {
-        min(max(ceil(length / count), MIN_TILE), largest if count > 1 else length)
-        for count in counts
-    }
+    sides = {min(max(ceil(length / count), MIN_TILE), length) for count in counts}
     return {side: _canvases(length, side, footprint) for side in sorted(sides, reverse=True)}
 
 
 def _canvases(length: int, side: int, footprint: Footprint) -> int:
-    line = Tiling((length, 1), (side, 1), footprint.halo)
-    windows = (line.window(index)[0] for index in line)
-    return sum(fast_length(window.stop - window.start + footprint.padding) for window in windows)
+    starts = np.arange(0, length, side)
+    ends = np.minimum(starts + side + footprint.halo, length)
+    windows, counts = np.unique(ends - np.maximum(starts - footprint.halo, 0), return_counts=True)
+    return int(counts @ [fast_length(int(window) + footprint.padding) for window in windows])

@@ -12,6 +12,9 @@ from ..stages.errors import InputError
 from .files import check_output, check_psf_output, paths_of
 from .job import Job, Setup
 
+MAX_NAME_BYTES = 240
+"""File systems allow 255, and the names of the lock and the work folder are longer."""
+
 
 def work_folder(out: Path) -> Path:
     """A hidden folder beside the output, for what a run needs only until it ends."""
@@ -43,6 +46,8 @@ def check_folders(job: Job) -> None:
     for path in job.outputs:
         if not path.name or path.name == "..":
             raise InputError(f"{path}: is a folder. Name a file, such as {path / 'sharp.tif'}.")
+        if len(os.fsencode(path.name)) > MAX_NAME_BYTES:
+            raise InputError(f"{path}: the name is too long; the limit is {MAX_NAME_BYTES} bytes.")
         if not path.parent.is_dir():
             raise InputError(f"{path}: the folder {path.parent} does not exist.")
         if not os.access(path.parent, os.W_OK):

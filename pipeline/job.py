@@ -14,8 +14,7 @@ from ..stages import journal
 from ..stages.errors import InputError
 from ..stages.inputs import Inputs
 from .files import Item, Stack, fingerprint, open_frames, open_mask, paths_of, read_psfs
-
-MAX_PSF_SIZE = 1001
+from .files.limits import MAX_PSF_SIDE
 
 
 @dataclass(frozen=True)
@@ -111,7 +110,7 @@ def set_up(job: Job, scratch: Path | None = None) -> Setup:
 def _check_numbers(job: Job) -> None:
     if not job.frames:
         raise InputError("no frames were given.")
-    if job.psf_size is not None and not 3 <= job.psf_size <= MAX_PSF_SIZE:
-        raise InputError(f"--psf-size must be from 3 to {MAX_PSF_SIZE} pixels, not {job.psf_size}.")
+    if job.psf_size is not None and not 3 <= job.psf_size <= MAX_PSF_SIDE:
+        raise InputError(f"--psf-size must be from 3 to {MAX_PSF_SIDE} pixels, not {job.psf_size}.")
     if job.tile is not None and job.tile < MIN_TILE:
         raise InputError(f"--tile must be at least {MIN_TILE} pixels, not {job.tile}.")

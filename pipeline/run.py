@@ -45,7 +45,8 @@ def run(job: Job, machines: Machines, observer: Observer) -> Result:
     with journal.recording() as own, _workplace(job) as (scratch, shared):
         setup = set_up(job, scratch)
         running = _Run(setup, machines, Messages(observer), own, start)
-        machines.check_sees([*setup.read_by_workers, *shared])
+        folders = [path.absolute().parent for path in job.outputs]
+        machines.check_sees([*setup.read_by_workers, *folders, *shared])
         if goes_through_store(setup, machines.capacity):
             return running.through(store_for(job))
         return running.in_memory()
@@ -178,7 +179,13 @@ class _Run:
             "warnings": self.messages.warnings,
             "seconds": round(time.perf_counter() - self.start, 3),
         }
-        return dict(plain(record))
+        record = dict(plain(record))
+        if job.report:
+            from .report import write_report
+
+            page = job.report.absolute(), record, setup.stack, pixels, estimates.psf
+            self.machines.call("report", write_report, *page)
+        return record
 
 
 def _write_picture(out: Path, pixels: Any, metadata: Metadata, threads: int) -> journal.Journal:

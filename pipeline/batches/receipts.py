@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..files.atomic import replacing
+from ..files import replacing
 from ..job import Setup
 from ..record import plain
 

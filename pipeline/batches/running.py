@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import replace
 from pathlib import Path
 
+from ...graphs.graph import load_graph
 from ...stages import journal
 from ...stages.errors import InputError
 from ..destination import check_replaceable, claim
@@ -35,6 +36,8 @@ def run_batch(source: Path, defaults: Defaults, machines: Machines, observer: Ob
     with journal.recording() as own:
         entries = read_entries(source, defaults)
     Messages(observer).pass_on(own)
+    if defaults.job.graph:  # a fault here would fail every job alike
+        load_graph(defaults.job.graph)
     _prepare_folder(source, defaults)
     with claim(folder / FILES[0]):
         outcomes = _run_all(entries, machines, observer)

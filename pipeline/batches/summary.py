@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from .. import __version__
-from ..files.atomic import replacing
+from ..files import replacing
 from ..record import Record, to_json
 
 FILES = "summary.json", "summary.csv", "index.html"
@@ -50,9 +50,24 @@ def write_summary(folder: Path, summary: Record, index: bool) -> None:
         writer.writerow(_COLUMNS)
         writer.writerows([_cell(job[column]) for column in _COLUMNS] for job in summary["jobs"])
     if index:
-        from ..report import write_index
+        _write_index(folder, summary)
 
-        write_index(folder / FILES[2], summary)
+
+def _write_index(folder: Path, summary: Record) -> None:
+    from ..report import IndexEntry, write_index
+
+    entries = [
+        IndexEntry(
+            job["name"],
+            job["state"],
+            job["seconds"],
+            job["reason"],
+            tuple(job["warnings"]),
+            folder / job["report"] if job["report"] else None,
+        )
+        for job in summary["jobs"]
+    ]
+    write_index(folder / FILES[2], entries)
 
 
 def _cell(value: str | float | list[str] | None) -> str | float:

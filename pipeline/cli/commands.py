@@ -31,7 +31,8 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def unsmear(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+        bool,
+        typer.Option("--version", metavar="", callback=_print_version, help="Print the version."),
     ] = False,
 ) -> None:
     """Remove blur from one or several pictures of a scene, without being told the blur.

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 
-def _option(flag: str, metavar: str | None, panel: str, text: str, *aliases: str) -> Any:
+def _option(flag: str, metavar: str, panel: str, text: str, *aliases: str) -> Any:
     return typer.Option(
         flag, *aliases, metavar=metavar, help=text, rich_help_panel=panel, show_default=False
     )
@@ -69,9 +69,9 @@ SavePsf = Annotated[
 Report = Annotated[
     Path | None, _option("--report", "FILE.html", _OUTPUT, "Write a page that shows what was done.")
 ]
-Overwrite = Annotated[bool, _option("--overwrite", None, _OUTPUT, "Replace outputs that exist.")]
-Json = Annotated[bool, _option("--json", None, _OUTPUT, "Print the record as JSON.")]
-Quiet = Annotated[bool, _option("--quiet", None, _OUTPUT, "Print only warnings and errors.", "-q")]
+Overwrite = Annotated[bool, _option("--overwrite", "", _OUTPUT, "Replace outputs that exist.")]
+Json = Annotated[bool, _option("--json", "", _OUTPUT, "Print the record as JSON.")]
+Quiet = Annotated[bool, _option("--quiet", "", _OUTPUT, "Print only warnings and errors.", "-q")]
 
 Jobs = Annotated[
     Path,
@@ -87,13 +87,13 @@ Format = Annotated[
     str, _option("--format", "SUFFIX", _OUTPUT, "png, jpg, ome.tif, fits or zarr. Default: tif.")
 ]
 Reports = Annotated[
-    bool, _option("--report", None, _OUTPUT, "Write a page for each job, and DIR/index.html.")
+    bool, _option("--report", "", _OUTPUT, "Write a page for each job, and DIR/index.html.")
 ]
-Mermaid = Annotated[bool, _option("--mermaid", None, _OUTPUT, "Print the graph as Mermaid.")]
+Mermaid = Annotated[bool, _option("--mermaid", "", _OUTPUT, "Print the graph as Mermaid.")]
 DemoFolder = Annotated[Path, _option("--out", "DIR", _OUTPUT, "Default: unsmear-demo.", "-o")]
 GraphName = Annotated[str, typer.Argument(metavar="NAME|FILE", show_default=False)]
 Resolved = Annotated[
-    bool, _option("--resolved", None, _OUTPUT, "Follow `extends`, and fill in every default.")
+    bool, _option("--resolved", "", _OUTPUT, "Follow `extends`, and fill in every default.")
 ]
 StageName = Annotated[str | None, typer.Argument(metavar="NAME", show_default=False)]
-Markdown = Annotated[bool, _option("--markdown", None, _OUTPUT, "Print the whole reference.")]
+Markdown = Annotated[bool, _option("--markdown", "", _OUTPUT, "Print the whole reference.")]

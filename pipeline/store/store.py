@@ -2,7 +2,9 @@
 
 import json
 import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -24,6 +26,7 @@ from .levels import UNFINISHED, Level
 from .ome import describe
 
 FORMAT = 1
+_SYNCS_AT_ONCE = 16
 
 _CHANGES = {
     "frames": "other frames",
@@ -181,10 +184,16 @@ def _change(state: dict[str, Any], setup: Setup) -> str | None:
 
 def _flush(folder: Path) -> None:
     """Sync all files, and drop those that a killed writer left half done."""
-    for parent, _, names in os.walk(folder):
-        for file in (Path(parent, name) for name in names):
-            if file.suffix == ".partial":
-                file.unlink(missing_ok=True)
-            else:
-                with file.open("r+b") as opened:
-                    os.fsync(opened.fileno())
+    files = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
+    # These threads only wait, and a disk commits together what it is asked for together.
+    with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
+        while some := list(islice(files, 64 * _SYNCS_AT_ONCE)):
+            list(pool.map(_flush_file, some))
+
+
+def _flush_file(file: Path) -> None:
+    if file.suffix == ".partial":
+        file.unlink(missing_ok=True)
+    else:
+        with file.open("r+b") as opened:
+            os.fsync(opened.fileno())

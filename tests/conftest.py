@@ -1,0 +1,52 @@
+import os
+from dataclasses import dataclass
+
+import pytest
+from hypothesis import settings
+
+# The same examples on every run, and no verdict that depends on the machine's speed.
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=["too_slow"]
+)
+settings.load_profile("seeded")
+os.environ.pop("UNSMEAR_TRACEBACK", None)
+
+
+@dataclass
+class Ending:
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def command(capsys):
+    """Run the command line in this process."""
+    from unsmear.pipeline.cli.entry import run_command
+
+    def run(*words):
+        status = run_command([str(word) for word in words])
+        return Ending(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def desk(tmp_path, monkeypatch):
+    """A working folder with scan.tif and the graphs toy.toml and known.toml; gives the scan."""
+    import toys
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "toy.toml").write_text(toys.GRAPH)
+    (tmp_path / "known.toml").write_text(toys.KNOWN)
+    return toys.write_scan(tmp_path / "scan.tif")
+
+
+@pytest.fixture
+def events(monkeypatch):
+    """The toy stages' tasks, as they start."""
+    import toys
+
+    seen = []
+    monkeypatch.setattr(toys, "spy", lambda *event: seen.append(event))
+    return seen
