@@ -9,6 +9,7 @@ import numpy as np
 from ....stages.ports import Array
 
 _BAND_BYTES = 32 * 2**20
+_PARTS = 16
 
 
 class Pixels(Protocol):
@@ -61,4 +62,6 @@ def bands(pixels: Pixels, channels: slice = slice(None)) -> Iterator[Array]:
     row_bytes = len(range(count)[channels]) * columns * pixels.dtype.itemsize
     step = 1 << max(0, (_BAND_BYTES // row_bytes).bit_length() - 1)
     for top in range(0, rows, step):
-        yield np.asarray(pixels[channels, top : top + step])
+        # A store is best read in tall bands, while converting a band copies it several times.
+        band = np.asarray(pixels[channels, top : top + step])
+        yield from np.array_split(band, min(_PARTS, band.shape[1]), axis=1)
