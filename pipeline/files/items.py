@@ -103,7 +103,7 @@ def fingerprint(item: "Item | Location") -> str:
     for entry in [item] if isinstance(item, Location) else expand([item]):
         if isinstance(entry, Location):
             with blaming(entry.name):
-                digest.update(repr(entry.part).encode() + _state_of(entry.path))
+                digest.update(ascii((entry.path.name, entry.part)).encode() + _state_of(entry.path))
         else:
             from dask.tokenize import tokenize
 

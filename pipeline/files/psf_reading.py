@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 from ...stages.errors import InputError
 from ...stages.journal import notice
 from ...stages.ports import PSFS, Array, Psfs, centres_of, label_psfs
-from .axes import ambiguity, length, unnamed
+from .axes import ambiguity, length, relabelled, unnamed
 from .items import Item, Location, expand, is_store
 from .limits import MAX_PSF_SAMPLES, MAX_PSF_SIDE
 from .pictures import Picture, open_picture
@@ -113,15 +114,14 @@ def _measured(picture: Picture, stack: Stack) -> Array:
     """The kernels (1, frame, c, dy, dx) of an ordinary picture or stack."""
     if len(unnamed(picture.raster)) > (picture.frame_count == 1):
         raise ambiguity(picture.raster, f"The PSF {picture.name}")
+    if picture.raster.doubtful_colour:
+        picture = replace(picture, raster=relabelled(picture.raster, "pyx"))
     if unnamed(picture.raster):
         count, channels = length(picture.raster, "p?"), stack.shape[0] // stack.metadata.planes
         per_channel = count == channels != len(stack.sources) and picture.shape[0] == 1
         picture = picture.naming_the_rest("c" if per_channel else "t")
     kernels, planes = _pixels(picture), picture.raster.metadata.planes
-    if picture.raster.metadata.colour and stack.shape[0] == 1 and len(stack.sources) == 3:
-        # tifffile marks any stack of three as red, green and blue.
-        kernels = kernels.swapaxes(0, 1) if picture.raster.axes == "syx" else kernels
-    elif picture.raster.metadata.colour and stack.shape[0] == 1:
+    if picture.raster.metadata.colour and stack.shape[0] == 1:
         kernels = kernels.mean(axis=1, keepdims=True)
     if planes > 1:
         by_plane = kernels.reshape(len(kernels), planes, -1, *kernels.shape[2:])

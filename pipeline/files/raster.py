@@ -29,6 +29,8 @@ class Raster:
     metadata: Metadata = field(default_factory=Metadata)
     orientation: int = 1
     """As in EXIF."""
+    doubtful_colour: bool = False
+    """The file says colour, but its writer says so of any stack of three or four."""
     held_bytes: int = 0
     """What stays decoded in memory, if the format cannot be read by window."""
     strip_bytes: int = 0

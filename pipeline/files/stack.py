@@ -71,7 +71,10 @@ def open_frames(
     _check_alike(pictures)
     _explain_planes(pictures[0])
     copied = _to_copy(pictures) if scratch else []
-    folders = [scratch if any(picture is p for p in copied) else None for picture in pictures]
+    folders = [
+        scratch / f"input-{number}" if scratch and any(picture is p for p in copied) else None
+        for number, picture in enumerate(pictures)
+    ]
     sources = [
         _placed(frame, picture, folder)
         for picture, folder in zip(pictures, folders, strict=True)
@@ -111,6 +114,11 @@ def _opened(entries: list[Any], axes: str | None) -> list[Picture]:
 def _settled(picture: Picture, alone: bool) -> Picture:
     """Name the dimension that the file leaves open, where that is safe."""
     raster, open_ended = picture.raster, unnamed(picture.raster)
+    if raster.doubtful_colour and raster.metadata.colour:
+        notice(
+            f"{picture.name} is taken as one colour picture. If its layers are frames, say so "
+            "with --axes tyx; if they are channels, with --axes cyx."
+        )
     if not open_ended:
         return picture
     if len(open_ended) > 1:

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from tifffile import TiffFile, TiffPageSeries
+from tifffile import PHOTOMETRIC, TiffFile, TiffPageSeries
 
 from ....stages.errors import InputError
 from ....stages.journal import warn
@@ -41,6 +41,7 @@ def open_tiff(location: Location) -> Raster:
             raster,
             metadata=describe(tiff, key, number),
             orientation=int(key.tags.valueof("Orientation", 1)),
+            doubtful_colour=raster.axes == "syx" and _is_bare_array(tiff),
         )
         return interpreted(raster, key, location.name)
 
@@ -64,6 +65,11 @@ def _check_pages(tiff: TiffFile) -> None:
         claimed = (tiff.imagej_metadata or {}).get("images", 1)
         if claimed > len(tiff.pages):
             raise EOFError(f"its header claims {claimed:,} pages, but it has {len(tiff.pages)}")
+
+
+def _is_bare_array(tiff: TiffFile) -> bool:
+    described = tiff.shaped_metadata or ({"axes": ""},)
+    return tiff.pages.first.photometric == PHOTOMETRIC.RGB and "axes" not in described[0]
 
 
 def _choose(tiff: TiffFile, location: Location) -> tuple[int, list[TiffPageSeries]]:

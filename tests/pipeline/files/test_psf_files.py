@@ -212,3 +212,11 @@ def test_an_unusable_psf_is_refused(kernel, cause):
 def test_psfs_are_not_saved_in_a_lossy_format(tmp_path):
     with pytest.raises(InputError, match=r"\.tif, \.fits or \.png"):
         check_psf_output(tmp_path / "psf.jpg")
+
+
+@pytest.mark.parametrize("count", [3, 4])
+def test_a_stack_of_psfs_that_was_saved_as_colour_still_gives_one_for_each_frame(tmp_path, count):
+    kernels = np.stack([gaussian(11, 0.5 + 0.1 * k) for k in range(count)])
+    tifffile.imwrite(tmp_path / "psf.tif", kernels, photometric="rgb", planarconfig="separate")
+    psfs = read_psfs([tmp_path / "psf.tif"], stack_of(count))
+    assert_allclose(psfs.values[0, :, 0], kernels, atol=1e-6)

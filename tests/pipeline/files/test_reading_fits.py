@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 from numpy.testing import assert_array_equal
 from sample_pictures import frames_of, speckle
-from unsmear.pipeline.files import open_frames
+from unsmear.pipeline.files import open_frames, write_picture
 from unsmear.stages.errors import InputError
 
 
@@ -65,3 +65,17 @@ def test_without_astropy_the_message_says_how_to_install_it(tmp_path, monkeypatc
     monkeypatch.setitem(sys.modules, "astropy.io", None)
     with pytest.raises(InputError, match=r'pip install "unsmear\[fits\]"'):
         open_frames([tmp_path / "a.fits"])
+
+
+def test_cards_that_bend_the_standard_stop_neither_reading_nor_writing(tmp_path):
+    cards = {"FIRST": 1, "SECOND": 2, "THIRD": 3, "OBJECT": "M 13"}
+    fits.writeto(tmp_path / "a.fits", speckle((4, 4)), fits.Header(cards))
+    content = bytearray((tmp_path / "a.fits").read_bytes())
+    bent = [b"date-obs= 2020-01-02", b"OBSERVER= 'Ren\xe9'", b"CDELT1  = 1.0.0"]
+    for key, card in zip(cards, bent, strict=False):
+        start = content.index(key.encode())
+        content[start : start + 80] = card.ljust(80)
+    (tmp_path / "a.fits").write_bytes(content)
+    stack = open_frames([tmp_path / "a.fits"])
+    write_picture(tmp_path / "b.fits", frames_of(tmp_path / "a.fits")[0], stack.metadata)
+    assert "M 13" in open_frames([tmp_path / "b.fits"]).metadata.fits_header

@@ -1,3 +1,4 @@
+import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -151,3 +152,14 @@ def test_what_does_not_fit_in_memory_is_copied_once_into_zarr(tmp_path, monkeypa
     assert_array_equal(with_alpha(stack), channels_first(pixels))
     (tmp_path / "a.png").unlink()
     assert_array_equal(with_alpha(pickle.loads(pickle.dumps(stack))), channels_first(pixels))
+
+
+def test_files_with_the_same_name_time_and_borders_get_a_copy_each(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache.WHOLE, "capacity", 1000)
+    paths = [tmp_path / folder / "frame.bmp" for folder in "ab"]
+    for value, path in enumerate(paths):
+        path.parent.mkdir()
+        Image.fromarray(np.pad([[np.uint8(value)]], 300)).save(path)
+        os.utime(path, (0, 0))
+    sources = open_frames(paths, scratch=tmp_path / "scratch").sources
+    assert [all_of(source).max() for source in sources] == [0, 1]

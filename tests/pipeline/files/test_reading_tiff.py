@@ -59,7 +59,7 @@ def test_costly_strips_are_copied_into_zarr(tmp_path, monkeypatch, rows_per_stri
     tifffile.imwrite(tmp_path / "a.tif", pixels, compression="zlib", rowsperstrip=rows_per_strip)
     stack = open_frames([tmp_path / "a.tif"], scratch=tmp_path / "scratch")
     assert_array_equal(with_alpha(stack)[0], pixels)
-    assert len(list((tmp_path / "scratch").glob("*.zarr"))) == 1
+    assert len(list((tmp_path / "scratch").glob("*/*.zarr"))) == 1
 
 
 def test_tiles_left_out_of_a_sparse_file_are_black(tmp_path):

@@ -84,9 +84,11 @@ def test_pages_are_frames_unless_named_otherwise(tmp_path, appended, said):
     assert_array_equal(frames_of(path, axes="CYX"), pages[None])
 
 
-def test_three_frames_that_were_saved_as_colour_can_be_named(tmp_path):
+def test_frames_that_were_saved_as_colour_can_be_named(tmp_path, said):
     pages = speckle((4, 8, 9))
     tifffile.imwrite(tmp_path / "a.tif", pages, photometric="rgb", planarconfig="separate")
+    assert open_frames([tmp_path / "a.tif"]).colour
+    assert "--axes tyx" in said.notices[0]
     stack = open_frames([tmp_path / "a.tif"], "tyx")
     assert (len(stack.sources), stack.colour, stack.alpha) == (4, False, None)
 
