@@ -16,7 +16,7 @@ from .budget import (
 from .destination import check_folders, check_outputs, work_folder
 from .executors import Capacity, Machines
 from .job import Job, Setup, set_up
-from .record import Messages, Observer, Record, describe_job, describe_tiling
+from .record import Messages, Observer, Record, describe_job, describe_tiling, plain
 
 if TYPE_CHECKING:
     from .store import Store
@@ -61,7 +61,7 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
     messages.pass_on(entries)
     basis = "given" if job.psf else "--psf-size" if job.psf_size else "upper bound"
     stages = _stages(setup, len(final.tiling))
-    return describe_job(setup) | {
+    plan = describe_job(setup) | {
         "stages": stages,
         "tasks": sum(stage["tasks"] or 1 for stage in stages),
         "psf": {"size": psf.sizes["dy"], "basis": "stored" if resumable else basis},
@@ -77,6 +77,7 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
         "notices": messages.notices,
         "warnings": messages.warnings,
     }
+    return dict(plain(plan))
 
 
 def _stages(setup: Setup, tiles: int) -> list[Record]:

@@ -1,6 +1,5 @@
 """The record of a run: one JSON object for the terminal, `--json`, the store and the report."""
 
-import json
 import logging
 import math
 from collections.abc import Mapping
@@ -104,7 +103,3 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(member) for member in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def to_json(record: Record) -> str:
-    return json.dumps(plain(record), indent=2)

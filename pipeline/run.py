@@ -40,16 +40,20 @@ class Result:
 
 
 def run(job: Job, machines: Machines, observer: Observer) -> Result:
+    with prepared(job, machines, observer) as ready:
+        return ready.execute()
+
+
+@contextmanager
+def prepared(job: Job, machines: Machines, observer: Observer) -> Iterator["Run"]:
+    """Lock a job's output and open its inputs."""
     start = time.perf_counter()
     check_folders(job)
     with journal.recording() as own, _workplace(job) as (scratch, shared):
         setup = set_up(job, scratch)
-        running = _Run(setup, machines, Messages(observer), own, start)
         folders = [path.absolute().parent for path in job.outputs]
         machines.check_sees([*setup.read_by_workers, *folders, *shared])
-        if goes_through_store(setup, machines.capacity):
-            return running.through(store_for(job))
-        return running.in_memory()
+        yield Run(setup, machines, Messages(observer), own, start)
 
 
 @contextmanager
@@ -70,14 +74,21 @@ def _workplace(job: Job) -> Iterator[tuple[Path, list[Path]]]:
 
 
 @dataclass(frozen=True)
-class _Run:
+class Run:
+    """A job that holds its output, and has computed nothing yet."""
+
     setup: Setup
     machines: Machines
     messages: Messages
     journal: journal.Journal
     start: float
 
-    def in_memory(self) -> Result:
+    def execute(self) -> Result:
+        if goes_through_store(self.setup, self.machines.capacity):
+            return self._through(store_for(self.setup.job))
+        return self._in_memory()
+
+    def _in_memory(self) -> Result:
         setup, out = self.setup, self.setup.job.out
         estimates = self._estimate()
         pixels = np.empty(setup.shape, setup.stack.dtype)
@@ -94,7 +105,7 @@ class _Run:
             store_for(setup.job).discard()
         return Result(record, estimates.psf, setup.stack.metadata, pixels)
 
-    def through(self, store: "Store") -> Result:
+    def _through(self, store: "Store") -> Result:
         from .store.levels import build_pyramid
 
         setup, job = self.setup, self.setup.job

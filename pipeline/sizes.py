@@ -1,13 +1,13 @@
 """Amounts of memory and disk, as people write them."""
 
-from dask.utils import parse_bytes
-
 from ..stages.errors import InputError
 
 _LEAST_MEMORY = 1_000_000
 
 
 def parse_memory(size: int | str) -> int:
+    from dask.utils import parse_bytes
+
     try:
         count = int(parse_bytes(size))
     except (ValueError, OverflowError, StopIteration):

@@ -82,6 +82,8 @@ def _entry(row: Row, base: Path, defaults: Defaults) -> Entry:
         name = name if "name" in row.values else _stem(Path(frames[0]))
         _check_name(name)
         return Entry(name, _job(name, frames, row.values, base, defaults))
+    except UnicodeEncodeError:
+        return Entry(name, fault=f"{row.place}: this locale cannot spell its paths. Use UTF-8.")
     except (InputError, OSError) as error:
         return Entry(name, fault=f"{row.place}: {error}")
 
@@ -126,7 +128,7 @@ def _paths(values: Mapping[str, Any], key: str, base: Path) -> list[str]:
 
 def _found(text: str, base: Path) -> list[str]:
     """What a path means: the file of that very name, else a list, a Windows path or a pattern."""
-    if os.path.lexists(base / text):
+    if os.path.lexists(os.fsencode(base / text)):
         return [str(base / text)]
     if len(parts := re.split(r"[;|\n]", text)) > 1:
         return [path for part in parts if part.strip() for path in _found(part.strip(), base)]

@@ -138,10 +138,17 @@ def _csv_row(keys: list[str | None], cells: list[str], place: str) -> Row:
         elif key in KEYS:
             values[key] = cell
         else:
-            assignments.append(f"{key}={cell}")
+            assignments.append(f"{key}={_with_decimal_point(cell)}")
     if any(cells[len(keys) :]):
         return Row(place, values, "the row has more cells than the header. Is a quote missing?")
     try:
         return Row(place, values | {"set": dict(map(parse_override, assignments))})
     except InputError as error:
         return Row(place, values, str(error))
+
+
+def _with_decimal_point(cell: str) -> str:
+    """0,5 is a half. 1,500 could be either of two numbers, so it is left to be refused."""
+    decimal = re.fullmatch(r"-?\d+,\d+([eE][-+]?\d+)?", cell)
+    ambiguous = re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell)
+    return cell.replace(",", ".") if decimal and not ambiguous else cell

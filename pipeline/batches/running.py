@@ -11,9 +11,8 @@ from ...stages.errors import InputError
 from ..destination import check_replaceable, claim
 from ..executors import Machines
 from ..faults import explain
-from ..job import Job, set_up
 from ..record import Messages, Observer, Record
-from ..run import run
+from ..run import Run, prepared
 from .entries import Defaults, Entry, read_entries
 from .receipts import FOLDER, Receipt, identity
 from .summary import FILES, Outcome, summarise, write_summary
@@ -82,7 +81,9 @@ def _attempt(entry: Entry, machines: Machines) -> Outcome:
     start, job = time.perf_counter(), entry.job
     outcome = Outcome(entry.name, "failed", frames=[str(frame) for frame in job.frames])
     try:
-        ran, warnings = _bring_up_to_date(job, Receipt(entry.job.out), machines)
+        # The receipt, not the run, decides what may be replaced.
+        with prepared(replace(job, overwrite=True), machines, _Silent()) as ready:
+            ran, warnings = _bring_up_to_date(ready, Receipt(entry.job.out), job.overwrite)
         outcome = replace(
             outcome,
             state="done" if ran else "skipped",
@@ -96,19 +97,19 @@ def _attempt(entry: Entry, machines: Machines) -> Outcome:
     return replace(outcome, seconds=round(time.perf_counter() - start, 3))
 
 
-def _bring_up_to_date(job: Job, receipt: Receipt, machines: Machines) -> tuple[bool, list[str]]:
+def _bring_up_to_date(ready: Run, receipt: Receipt, overwrite: bool) -> tuple[bool, list[str]]:
     """Run a job unless its result is current. Give whether it ran, and its warnings."""
-    setup, earlier = set_up(job), receipt.read()
+    setup, job, earlier = ready.setup, ready.setup.job, receipt.read()
     present = [path for path in job.outputs if path.exists()]
     if earlier and earlier.get("job") == identity(setup) and present == job.outputs:
         return False, earlier["warnings"]
-    if earlier is None and present and not job.overwrite:
+    if earlier is None and present and not overwrite:
         raise InputError(
             f"{present[0]}: exists, and this batch did not write it. Replace it with --overwrite."
         )
     receipt.open()
     try:
-        warnings = run(replace(job, overwrite=True), machines, _Silent()).record["warnings"]
+        warnings = ready.execute().record["warnings"]
     except Exception:
         if earlier is None and (present or not receipt.out.exists()):
             receipt.withdraw()  # whatever is or comes there is not the batch's to replace

@@ -1,6 +1,7 @@
 """The account of a batch: as JSON, as CSV and as an index page."""
 
 import csv
+import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Literal, get_args
 
 from .. import __version__
 from ..files import replacing
-from ..record import Record, to_json
+from ..record import Record
 
 FILES = "summary.json", "summary.csv", "index.html"
 State = Literal["done", "skipped", "failed"]
@@ -40,7 +41,7 @@ def summarise(outcomes: Sequence[Outcome], seconds: float) -> Record:
 
 def write_summary(folder: Path, summary: Record, index: bool) -> None:
     with replacing(folder / FILES[0]) as draft:
-        draft.write_text(to_json(summary) + "\n")
+        draft.write_text(json.dumps(summary, indent=2) + "\n")
     # Excel takes a file without the byte-order mark for a legacy code page.
     with (
         replacing(folder / FILES[1]) as draft,

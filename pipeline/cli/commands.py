@@ -7,7 +7,9 @@ import typer
 
 from .. import __version__
 from . import options as opt
-from .terminal import say, show
+from .session import session
+from .terminal import say, show, show_json
+from .views import batch_text, plan_text, run_summary
 
 if TYPE_CHECKING:
     from ..job import Job
@@ -66,16 +68,12 @@ def restore(
     quiet: opt.Quiet = False,
 ) -> None:
     """Restore one picture from one or several frames. No option but -o is needed."""
-    from ..executors import open_machines
-    from ..record import to_json
-    from ..run import run
-    from .progress import watching
-    from .views import run_summary
+    with session(workers, memory, scheduler, quiet) as (machines, observer):
+        from ..run import run
 
-    with open_machines(workers, memory, scheduler) as machines, watching(quiet) as observer:
         record = run(_job(context.params), machines, observer).record
     if json:
-        show(to_json(record))
+        show_json(record)
     if not quiet:
         say("", run_summary(record))
 
@@ -103,19 +101,18 @@ def plan(
     mermaid: opt.Mermaid = False,
 ) -> None:
     """Show a run's stages, tiles, tasks, memory and disk, and compute nothing."""
-    from ...graphs.writing import as_mermaid
-    from ..executors import open_machines
-    from ..planning import make_plan
-    from ..record import to_json
-    from .progress import Lines
-    from .views import plan_text
+    with session(workers, memory, scheduler, quiet) as (machines, observer):
+        from ..planning import make_plan
 
-    with open_machines(workers, memory, scheduler) as machines:
-        found = make_plan(_job(context.params), machines, Lines(quiet))
+        found = make_plan(_job(context.params), machines, observer)
     if mermaid:
+        from ...graphs.writing import as_mermaid
+
         show(as_mermaid(found["graph"]["tables"]))
+    elif json:
+        show_json(found)
     else:
-        show(to_json(found) if json else plan_text(found))
+        show(plan_text(found))
 
 
 @app.command()
@@ -140,17 +137,13 @@ def batch(
     quiet: opt.Quiet = False,
 ) -> None:
     """Run many restorations. A second run does only what is missing, failed or changed."""
-    from ..batches import Defaults, run_batch
-    from ..executors import open_machines
-    from ..record import to_json
-    from .progress import watching
-    from .views import batch_text
+    with session(workers, memory, scheduler, quiet) as (machines, observer):
+        from ..batches import Defaults, run_batch
 
-    defaults = Defaults(_job(context.params), folder, suffix, reports)
-    with open_machines(workers, memory, scheduler) as machines, watching(quiet) as observer:
+        defaults = Defaults(_job(context.params), folder, suffix, reports)
         summary = run_batch(jobs, defaults, machines, observer)
     if json:
-        show(to_json(summary))
+        show_json(summary)
     if not quiet or summary["counts"]["failed"]:
         say("", batch_text(summary, failures_only=quiet))
     raise typer.Exit(1 if summary["counts"]["failed"] else 0)
@@ -159,11 +152,9 @@ def batch(
 @app.command()
 def demo(folder: opt.DemoFolder = Path("unsmear-demo")) -> None:
     """Draw a scene, shake it twice, restore it, and show the gain."""
-    from ..demo import run_demo
-    from ..executors import open_machines
-    from .progress import watching
+    with session() as (machines, observer):
+        from ..demo import run_demo
 
-    with open_machines() as machines, watching(quiet=False) as observer:
         scores = run_demo(folder, machines, observer)
     show(
         f"The better shaken frame scores {scores['before']:.1f} dB, and the restored picture "
@@ -191,11 +182,9 @@ def show_graph(name: opt.GraphName, resolved: opt.Resolved = False) -> None:
 @graphs.command()
 def schema() -> None:
     """Print the JSON Schema of graph files, for editors."""
-    import json
-
     from ...graphs.schema import graph_schema
 
-    show(json.dumps(graph_schema(), indent=2))
+    show_json(graph_schema())
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """Messages and progress on standard error. Users' text is never read as markup."""
 
+import json
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -18,9 +19,11 @@ def say(kind: str, message: str) -> None:
 
 
 def show(text: str) -> None:
-    """Print to standard output, in whatever encoding it has."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(printable(text).encode(encoding, "backslashreplace").decode(encoding))
+    print(printable(text))
+
+
+def show_json(value: object) -> None:
+    print(json.dumps(value, indent=2))
 
 
 def columns(rows: Iterable[Sequence[object]], indent: str = "") -> str:

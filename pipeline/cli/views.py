@@ -1,9 +1,11 @@
 """Records and plans as text."""
 
-from ..record import Record
+from typing import Any
+
 from ..sizes import format_bytes
 from .terminal import columns
 
+Record = dict[str, Any]
 _BASES = {
     "given": "as given",
     "--psf-size": "from --psf-size",

@@ -108,7 +108,7 @@ def test_no_job_writes_over_the_input_of_another(scans):
         ("plain.csv", LIST.encode()),
         ("mark.CSV", LIST.encode("utf-8-sig")),
         ("unicode.txt", LIST.replace(",", "\t").replace("\n", "\r\n").encode("utf-16")),
-        ("semicolons.csv", f"sep=;\n{LIST.replace(',', ';')}".encode()),
+        ("semicolons.csv", f"sep=;\n{LIST.replace(',', ';').replace('0.5', '0,5')}".encode()),
         ("title.csv", f"Scans, 3 May,,\n,,,\n\n{LIST},,,\n \n".encode()),
         ("case.csv", LIST.replace("name,frames,psf_size", "Name , FRAMES,PSF size").encode()),
         ("windows.csv", LIST.replace("/", "\\").replace(",5,", ",5.0,").encode()),
@@ -169,12 +169,15 @@ def test_a_bad_row_fails_alone_and_no_name_leads_outside(scans, tmp_path):
         "..,in/a.tif": "cannot name a job",
         f"{'n' * 300},in/a.tif": "limit of 200 bytes",
         "GOOD,in/b.tif": "an earlier job is named",
+        'thousand,in/a.tif,5,"1,500"': "cannot be '1,500'",
         "empty,": "has no frames",
         "size,in/a.tif,1.000": 'whole number, not "1.000"',
-        "comma,in/a.tif,5,6": "more cells than the header",
+        "comma,in/a.tif,5,6,7": "more cells than the header",
         "lost,in/lost.tif": "lost.tif",
     }
-    Path("jobs.csv").write_text("\n".join(["name,frames,psf_size", "good,in/a.tif", *faults]))
+    Path("jobs.csv").write_text(
+        "\n".join(["name,frames,psf_size,image.gain", "good,in/a.tif", *faults])
+    )
     before = set(tmp_path.iterdir())
     good, *bad = run("jobs.csv")["jobs"]
     assert good["state"] == "done"
