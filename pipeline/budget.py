@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -21,6 +22,7 @@ ASSEMBLED_BYTES = 256_000_000
 """A larger single file goes through a store, which keeps memory flat and can be resumed."""
 ASSUMED_PSF_SIZE = 151
 _TASK_RECORD_BYTES = 2_500
+_SMALL_PIXELS = 16_000_000
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,13 @@ def estimation_budget(setup: Setup, final: Budget, capacity: Capacity) -> Budget
     fitting = (capacity.memory - PROCESS_BYTES - setup.stack.held_bytes) // per_task
     threads = capacity.threads if capacity.remote else min(capacity.threads, max(fitting, 1))
     return Budget(final.tiling, setup.stack.held_bytes, per_task, threads)
+
+
+def is_small(setup: Setup, capacity: Capacity, memory: int) -> bool:
+    """Whether a job has too few tiles to fill the cores, and surely fits in `memory`."""
+    final = budget_for(setup, assumed_psf(setup), capacity)
+    peak = max(final.peak, estimation_budget(setup, final, capacity).peak)
+    return peak <= memory and prod(setup.shape[1:]) <= _SMALL_PIXELS
 
 
 def check_memory(setup: Setup, budget: Budget, capacity: Capacity) -> None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..files import replacing
 from ..job import Setup
 from ..record import plain
 
@@ -35,8 +34,8 @@ class Receipt:
         self._file.write_text("{}")
 
     def close(self, setup: Setup, warnings: list[str]) -> None:
-        with replacing(self._file) as draft:
-            draft.write_text(json.dumps({"job": identity(setup), "warnings": warnings}))
+        # One that is cut short reads as a job that was begun.
+        self._file.write_text(json.dumps({"job": identity(setup), "warnings": warnings}))
 
     def withdraw(self) -> None:
         self._file.unlink(missing_ok=True)

@@ -1,33 +1,29 @@
-"""Running a batch's jobs side by side. Threads here only drive jobs; Dask does their work."""
+"""Running a batch's jobs side by side, with a bounded number in flight."""
 
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import replace
+from contextlib import nullcontext
 from pathlib import Path
+
+from dask.task_spec import Task
+from dask.typing import Key
 
 from ...graphs.graph import load_graph
 from ...stages import journal
 from ...stages.errors import InputError
+from ...stages.registry import catalogue
 from ..destination import check_replaceable, claim
 from ..executors import Machines
-from ..faults import explain
+from ..executors.processes import Processes, can_fork, forked
 from ..record import Messages, Observer, Record
-from ..run import Run, prepared
+from .attempt import attempt, attempt_if_small
 from .entries import Defaults, Entry, read_entries
-from .receipts import FOLDER, Receipt, identity
+from .receipts import FOLDER
 from .summary import FILES, Outcome, summarise, write_summary
 
 MAX_IN_FLIGHT = 64
-
-
-class _Silent(Observer):
-    """A job's messages wait in its record, so that those of several jobs do not mingle."""
-
-    def notice(self, message: str) -> None:
-        pass
-
-    def warn(self, message: str) -> None:
-        pass
+Receiver = Callable[[int, Outcome | None], None]
 
 
 def run_batch(source: Path, defaults: Defaults, machines: Machines, observer: Observer) -> Record:
@@ -59,60 +55,46 @@ def _prepare_folder(source: Path, defaults: Defaults) -> None:
 
 
 def _run_all(entries: list[Entry], machines: Machines, observer: Observer) -> list[Outcome]:
-    # Two jobs for each thread keep it busy while one of them is between phases.
-    in_flight = min(2 * machines.capacity.threads * machines.capacity.processes, MAX_IN_FLIGHT)
-    drivers = ThreadPoolExecutor(in_flight)
-    observer.expect("jobs", len(entries))
-    try:
-        futures = [drivers.submit(_attempt, entry, machines) for entry in entries]
-        for future in as_completed(futures):
-            outcome = future.result()
+    capacity, outcomes = machines.capacity, {}
+
+    def receive(number: int, outcome: Outcome | None) -> None:
+        if outcome:
+            outcomes[number] = outcome
             for message in outcome.warnings if outcome.state == "done" else ():
                 observer.warn(f"{outcome.name}: {message}")
             observer.advance("jobs")
-        return [future.result() for future in futures]
+
+    many = not capacity.remote and 1 < capacity.threads <= len(entries) // 2
+    catalogue()  # loads the stages once, for all processes
+    with forked(capacity.threads) if many and can_fork() else nullcontext() as processes:
+        observer.expect("jobs", len(entries))
+        if processes:
+            _run_small_ones(entries, processes, capacity.memory, receive)
+    rest = {number: entry for number, entry in enumerate(entries) if number not in outcomes}
+    _drive(rest, machines, receive)
+    return [outcomes[number] for number in range(len(entries))]
+
+
+def _run_small_ones(
+    entries: list[Entry], processes: Processes, memory: int, receive: Receiver
+) -> None:
+    share = memory // (processes.count + 1)
+    # Dask starts with the key that sorts last.
+    numbers: dict[Key, int] = {f"job-{len(entries) - n:06}": n for n in range(len(entries))}
+    tasks = [Task(key, attempt_if_small, entries[n], memory, share) for key, n in numbers.items()]
+    for key in processes.run(tasks, lambda key, outcome: receive(numbers[key], outcome)):
+        reason = "a process died while this job ran, perhaps for lack of memory."
+        receive(numbers[key], Outcome(entries[numbers[key]].name, "failed", reason=reason))
+
+
+def _drive(entries: dict[int, Entry], machines: Machines, receive: Receiver) -> None:
+    """Run jobs on the one scheduler. These threads only wait for their tasks."""
+    # Two jobs for each thread keep it busy while one of them is between phases.
+    in_flight = min(2 * machines.capacity.threads * machines.capacity.processes, MAX_IN_FLIGHT)
+    drivers = ThreadPoolExecutor(in_flight)
+    try:
+        futures = {drivers.submit(attempt, entry, machines): n for n, entry in entries.items()}
+        for future in as_completed(futures):
+            receive(futures[future], future.result())
     finally:
         drivers.shutdown(wait=False, cancel_futures=True)
-
-
-def _attempt(entry: Entry, machines: Machines) -> Outcome:
-    if entry.job is None or entry.job.out is None:
-        return Outcome(entry.name, "failed", reason=entry.fault)
-    start, job = time.perf_counter(), entry.job
-    outcome = Outcome(entry.name, "failed", frames=[str(frame) for frame in job.frames])
-    try:
-        # The receipt, not the run, decides what may be replaced.
-        with prepared(replace(job, overwrite=True), machines, _Silent()) as ready:
-            ran, warnings = _bring_up_to_date(ready, Receipt(entry.job.out), job.overwrite)
-        outcome = replace(
-            outcome,
-            state="done" if ran else "skipped",
-            reason=None if ran else "unchanged",
-            output=entry.job.out.name,
-            report=f"reports/{job.report.name}" if job.report else None,
-            warnings=warnings,
-        )
-    except Exception as error:
-        outcome = replace(outcome, reason=explain(error)[1])
-    return replace(outcome, seconds=round(time.perf_counter() - start, 3))
-
-
-def _bring_up_to_date(ready: Run, receipt: Receipt, overwrite: bool) -> tuple[bool, list[str]]:
-    """Run a job unless its result is current. Give whether it ran, and its warnings."""
-    setup, job, earlier = ready.setup, ready.setup.job, receipt.read()
-    present = [path for path in job.outputs if path.exists()]
-    if earlier and earlier.get("job") == identity(setup) and present == job.outputs:
-        return False, earlier["warnings"]
-    if earlier is None and present and not overwrite:
-        raise InputError(
-            f"{present[0]}: exists, and this batch did not write it. Replace it with --overwrite."
-        )
-    receipt.open()
-    try:
-        warnings = ready.execute().record["warnings"]
-    except Exception:
-        if earlier is None and (present or not receipt.out.exists()):
-            receipt.withdraw()  # whatever is or comes there is not the batch's to replace
-        raise
-    receipt.close(setup, warnings)
-    return True, warnings

@@ -31,6 +31,7 @@ class Bars(Lines):
         self.rows: dict[str, tuple[TaskID, int]] = {}
 
     def expect(self, label: str, tasks: int) -> None:
+        self.bars.start()  # not before: its thread would keep a batch from forking
         # A lone task has no share to show, so its bar pulses.
         row = self.bars.add_task(printable(label), total=tasks if tasks > 1 else None)
         self.rows[label] = row, tasks
@@ -48,7 +49,7 @@ def watching(quiet: bool) -> Iterator[Observer]:
     from rich import progress
     from rich.console import Console
 
-    with progress.Progress(
+    bars = progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
@@ -57,5 +58,8 @@ def watching(quiet: bool) -> Iterator[Observer]:
         console=Console(stderr=True, markup=False, emoji=False, highlight=False),
         transient=True,
         redirect_stdout=False,
-    ) as bars:
+    )
+    try:
         yield Bars(bars)
+    finally:
+        bars.stop()

@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -25,6 +27,29 @@ set.image.gain = 0.5
 name = "pair"
 frames = ["in/a.tif", "in/b.tif"]
 """
+
+
+# Notes the process of each tile. The picture that is 33 rows high ends its own, or its parent.
+FORKING = """
+import os, signal, sys, time, toys
+from unsmear.pipeline import budget, cli
+victim, convolve = sys.argv.pop(1), toys.ndimage.convolve
+def noted(pixels, kernel):
+    open(f"process-{pixels.shape[1]}-{os.getpid()}", "w").close()
+    if pixels.shape[1] == 33:
+        os.kill({"child": os.getpid(), "parent": os.getppid()}[victim], signal.SIGKILL)
+        time.sleep(100)
+    return convolve(pixels, kernel)
+toys.ndimage.convolve, budget._SMALL_PIXELS = noted, 70 * 90
+cli.main()
+"""
+forking = pytest.mark.skipif(CPU_COUNT < 2 or sys.platform != "linux", reason="needs two forks")
+
+
+@pytest.fixture(autouse=True)
+def _never_fork_the_test_process(monkeypatch):
+    """Whether it could would depend on which tests ran before; forking has tests of its own."""
+    monkeypatch.setattr(running, "can_fork", lambda: False)
 
 
 @pytest.fixture
@@ -202,7 +227,7 @@ def test_names_stay_text_in_the_spreadsheet(scans):
 def test_jobs_run_side_by_side_and_few_are_in_flight(desk, monkeypatch):
     for number in range(12):
         toys.write_scan(Path(f"in/{number}.tif"))
-    meeting, flying, most, attempt = threading.Barrier(2), set(), [], running._attempt
+    meeting, flying, most, attempt = threading.Barrier(2), set(), [], running.attempt
 
     def counted(entry, machines):
         flying.add(entry.name)
@@ -211,7 +236,42 @@ def test_jobs_run_side_by_side_and_few_are_in_flight(desk, monkeypatch):
         flying.remove(entry.name)
         return outcome
 
-    monkeypatch.setattr(running, "_attempt", counted)
+    monkeypatch.setattr(running, "attempt", counted)
     monkeypatch.setattr(toys, "spy", lambda event, *_: event == "tile" and meeting.wait(30))
     assert run(workers=2)["counts"]["done"] == 12
     assert max(most) <= 4
+
+
+def forking_batch(victim):
+    for number in range(8):
+        toys.write_scan(Path(f"in/{number}.tif"), (33, 90) if number == 2 else (70, 90), number)
+    toys.write_scan(Path("in/large.tif"), (100, 90))
+    words = "batch", "in", "-o", "out", "--graph", "toy.toml", "--workers", 2, "--json"
+    parent = toys.python("-c", FORKING, victim, *words, stdout=subprocess.PIPE)
+    return parent, parent.communicate(timeout=90)[0]
+
+
+def processes_of(rows):
+    return {int(file.name.split("-")[2]) for file in Path().glob(f"process-{rows}-*")}
+
+
+@forking
+def test_small_jobs_get_processes_and_one_that_dies_stops_no_batch(desk):
+    parent, out = forking_batch("child")
+    found = states(json.loads(out))
+    assert (parent.returncode, found["2"], found["large"]) == (1, "failed", "done")
+    assert list(found.values()).count("done") >= 7
+    assert len((processes_of(70) | processes_of(33)) - {parent.pid}) == 2
+    assert processes_of(100) == {parent.pid}
+    assert run()["counts"]["failed"] == 0
+    for number in (0, 7):
+        expected = toys.smoothed(toys.picture(seed=number))
+        assert abs(tifffile.imread(f"out/{number}.tif") - expected).max() < 0.6
+
+
+@forking
+def test_a_killed_batch_leaves_no_process_and_continues(desk):
+    parent, _ = forking_batch("parent")  # its output ends only when all its children have
+    assert parent.returncode == -9
+    counts = run()["counts"]
+    assert (counts["failed"], counts["skipped"] >= 1) == (0, True)

@@ -1,0 +1,76 @@
+"""One job of a batch. Whatever happens to it becomes its outcome, and stops no other."""
+
+import time
+from dataclasses import replace
+
+from ...stages.errors import InputError
+from ..budget import is_small
+from ..executors import Machines, open_machines
+from ..faults import explain
+from ..record import Observer
+from ..run import Run, prepared
+from .entries import Entry
+from .receipts import Receipt, identity
+from .summary import Outcome
+
+
+class _Silent(Observer):
+    """A job's messages wait in its record, so that those of several jobs do not mingle."""
+
+    def notice(self, message: str) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        pass
+
+
+def attempt_if_small(entry: Entry, memory: int, share: int) -> Outcome | None:
+    """In a process of its own. It is told all the memory, so that it chooses the usual tile."""
+    with open_machines(workers=1, memory=memory) as machines:
+        return attempt(entry, machines, share)
+
+
+def attempt(entry: Entry, machines: Machines, share: int | None = None) -> Outcome | None:
+    """Bring a job up to date. With a `share` of memory, leave a job that is not small in it."""
+    if entry.job is None or entry.job.out is None:
+        return Outcome(entry.name, "failed", reason=entry.fault)
+    start, job = time.perf_counter(), entry.job
+    outcome = Outcome(entry.name, "failed", frames=[str(frame) for frame in job.frames])
+    try:
+        # The receipt, not the run, decides what may be replaced.
+        with prepared(replace(job, overwrite=True), machines, _Silent()) as ready:
+            if share and not is_small(ready.setup, machines.capacity, share):
+                return None
+            ran, warnings = _bring_up_to_date(ready, Receipt(entry.job.out), job.overwrite)
+        outcome = replace(
+            outcome,
+            state="done" if ran else "skipped",
+            reason=None if ran else "unchanged",
+            output=entry.job.out.name,
+            report=f"reports/{job.report.name}" if job.report else None,
+            warnings=warnings,
+        )
+    except Exception as error:
+        outcome = replace(outcome, reason=explain(error)[1])
+    return replace(outcome, seconds=round(time.perf_counter() - start, 3))
+
+
+def _bring_up_to_date(ready: Run, receipt: Receipt, overwrite: bool) -> tuple[bool, list[str]]:
+    """Run a job unless its result is current. Give whether it ran, and its warnings."""
+    setup, job, earlier = ready.setup, ready.setup.job, receipt.read()
+    present = [path for path in job.outputs if path.exists()]
+    if earlier and earlier.get("job") == identity(setup) and present == job.outputs:
+        return False, earlier["warnings"]
+    if earlier is None and present and not overwrite:
+        raise InputError(
+            f"{present[0]}: exists, and this batch did not write it. Replace it with --overwrite."
+        )
+    receipt.open()
+    try:
+        warnings = ready.execute().record["warnings"]
+    except Exception:
+        if earlier is None and (present or not receipt.out.exists()):
+            receipt.withdraw()  # whatever is or comes there is not the batch's to replace
+        raise
+    receipt.close(setup, warnings)
+    return True, warnings
