@@ -64,16 +64,20 @@ def fixed_tiling(shape: tuple[int, int], side: int, footprint: Footprint) -> Til
     return Tiling(shape, (min(side, shape[0]), min(side, shape[1])), footprint.halo)
 
 
-def choose_tiling(shape: tuple[int, int], footprint: Footprint, memory: float) -> Tiling:
+def choose_tiling(
+    shape: tuple[int, int], footprint: Footprint, memory: float, per_tile: int = 0
+) -> Tiling:
     """Even tiles with the least FFT work. They shrink only if one does not fit in `memory` bytes.
 
-    The number of workers has no say, so that it cannot change the result.
+    Each tile also takes `per_tile` bytes for the whole run. The number of workers has no say,
+    so that it cannot change the result.
     """
     border = 2 * footprint.halo + footprint.padding
     longest = max(CANVAS * 9 // 8, 4 * border)
     while True:
         tiling = _cheapest(shape, footprint, longest)
-        if task_bytes(tiling, footprint) <= memory or max(tiling.tile) <= MIN_TILE:
+        task, standing = task_bytes(tiling, footprint), len(tiling) * per_tile
+        if task + standing <= memory or standing > task or max(tiling.tile) <= MIN_TILE:
             return tiling
         longest = longest * 7 // 8
 

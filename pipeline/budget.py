@@ -11,6 +11,7 @@ from ..stages import journal
 from ..stages.errors import InputError
 from ..stages.ports import Psfs, label_psfs
 from .executors import Capacity
+from .executors.threads import memory_at_hand
 from .job import Setup
 from .sizes import format_bytes
 
@@ -75,18 +76,17 @@ def budget_for(
         resident += setup.result_bytes
     # A cluster's workers fill all their threads.
     fewest = capacity.threads if capacity.remote else 1
+    per_tile = 0 if capacity.remote else _TASK_RECORD_BYTES
     room = capacity.memory - PROCESS_BYTES - resident
     if tile:
         tiling = Tiling(shape, tile, footprint.halo)
     elif setup.job.tile:
         tiling = fixed_tiling(shape, setup.job.tile, footprint)
     else:
-        tiling = choose_tiling(shape, footprint, room / fewest)
-    if not capacity.remote:
-        resident += len(tiling) * _TASK_RECORD_BYTES
-    per_task = task_bytes(tiling, footprint)
-    threads = min(capacity.threads, len(tiling), room // per_task)
-    return Budget(tiling, resident, per_task, max(threads, fewest))
+        tiling = choose_tiling(shape, footprint, room / fewest, per_tile)
+    per_task, records = task_bytes(tiling, footprint), len(tiling) * per_tile
+    threads = min(capacity.threads, len(tiling), (room - records) // per_task)
+    return Budget(tiling, resident + records, per_task, max(threads, fewest))
 
 
 def estimation_budget(setup: Setup, final: Budget, capacity: Capacity) -> Budget:
@@ -106,15 +106,20 @@ def is_small(setup: Setup, capacity: Capacity, memory: int) -> bool:
 
 
 def check_memory(setup: Setup, budget: Budget, capacity: Capacity) -> None:
-    if budget.peak - len(budget.tiling) * _TASK_RECORD_BYTES <= capacity.memory:
+    if capacity.remote and not setup.job.out and setup.result_bytes > memory_at_hand():
+        raise InputError(
+            f"the result of {format_bytes(setup.result_bytes)} does not fit in this process. "
+            "Write it to a .zarr store."
+        )
+    if budget.peak <= capacity.memory:
         return
-    advice = "Allow more with --memory"
-    if setup.job.out is None and not capacity.remote:
-        advice += ", or write the result to a .zarr store"
-    elif setup.job.tile:
+    advice = (
+        "Give the workers more, or fewer threads" if capacity.remote else "Allow more with --memory"
+    )
+    if setup.job.tile:
         advice += ", or leave out --tile"
-    elif capacity.remote:
-        advice = "Give the workers more memory or fewer threads"
+    elif setup.job.out is None and not capacity.remote:
+        advice += ", or write the result to a .zarr store"
     raise InputError(
         f"this run needs {format_bytes(budget.peak)} of memory, "
         f"but has {format_bytes(capacity.memory)}. {advice}."

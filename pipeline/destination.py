@@ -18,7 +18,7 @@ MAX_NAME_BYTES = 240
 
 def work_folder(out: Path) -> Path:
     """A hidden folder beside the output, for what a run needs only until it ends."""
-    return out.absolute().with_name(f".{out.name}.unsmear")
+    return _beside(out, "unsmear")
 
 
 def scratch_folder(out: Path) -> Path:
@@ -67,7 +67,7 @@ def claim(out: Path) -> Iterator[Path]:
 
     The system drops the lock when its process dies, so a killed run blocks nobody.
     """
-    file = out.absolute().with_name(f".{out.name}.lock")
+    file = _beside(out, "lock")
     lock = FileLock(file)
     try:
         lock.acquire(blocking=False)
@@ -85,6 +85,12 @@ def claim(out: Path) -> Iterator[Path]:
 
 def remove(folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
+
+
+def _beside(out: Path, suffix: str) -> Path:
+    """Links are followed, so that this is on the output's disk and the same for all its names."""
+    target = out.resolve()
+    return target.with_name(f".{target.name}.{suffix}")
 
 
 def _check_spares_inputs(path: Path, setup: Setup) -> None:

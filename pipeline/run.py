@@ -99,10 +99,11 @@ class Run:
 
             ledger = self._restore(estimates, machines, tiling, collect=collect)
             if out:
-                self._write(out, pixels, machines)
-        record = self._conclude(estimates, ledger, tiling, pixels)
-        if out and (work_folder(out) / "store").exists():
-            store_for(setup.job).discard()
+                self._write_draft(out, pixels, machines)
+        record = self._record(estimates, ledger, tiling)
+        with self._after_extras(record, estimates.psf, pixels):
+            if out:
+                _publish_file(setup.job)
         return Result(record, estimates.psf, setup.stack.metadata, pixels)
 
     def _through(self, store: "Store") -> Result:
@@ -122,13 +123,15 @@ class Run:
             ledger = self._restore(estimates, machines, tiling, sink=levels[0])
             if job.to_store:
                 build_pyramid(levels, machines, self.messages.observer)
+                store.flush()
             elif job.out:
-                self._write(job.out, levels[0].array, machines)
-        record = self._conclude(estimates, ledger, tiling, levels[0].array)
-        if job.to_store:
-            store.finish(levels, setup.stack.metadata, record)
-        else:
-            store.discard()
+                self._write_draft(job.out, levels[0].array, machines)
+        record = self._record(estimates, ledger, tiling)
+        with self._after_extras(record, estimates.psf, levels[0].array):
+            if job.to_store:
+                store.finish(levels, setup.stack.metadata, record)
+            else:
+                _publish_file(job)
         return Result(record, estimates.psf, setup.stack.metadata, None)
 
     def _estimate(self) -> Estimates:
@@ -164,45 +167,58 @@ class Run:
         )
         return run_final_pass(final, machines, self.messages.observer, collect)
 
-    def _write(self, out: Path, pixels: Any, machines: Machines) -> None:
+    def _write_draft(self, out: Path, pixels: Any, machines: Machines) -> None:
         """Write a single file as a task, so that on a cluster no pixel reaches the client."""
         self.messages.observer.expect("write", 1)
-        arguments = (
-            out.absolute(),
-            pixels,
-            self.setup.stack.metadata,
-            machines.threads_for_one_task(),
-        )
+        arguments = _draft(out), pixels, self.setup.stack.metadata, machines.threads_for_one_task()
         self.messages.pass_on(machines.call("write", _write_picture, *arguments))
         self.messages.observer.advance("write")
 
-    def _conclude(
-        self, estimates: Estimates, ledger: Ledger, tiling: Tiling, pixels: Any
-    ) -> Record:
-        """Write the PSFs and the report, and give the record."""
-        setup, job = self.setup, self.setup.job
-        if job.save_psf:
-            write_psfs(job.save_psf, estimates.psf, setup.stack)
+    def _record(self, estimates: Estimates, ledger: Ledger, tiling: Tiling) -> Record:
         self.messages.pass_on(ledger, self.journal)
-        ledgers = estimates.ledgers | {setup.graph.result.name: ledger}
-        record = describe_run(setup, ledgers, estimates.psf, tiling) | {
+        ledgers = estimates.ledgers | {self.setup.graph.result.name: ledger}
+        record = describe_run(self.setup, ledgers, estimates.psf, tiling) | {
             "notices": self.messages.notices,
             "warnings": self.messages.warnings,
             "seconds": round(time.perf_counter() - self.start, 3),
         }
-        record = dict(plain(record))
-        if job.report:
-            from .report import write_report
+        return dict(plain(record))
 
-            page = job.report.absolute(), record, setup.stack, pixels, estimates.psf
-            self.machines.call("report", write_report, *page)
-        return record
+    @contextmanager
+    def _after_extras(self, record: Record, psf: Psfs, pixels: Any) -> Iterator[None]:
+        """Write the report and the PSFs, and then let the result appear, even if they failed.
+
+        The result comes last so that a kill never leaves it in the way of the same command.
+        """
+        job, stack = self.setup.job, self.setup.stack
+        try:
+            if job.report:
+                from .report import write_report
+
+                page = job.report.absolute(), record, stack, pixels, psf
+                self.machines.call("report", write_report, *page)
+            if job.save_psf:
+                write_psfs(job.save_psf, psf, stack)
+                self.messages.pass_on(self.journal)
+        except Exception:
+            yield
+            raise
+        yield
 
 
-def _write_picture(out: Path, pixels: Any, metadata: Metadata, threads: int) -> journal.Journal:
+def _draft(out: Path) -> Path:
+    """What a killed writer leaves in the scratch folder, the next run clears away."""
+    return scratch_folder(out) / out.name
+
+
+def _write_picture(path: Path, pixels: Any, metadata: Metadata, threads: int) -> journal.Journal:
     with journal.recording() as entries:
-        # What a killed writer leaves in the scratch folder, the next run clears away.
-        draft = scratch_folder(out) / out.name
-        write_picture(draft, pixels, metadata, threads)
-        draft.replace(out)
+        write_picture(path, pixels, metadata, threads)
     return entries
+
+
+def _publish_file(job: Job) -> None:
+    assert job.out
+    _draft(job.out).replace(job.out.resolve())
+    if (work_folder(job.out) / "store").exists():
+        store_for(job).discard()

@@ -114,7 +114,7 @@ def _metadata(level: Level) -> str:
         shape=(level.channels, *level.tiling.shape),
         chunks=(level.channels, *level.tiling.tile),
         dtype=level.dtype,
-        compressors=[BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec()],
+        compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle"), Crc32cCodec()],
         fill_value=0,
         dimension_names=IMAGE.dims,
     )

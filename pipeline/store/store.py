@@ -116,9 +116,12 @@ class Store:
             zarr.open_group(self.path).update_attributes({"unsmear": state | makers})
         return levels
 
-    def finish(self, levels: list[Level], metadata: Metadata, record: dict[str, Any]) -> None:
-        """Get every chunk onto the disk, and only then let readers see the picture."""
+    def flush(self) -> None:
+        """Get every chunk onto the disk, as must be done before `finish`."""
         _flush(self.path)
+
+    def finish(self, levels: list[Level], metadata: Metadata, record: dict[str, Any]) -> None:
+        """Let readers see the picture."""
         for level in reversed(levels):
             level.publish()
         state = (read_state(self.path) or {}) | {"complete": True, "record": record}

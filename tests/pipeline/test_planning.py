@@ -101,6 +101,12 @@ def test_a_run_that_cannot_fit_is_refused_before_it_starts(desk, command, events
     assert not Path("out.zarr").exists()
 
 
+def test_more_tiles_than_the_memory_can_list_are_refused(desk):
+    zarr.create_array("huge.zarr", shape=(10**5, 10**5), chunks=(1024, 1024), dtype="u1")
+    with pytest.raises(InputError, match="leave out --tile"):
+        plan("huge.zarr", "out.zarr", graph="toy.toml", tile=16, memory="8GB")
+
+
 def test_memory_that_runs_out_on_the_way_gives_a_message(desk, command, monkeypatch):
     monkeypatch.setattr(toys, "spy", lambda event, *_: event == "tile" and np.empty(2**60, "u1"))
     ending = command("restore", "scan.tif", "--graph", "toy.toml", "-o", "out.tif")

@@ -118,3 +118,20 @@ def test_a_store_of_a_newer_format_is_refused_by_name(desk, command):
     with pytest.raises(InputError, match=r"out.zarr: is a store of format 2, .* unsmear 7.0"):
         open_store("out.zarr")
     assert "format 2" in command(*RESTORE, "out.zarr", "--overwrite").err
+
+
+@pytest.mark.parametrize("out", ["out.zarr", "out.tif"])
+def test_an_output_that_is_a_link_is_written_where_it_points(desk, out):
+    Path("big-disk").mkdir()
+    Path(out).symlink_to(Path("big-disk", out))
+    restore("scan.tif", out, graph="toy.toml", overwrite=True)
+    assert Path(out).is_symlink()
+    assert [path.name for path in Path("big-disk").iterdir()] == [out]
+
+
+@pytest.mark.parametrize("out", ["out.zarr", "out.tif"])
+def test_a_report_that_fails_does_not_cost_the_result(desk, command, monkeypatch, out):
+    monkeypatch.setattr("unsmear.pipeline.report.write_report", lambda *_: 1 / 0)
+    assert command(*RESTORE, out, "--report", "page.html").status == 1
+    result = open_store(out)["image"] if out == "out.zarr" else tifffile.imread(out)
+    assert abs(result - toys.smoothed(desk)).max() < 0.6

@@ -232,3 +232,16 @@ def test_a_worker_of_a_killed_run_cannot_write_into_the_next(expected, command, 
     assert command(*RESTORE, "out.zarr", "--overwrite").status == 0
     assert len(refusals) == TILES
     assert np.array_equal(xr.open_zarr("out.zarr", consolidated=False)["image"], expected)
+
+
+@pytest.mark.parametrize("out", ["out.zarr", "out.tif"])
+def test_an_interrupted_report_leaves_nothing_in_the_way(desk, command, monkeypatch, out):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    words = *RESTORE, out, "--report", "page.html", "--save-psf", "psf.tif"
+    with monkeypatch.context() as patch:
+        patch.setattr("unsmear.pipeline.report.write_report", interrupt)
+        assert command(*words).status == 130
+    assert command(*words).status == 0
+    assert all(Path(name).exists() for name in (out, "page.html", "psf.tif"))
