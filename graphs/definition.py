@@ -108,7 +108,7 @@ def _read(path: Path, descendants: tuple[Path, ...]) -> Definition:
     name = path.stem if path.parent == BUILTIN else str(path)
     if path.resolve() in descendants:
         raise InputError(f"{name}: extends itself.")
-    if len(descendants) > MAX_EXTENDS:
+    if len(descendants) >= MAX_EXTENDS:
         raise InputError(f"{name}: is past the limit of {MAX_EXTENDS} files that extend another.")
     tables = parse_toml(read_text(path, MAX_BYTES), name)
     description, extends = (_pop_text(tables, key, name) for key in ("description", "extends"))
