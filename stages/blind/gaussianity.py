@@ -1,0 +1,63 @@
+"""The u-step of Zhou et al."""
+
+import math
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from ..compiled import compiled
+from ..fourier import gradient
+from ..ports import Array
+from ..registry import Parameters, stage
+from .splitting import Splitting
+from .steps import Estimate, Level
+
+_MASK_PENALTY = 0.1  # the paper's λu
+_FIRST_STIFFNESS = 0.001  # its first λv
+_FADING = 0.7  # of the boost, with each turn
+
+
+class Gaussianity(Parameters):
+    weight: PositiveFloat = Field(
+        1e-4, description="Weight of the prior at the finest level: the paper's λx."
+    )
+    boost: float = Field(
+        10, ge=1, description="Multiplies the weight at a level's first turn, and then fades."
+    )
+    iterations: PositiveInt = Field(20, description="Rounds of the continuation.")
+
+
+@stage("gaussianity", role="u-step")
+def gaussianity(level: Level, estimate: Estimate, settings: Gaussianity) -> Array:
+    """Find step edges under the nondimensional Gaussianity measure (Zhou et al. 2015, eq. 9).
+
+    The penalty λv grows by √2 a round, from 0.001 to 1, which sets the default number of rounds.
+    The paper's weight is constant. Here it is larger at coarse levels and early turns, where the
+    kernel would otherwise stay a point. The misfit is averaged over the frames.
+    """
+    weight = settings.weight * max(settings.boost * _FADING**estimate.turn, 1) / level.scale
+    latent = estimate.latent
+    splitting = Splitting(level.canvas, estimate.kernels, latent, _MASK_PENALTY)
+    edges = gradient(latent)
+    for count in range(settings.iterations):
+        stiffness = min(_FIRST_STIFFNESS * math.sqrt(2) ** min(count, 64), 1)
+        means = np.abs(edges).mean((1, 2, 3))
+        edges = gradient(latent)
+        for along, mean in zip(edges, means, strict=True):
+            shrink(along.ravel(), weight / stiffness, max(float(mean), 1e-9))
+        latent = splitting.step(edges, stiffness)
+    return latent
+
+
+@compiled
+def shrink(values: Array, weight: float, mean: float) -> None:
+    """Replace each w by the z near it that minimises ½(z − w)² + weight·|z|/(|z| + mean).
+
+    Two rounds of the fixed point of eq. 19, as in the paper.
+    """
+    pull, offset, zero = np.float32(weight * mean), np.float32(mean), np.float32(0)
+    for i in range(len(values)):
+        full = shrunk = abs(values[i])
+        for _ in range(2):
+            shrunk = max(full - pull / ((shrunk + offset) * (shrunk + offset)), zero)
+        values[i] = math.copysign(shrunk, values[i])
