@@ -2,11 +2,15 @@ import os
 from dataclasses import dataclass
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 # The same examples on every run, and no verdict that depends on the machine's speed.
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=["too_slow"]
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
 os.environ.pop("UNSMEAR_TRACEBACK", None)

@@ -77,9 +77,12 @@ def _claim(folder: Path) -> Path:
 
 
 def _found(psf: Psfs) -> list[Array]:
-    offsets = np.arange(SUPPORT) - SUPPORT // 2
-    middle = psf.isel(patch=psf.sizes["patch"] // 2).mean("c")
-    return list(middle.reindex(dy=offsets, dx=offsets, fill_value=0).values)
+    """Each frame's kernel around its own centroid: registration has taken up the rest."""
+    offsets, kernels = np.arange(SUPPORT) - SUPPORT // 2, []
+    for kernel in psf.isel(patch=psf.sizes["patch"] // 2).mean("c"):
+        around = {axis: offsets + round(float((kernel * psf[axis]).sum())) for axis in ("dy", "dx")}
+        kernels.append(kernel.reindex(around, fill_value=0).values)
+    return kernels
 
 
 def _side_by_side(

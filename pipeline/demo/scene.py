@@ -13,7 +13,7 @@ NOISE = 0.004
 _MARGIN = SUPPORT // 2
 _FINE = 3  # drawn this much larger and reduced, for smooth edges
 _WALLS = [(196, 98, 72), (226, 196, 138), (92, 134, 158), (214, 208, 196), (128, 152, 108)]
-_SIGNS = ["BOOKS", "Bakery", "OPTICS", "Hotel 27", "Tea & Maps"]
+_SIGNS = ["BOOKS", "Bakery", "OPTICS", "Hotel 27", "Maps"]
 _INK, _PAPER = (32, 36, 46), (238, 234, 222)
 
 
