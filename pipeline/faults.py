@@ -25,6 +25,8 @@ def explain(error: Exception) -> tuple[int, str]:
             FAILED,
             f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}.",
         )
+    if isinstance(error, OSError):  # NumPy reports a short write with no number
+        return FAILED, f"a file could not be read or written ({error}). Is the disk full?"
     return FAILED, (
         f"{type(error).__name__}: {error}\n"
         "This is a fault in unsmear. Set UNSMEAR_TRACEBACK=1 to see where."

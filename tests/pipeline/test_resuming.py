@@ -199,6 +199,20 @@ def test_a_full_disk_leaves_a_store_that_resumes(expected, command, monkeypatch)
     assert np.array_equal(read("out.zarr"), expected)
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize("write", [np.ndarray.tofile, lambda pixels, file: file.write(pixels)])
+def test_a_full_disk_under_a_single_file_is_named(desk, command, monkeypatch, write):
+    def onto_full_disk(path, pixels, *_):
+        with Path("/dev/full").open("wb", buffering=0) as file:
+            write(pixels, file)
+
+    monkeypatch.setattr("unsmear.pipeline.run.write_picture", onto_full_disk)
+    ending = command(*RESTORE, "out.tif")
+    assert ending.status == 1
+    assert "the disk is full" in ending.err or "Is the disk full?" in ending.err
+    assert not Path("out.tif").exists()
+
+
 @pytest.mark.parametrize("out", ["out.zarr", "out.tif"])
 def test_a_second_run_on_one_output_is_turned_away(expected, command, monkeypatch, out):
     endings = []
