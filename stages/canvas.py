@@ -1,6 +1,7 @@
 """Laying frames on the periodic canvas that all solvers work on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,18 @@ class Canvas:
     @property
     def shape(self) -> tuple[int, int]:
         return self.observed.shape[-2], self.observed.shape[-1]
+
+    @cached_property
+    def has_holes(self) -> bool:
+        """Whether any frame lacks more than whole rows and columns along its edges."""
+        for known in self.known:
+            rows, columns = (np.flatnonzero(known.any(axis)) for axis in (1, 0))
+            if (
+                not len(rows)
+                or not known[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].all()
+            ):
+                return True
+        return False
 
     def crop(self, pixels: Array) -> Array:
         """The part of a canvas-sized array that the frames lie on."""

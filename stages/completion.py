@@ -9,15 +9,34 @@ from scipy import fft
 
 from .canvas import Canvas
 from .compiled import compiled
-from .fourier import forward, gradient_power, inverse, power
+from .fourier import forward, gradient_power, inverse, power, transfer
 from .ports import Array
 
 _SLOPE = 0.15  # the assumed standard deviation of a sharp picture's gradient
+_LEAST_DOUBT = 0.003  # an estimated blur is never exact, however low the noise
 
 
 def smoothness(noise: float, shape: tuple[int, int]) -> Array:
     """The spectrum of noise over scene, for a scene whose gradient is white."""
     return np.asarray(np.float32((noise / _SLOPE) ** 2) * (gradient_power(*shape) + 1e-6))
+
+
+def complete_canvas(
+    canvas: Canvas, kernels: Array, noise: Array, steps: int, jointly: bool = True
+) -> None:
+    """Fill all unknown pixels in place, for kernels that are still an estimate.
+
+    Holes take `steps` iterations; so does the surround, if the frames must agree there `jointly`.
+    """
+    blur, noise = transfer(kernels, canvas.shape), np.maximum(noise, _LEAST_DOUBT)
+    complete_surround(canvas, blur, noise)
+    if canvas.has_holes or (jointly and len(kernels) > 1):
+        share = np.full((len(kernels), 1, 1, 1), 1 / len(kernels), np.float32)
+        gain = 1 / (
+            power(blur).mean(0) + smoothness(noise.mean() / len(kernels) ** 0.5, canvas.shape)
+        )
+        start = gain * (blur.conj() * forward(canvas.observed)).mean(0)
+        complete_jointly(canvas, blur, share, gain, start, steps)
 
 
 def complete_surround(canvas: Canvas, blur: Array, noise: Array) -> None:
@@ -26,7 +45,9 @@ def complete_surround(canvas: Canvas, blur: Array, noise: Array) -> None:
     `blur` holds the frames' spectra. Along a band of unknown rows nothing changes, so each
     frequency along it is a small Toeplitz system of its own.
     """
-    for frame, known, spectra, sigma in zip(canvas.observed, canvas.known, blur, noise, strict=True):
+    for frame, known, spectra, sigma in zip(
+        canvas.observed, canvas.known, blur, noise, strict=True
+    ):
         stiffness = smoothness(sigma, canvas.shape)
         precision = stiffness / (power(spectra) + stiffness)
         _fill_rows(frame, known.any(1), precision)
@@ -34,15 +55,15 @@ def complete_surround(canvas: Canvas, blur: Array, noise: Array) -> None:
 
 
 def complete_jointly(
-    observed: Array, unknown: Array, blur: Array, share: Array, gain: Array, start: Array, steps: int
+    canvas: Canvas, blur: Array, share: Array, gain: Array, start: Array, steps: int
 ) -> Array:
-    """Move the `unknown` pixels, in place, toward what all frames together predict there.
+    """Move the unknown pixels, in place, toward what all frames together predict there.
 
     `start` is the spectrum `gain * (Σ share · conj(blur) · frame + force)` of the present
     solution; the new solution's is returned. These are conjugate gradients on the misfit.
     """
-    shape = observed.shape
-    places = np.flatnonzero(np.broadcast_to(unknown, shape))
+    observed, shape = canvas.observed, canvas.observed.shape
+    places = np.flatnonzero(np.broadcast_to(~canvas.known[:, None], shape))
     weights = share.ravel()[places // observed[0].size]
     adjoint, spread = blur.conj() * (share * gain), np.zeros(shape, np.float32)
     residual = inverse(blur * start, shape).take(places) - observed.take(places)
@@ -68,7 +89,9 @@ def _transposed(spectrum: Array, shape: tuple[int, int]) -> Array:
     rows, columns = shape
     half = np.arange(rows // 2 + 1)
     negative = spectrum[..., -half, (columns - 1) // 2 : 0 : -1]
-    return np.ascontiguousarray(np.concatenate([spectrum[..., half, :], negative], -1).swapaxes(-1, -2))
+    return np.ascontiguousarray(
+        np.concatenate([spectrum[..., half, :], negative], -1).swapaxes(-1, -2)
+    )
 
 
 def _fill_rows(frame: Array, seen: Array, precision: Array) -> None:
@@ -82,7 +105,11 @@ def _fill_rows(frame: Array, seen: Array, precision: Array) -> None:
     spectrum *= precision
     misfit = fft.ifft(spectrum, axis=-2, overwrite_x=True)[:, band]
     # Single precision would lose the smallest eigenvalues, so they are lifted clear of its error.
-    lags = fft.ihfft(precision, axis=-2) if len(band) <= len(seen) // 2 else fft.ifft(precision, axis=-2)
+    lags = (
+        fft.ihfft(precision, axis=-2)
+        if len(band) <= len(seen) // 2
+        else fft.ifft(precision, axis=-2)
+    )
     lags = np.broadcast_to(lags[:, : len(band)], misfit.shape).astype(complex, order="C")
     lags[:, 0] = lags[:, 0].real * (1 + 1e-5)
     change = np.zeros_like(lags)

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from .. import journal
+from ..completion import complete_canvas
 from ..errors import InputError
 from ..ports import Array, Constraint, Patches, Psfs, centres_of, label_psfs
 from ..registry import Parameters, stage
@@ -79,6 +80,9 @@ def take_turns(
 ) -> Estimate:
     """Alternate at one level until the kernels settle, noting each turn's change."""
     for turn in range(settings.turns):
+        complete_canvas(
+            level.canvas, estimate.kernels, level.noise, 4 if turn else 12, jointly=False
+        )
         estimate = replace(estimate, turn=turn)
         estimate = replace(estimate, latent=settings.u_step(level, estimate))
         kernels = pruned(settings.h_step(level, estimate), settings.prune)

@@ -20,6 +20,11 @@ def points(leading: tuple[int, ...], size: int) -> Array:
     return kernels
 
 
+def is_point(kernels: Array) -> Array:
+    """For each kernel, whether it only moves the picture."""
+    return np.asarray(kernels.max((-2, -1)) > 0.999)
+
+
 def normalised(kernels: Array) -> Array:
     """Not negative, and summing to 1. An empty kernel becomes a point."""
     kernels = np.maximum(kernels, 0)

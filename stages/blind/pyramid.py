@@ -35,12 +35,15 @@ def enlarged_latent(latent: Array, old: Canvas, new: Canvas, ratio: float) -> Ar
     return lay_out(pixels[None], np.ones((1, new.rows, new.columns), bool), padding).observed[0]
 
 
-def rescaled_kernels(kernels: Array, ratio: float, size: int) -> Array:
-    """Kernels magnified by `ratio` about their origin, on a support of `size`."""
+def rescaled_kernels(
+    kernels: Array, ratio: float, size: int, centre: Array | tuple[int, int] = (0, 0)
+) -> Array:
+    """Kernels magnified by `ratio` on a support of `size`, with `centre` as the new origin."""
     new, old = np.arange(size) - size // 2, np.arange(kernels.shape[-1]) - kernels.shape[-1] // 2
-    distance = np.abs(np.subtract.outer(new / ratio, old)) * min(ratio, 1)
-    matrix = _cubic(distance)
-    return normalised(matrix @ kernels @ matrix.T)
+    down, across = (
+        _cubic(np.abs(np.subtract.outer(new / ratio + at, old)) * min(ratio, 1)) for at in centre
+    )
+    return normalised(down @ kernels @ across.T)
 
 
 def _resampler(old: int, new: int, ratio: float) -> Array:

@@ -1,10 +1,12 @@
 """The two swappable halves of an alternation, and what they are given."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..canvas import Canvas
+from ..fourier import gradient
 from ..ports import Array
 from ..registry import Step
 
@@ -14,6 +16,7 @@ class Level:
     """One patch at one scale of the pyramid."""
 
     canvas: Canvas
+    """Before each turn, its unknown pixels are set to their likeliest values."""
     noise: Array
     """(frame): the noise's standard deviation at this scale."""
     scale: float
@@ -22,6 +25,14 @@ class Level:
     """0 at the coarsest level."""
     constraint: Array | None = None
     """R∆ for this level's frames and support, if the graph wires one in."""
+
+    @cached_property
+    def contrast(self) -> float:
+        """The typical squared gradient of the frames' strong edges."""
+        known = self.canvas.known
+        inside = known & np.roll(known, -1, 1) & np.roll(known, -1, 2)
+        squares = np.square(gradient(self.canvas.observed)).sum(0) * inside[:, None]
+        return float(np.sum(squares**2) / (np.sum(squares) + 1e-12))
 
 
 @dataclass(frozen=True)

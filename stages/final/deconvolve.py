@@ -1,12 +1,13 @@
 """The final pass: all frames together, under a swappable prior."""
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, NonNegativeInt
 
 from ..ports import Array, Image, Psfs, Window
 from ..registry import Footprint, Parameters, Step, stage
 from .data_term import DataTerm
 from .field import across_field, halo_for
+from .lights import without_lights
 
 
 class Prior(Step):
@@ -22,11 +23,16 @@ class Deconvolve(Parameters):
     prior: Prior = Field(
         {"use": "sparse-dct"}, validate_default=True, description="What sharp pictures look like."
     )
+    light_turns: NonNegativeInt = Field(
+        50, description="Iterations around clipped lights; 0 takes clipped pixels as they are."
+    )
 
 
 def _footprint(psf: Psfs, channels: int, settings: Deconvolve) -> Footprint:
     frames = psf.sizes["frame"]
-    return Footprint(halo_for(psf), psf.sizes["dy"], 30 + 10 * frames + channels * (30 + 28 * frames))
+    return Footprint(
+        halo_for(psf), psf.sizes["dy"], 30 + 10 * frames + channels * (30 + 28 * frames)
+    )
 
 
 @stage("deconvolve", footprint=_footprint)
@@ -34,7 +40,8 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
     """Remove a known blur from all frames together."""
 
     def solve(window: Window, kernels: Array) -> Array:
-        data = DataTerm(window, kernels)
+        value = without_lights(window, kernels, settings.light_turns)
+        data = DataTerm(window.assign(value=window["value"].copy(data=value)), kernels)
         return data.canvas.crop(settings.prior(data))
 
     return across_field(frames, psf, solve)

@@ -9,8 +9,9 @@ from itertools import product
 
 import numpy as np
 
-from ..blind.kernels import extent, resized
+from ..blind.kernels import extent
 from ..fourier import power, transfer
+from ..interpolation import kernels_at, nodes_of
 from ..ports import Array, Image, Psfs, Window, label_image
 
 Solver = Callable[[Window, Array], Array]
@@ -31,15 +32,14 @@ def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:
         window = window.assign(noise=("frame", psf["noise"].values))
     if psf.sizes["patch"] == 1:
         return label_image(solve(window, psf.values[0]), window)
-    ys, xs = np.unique(psf["patch_y"].values), np.unique(psf["patch_x"].values)
+    ys, xs = nodes_of(psf)
     grid = psf.values.reshape(len(ys), len(xs), *psf.shape[1:])
     side = _cell_side(grid, ys, xs)
     result = np.zeros(window["value"].shape[1:], np.float32)
     for (y, down), (x, across) in product(
         _cells(window["y"].values, side), _cells(window["x"].values, side)
     ):
-        kernels = np.tensordot(np.outer(_shares(y, ys), _shares(x, xs)), grid, 2)
-        kernels = resized(kernels, max(extent(kernels), 3)).astype(np.float32)
+        kernels = kernels_at(psf, y, x)
         margin = extent(kernels, lost=0.01) + 8
         rows, columns = _span(down, margin), _span(across, margin)
         restored = solve(window.isel(y=rows, x=columns), kernels)
@@ -73,11 +73,6 @@ def _cells(pixels: Array, side: int) -> list[tuple[float, Array]]:
         if inside.any():
             cells.append((centre, np.sin(inside * np.pi / 2).astype(np.float32) ** 2))
     return cells
-
-
-def _shares(place: float, nodes: Array) -> Array:
-    """The nodes' weights in linear interpolation; beyond the ends, the nearest has all."""
-    return np.array([np.interp(place, nodes, unit) for unit in np.eye(len(nodes))], np.float32)
 
 
 def _span(share: Array, margin: int) -> slice:

@@ -44,12 +44,18 @@ def sparse_dct(data: DataTerm, settings: SparseDct) -> Array:
     return clean
 
 
-def _denoised(latent: Array, threshold: float, turn: int, data: DataTerm, settings: SparseDct) -> Array:
+def _denoised(
+    latent: Array, threshold: float, turn: int, data: DataTerm, settings: SparseDct
+) -> Array:
     grids = settings.grids if turn >= settings.turns - 2 else settings.grids // 2
     # Blocks lie on the picture's own lattice, so that tiles agree where they meet.
-    offsets = (_GRIDS[:grids] + np.subtract((3 * turn, 5 * turn + turn // 2 * 2), data.origin)) % SIDE
+    offsets = (
+        _GRIDS[:grids] + np.subtract((3 * turn, 5 * turn + turn // 2 * 2), data.origin)
+    ) % SIDE
     planes = np.tensordot(_OPPONENT, latent, 1) if data.colour else latent
     for index, plane in enumerate(planes):
         chroma = data.colour and index > 0
-        shrink_blocks(plane, threshold * (_CHROMA if chroma else 1), offsets[: 2 if chroma else None])
+        shrink_blocks(
+            plane, threshold * (_CHROMA if chroma else 1), offsets[: 2 if chroma else None]
+        )
     return np.tensordot(_OPPONENT.T, planes, 1) if data.colour else planes

@@ -15,6 +15,7 @@ from .sampling import Box, binned, box_around, centre_of, spread_boxes
 
 _BLURS_PER_SIDE = 6
 _BIN = 4
+_RIM = 11
 
 
 class Crop(Parameters):
@@ -46,7 +47,7 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
     for box in boxes:
         window = frames.window(*box)
         value, ceiling = window["value"].values, window["ceiling"].values
-        knowns.append(window["known"].values & (value < ceiling[..., None, None]).all(1))
+        knowns.append(window["known"].values & ~_glare((value >= ceiling[..., None, None]).any(1)))
         values.append(value.mean(1, keepdims=True) if grey and frames.inputs.colour else value)
     centres = np.array([centre_of(box) for box in boxes])
     return xr.Dataset(
@@ -58,6 +59,14 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
         {"patch_y": ("patch", centres[:, 0]), "patch_x": ("patch", centres[:, 1])},
         window.attrs | {"names": [source.name for source in frames.inputs.sources]},
     )
+
+
+def _glare(clipped: Array) -> Array:
+    """Clipped pixels (frame, y, x), and the rims of clipped areas, which a light's trail rules."""
+    if not clipped.any():
+        return clipped
+    areas = ndimage.minimum_filter(clipped, (1, 2, 2))
+    return np.asarray(clipped | ndimage.maximum_filter(areas, (1, _RIM, _RIM)))
 
 
 def structure(grey: Array, known: Array) -> float:

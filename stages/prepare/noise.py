@@ -8,8 +8,8 @@ from ..ports import Array
 _SIDE = 8
 _ORDER = np.add.outer(np.arange(_SIDE), np.arange(_SIDE))
 _COARSE, _FINE = (_ORDER > 0) & (_ORDER < 7), _ORDER >= 9
-_QUIET_SHARE = 0.3
-_LEAST_BLOCKS = 16
+_QUIET_SHARE = 0.1
+_LEAST_BLOCKS = 48
 
 
 def noise_level(pixels: Array, valid: Array) -> float:

@@ -6,8 +6,10 @@ import numpy as np
 from pydantic import Field
 
 from .. import journal
+from ..fourier import transfer
 from ..frames import Frames
-from ..ports import Array
+from ..interpolation import kernels_at
+from ..ports import Array, Psfs
 from ..registry import Parameters, stage
 from ..warp import corners, project, translation, warp
 from .exposure import Exposure, match_exposure
@@ -31,10 +33,11 @@ class Register(Parameters):
 
 
 @stage("register")
-def register(frames: Frames, settings: Register) -> Frames:
+def register(frames: Frames, settings: Register, psf: Psfs | None = None) -> Frames:
     """Align the frames by block-wise phase correlation and a robust fit, and match their gains.
 
-    A frame that shows something else, or repeats another, is left out by name.
+    A frame that shows something else, or repeats another, is left out by name. If the PSFs are
+    known, each frame is placed where its PSF's origin says, to a fraction of a pixel.
     """
     if len(frames.usable) == 1:
         return frames
@@ -57,6 +60,8 @@ def register(frames: Frames, settings: Register) -> Frames:
             )
             rough = enlarge @ _align_overviews(seen[0], view, settings) @ np.linalg.inv(enlarge)
             transform[frame] = _refine(frames, frame, rough, settings)
+            if psf is not None:
+                transform[frame] = _placed(frames, frame, transform[frame], psf)
         exposure = match_exposure(frames, frame, transform[frame])
         if exposure.likeness < _LEAST_LIKENESS:
             usable[frame] = _leave_out(frames, frame, "could not be matched with the first frame")
@@ -145,6 +150,24 @@ def _refine(frames: Frames, frame: int, transform: Array, settings: Register) ->
         if np.ptp(project(transform, extremes) - project(old, extremes), axis=0).max() < 1:
             break
     return transform
+
+
+def _placed(frames: Frames, frame: int, transform: Array, psf: Psfs) -> Array:
+    """Add the shift that remains once each frame is blurred by the other's PSF."""
+    boxes = spread_boxes(frames.shape, max(256, 2 * psf.sizes["dy"]), 2, overlap=0.6)
+    pairs = [(frames.read(0, *box), frames.read(frame, *box, transform)) for box in boxes]
+    blocks = [(a.mean(0), b.mean(0), p & q) for (a, p), (b, q) in pairs]
+    points, cross = _spectra(boxes, blocks)
+    shape = blocks[0][0].shape
+    if not len(points) or psf.sizes["dy"] > min(shape):
+        return transform
+    for spectrum, point in zip(cross, points, strict=True):
+        first, this = transfer(kernels_at(psf, *point)[[0, frame]].mean(1), shape)
+        spectrum *= np.exp(1j * np.angle(first * this.conj()))
+    (shift,), _ = displacements(cross.sum(0, keepdims=True), shape, band=0.1)
+    return transform @ translation(
+        *(shift.round() if np.abs(shift - shift.round()).max() < 0.1 else shift)
+    )
 
 
 def _spectra(boxes: list[Box], blocks: list[tuple[Array, Array, Array]]) -> tuple[Array, Array]:

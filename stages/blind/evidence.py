@@ -1,0 +1,49 @@
+"""Measures of how well kernels explain a patch, which need no sharp picture."""
+
+import numpy as np
+
+from ..completion import smoothness
+from ..fourier import convolve, forward, gradient, inverse, power, transfer
+from ..ports import Array
+from .patch import Patch
+from .salient_edges import FIRMEST, cartoon
+from .scene_model import fit_scene
+
+_EDGE_COSTS = {5e-4: 0.75, 3e-3: 0.25}
+
+
+def witness(patch: Patch, size: int) -> Patch:
+    """The part of a patch on which to judge kernels of `size`."""
+    return patch.busiest(max(320, 4 * size))
+
+
+def edge_energy(patch: Patch, kernels: Array) -> float:
+    """The log of what a cartoon costs in edges and misfit. It sees a blur's shape and phase."""
+    canvas, energy = patch.completed(kernels), 0.0
+    for cost, share in _EDGE_COSTS.items():
+        latent = cartoon(canvas, kernels, cost)
+        misfit = np.square(canvas.observed - convolve(latent, kernels))[:, 0]
+        edges = np.minimum(np.square(gradient(latent[0])).sum(0) * FIRMEST / 8, cost)
+        energy += share * np.log(np.sum((misfit + edges) * canvas.known) + 1e-12)
+    return float(energy)
+
+
+def spectral_cost(patch: Patch, kernels: Array, padding: int) -> float:
+    """The negative log likelihood per pixel under a Gaussian scene. It needs no edges.
+
+    Costs can be compared if they share `padding`.
+    """
+    model = fit_scene(patch.completed(kernels, padding), kernels, float(patch.noise.mean()))
+    return model.cost(kernels)[0] / model.coverage
+
+
+def disagreement(patch: Patch, kernels: Array) -> Array:
+    """(frame): the noise that would explain how far each frame is from what all agree on."""
+    canvas = patch.completed(kernels)
+    blur = transfer(kernels, canvas.shape)
+    strength = power(blur).sum(0) + smoothness(float(patch.noise.mean()), canvas.shape)
+    seen = forward(canvas.observed)
+    residual = inverse(seen - blur * (blur.conj() * seen).sum(0) / strength, canvas.shape)[:, 0]
+    freedom = 1 - (power(blur) / strength).mean((1, 2, 3))
+    squares = np.sum(residual**2 * canvas.known, (1, 2)) / np.maximum(canvas.known.sum((1, 2)), 1)
+    return np.asarray(np.sqrt(squares / np.maximum(freedom, 1e-3)))

@@ -1,0 +1,77 @@
+"""One channel of one patch, as the default estimators take it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+
+from ..canvas import Canvas, lay_out
+from ..completion import complete_canvas
+from ..interpolation import kernels_at
+from ..ports import Array, Patches, Psfs, centres_of, label_psfs
+from ..prepare.sampling import binned, box_around
+from .kernels import resized
+
+_BIN = 4
+
+
+@dataclass(frozen=True)
+class Patch:
+    value: Array
+    """(frame, 1, y, x)"""
+    known: Array
+    """(frame, y, x)"""
+    noise: Array
+    """(frame)"""
+
+    @property
+    def side(self) -> int:
+        return int(min(self.value.shape[-2:]))
+
+    def busiest(self, side: int) -> Self:
+        """The part of at most `side` pixels with the most edges in their weakest direction."""
+        if side >= max(self.value.shape[-2:]) or self.side < 3 * _BIN:
+            return self
+        slopes = np.stack(np.gradient(binned(self.value[0, 0], _BIN)))
+        slopes *= ndimage.minimum_filter(binned(self.known.all(0), _BIN), 3) == 1
+        dy, dx = slopes / np.sqrt(np.hypot(*slopes) + 1e-6)
+        a, b, c = (
+            ndimage.uniform_filter(product, side // _BIN, mode="constant")
+            for product in (dy * dy, dy * dx, dx * dx)
+        )
+        y, x = np.ix_(*(np.linspace(-0.5, 0.5, length) for length in a.shape))
+        merit = (a + c - np.hypot(a - c, 2 * b) + 1e-9) * (1 - np.hypot(y, x))
+        centre = _BIN * np.array(np.unravel_index(merit.argmax(), merit.shape))
+        rows, columns = box_around(centre, side, self.value.shape)
+        return replace(
+            self, value=self.value[..., rows, columns], known=self.known[:, rows, columns]
+        )
+
+    def completed(self, kernels: Array, padding: int = 0) -> Canvas:
+        """The frames on a canvas, with every unknown pixel at its likeliest value."""
+        canvas = lay_out(self.value, self.known, max(padding, kernels.shape[-1]))
+        complete_canvas(canvas, kernels, self.noise, steps=12)
+        return canvas
+
+
+def channels_of(patches: Patches, index: int = 0) -> list[Patch]:
+    """A patch's channels that have a blur of their own; red, green and blue count as one."""
+    value = patches["value"].values[index]
+    value = value.mean(1, keepdims=True) if patches.attrs["colour"] else value
+    known, noise = patches["known"].values[index], patches["noise"].values
+    return [Patch(value[:, c : c + 1], known, noise) for c in range(value.shape[1])]
+
+
+def kernels_of(psf: Psfs, channel: int, place: Array | tuple[int, int] = (0, 0)) -> Array:
+    """One channel's kernels (frame, 1, dy, dx); those of a field, at `place`."""
+    return kernels_at(psf, *place)[:, [min(channel, psf.sizes["c"] - 1)]]
+
+
+def by_channel(patches: Patches, estimate: Callable[[Patch, int], Array]) -> Psfs:
+    """Label the kernels (frame, 1, dy, dx) that `estimate(patch, channel)` finds for each channel."""
+    found = [estimate(patch, channel) for channel, patch in enumerate(channels_of(patches))]
+    size = max(kernels.shape[-1] for kernels in found)
+    joined = np.concatenate([resized(kernels, size) for kernels in found], axis=1)
+    return label_psfs(joined[None], centres_of(patches), patches["frame"].values)

@@ -1,0 +1,79 @@
+"""Polishing several frames' PSFs by their marginal likelihood."""
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveInt
+from scipy import ndimage
+
+from .. import journal
+from ..completion import complete_canvas
+from ..ports import Array, Patches, Psfs
+from ..registry import Parameters, stage
+from .evidence import edge_energy
+from .kernels import centred, extent, is_point, normalised, resized
+from .patch import Patch, by_channel, kernels_of
+from .scene_model import SceneModel, fit_scene
+
+_FAINT = 0.003  # below this a PSF's value is penalised in full
+_STEPS = 12
+_MOST_UNKNOWNS = 20_000
+
+
+class Polish(Parameters):
+    sparsity: NonNegativeFloat = Field(15, description="Weight of the prior on the PSFs.")
+    rounds: PositiveInt = Field(3, description="Times that the scene's spectrum is fitted anew.")
+
+
+@stage("polish-psf", per_patch=True, min_frames=2)
+def polish_psf(patches: Patches, psf: Psfs, settings: Polish) -> Psfs:
+    """Recover what edges miss, such as a PSF's broad skirt, from how the frames differ.
+
+    This is the multichannel constraint with its exact noise covariance (Šroubek and Milanfar,
+    eq. 15). It also fits whatever the model lacks, so it is kept only where the edges agree.
+    """
+
+    def estimate(patch: Patch, channel: int) -> Array:
+        rough = kernels_of(psf, channel)
+        size = extent(rough, lost=0.003) + 6
+        if is_point(rough).any() or len(rough) * size**2 > _MOST_UNKNOWNS or 2 * size > patch.side:
+            return rough
+        part = patch.busiest(max(256, 6 * size))
+        polished = _polished(part, normalised(resized(rough, size)), settings)
+        better = edge_energy(part, polished) < edge_energy(part, rough)
+        journal.choose("polished", better)
+        return polished if better else rough
+
+    return by_channel(patches, estimate)
+
+
+def _polished(patch: Patch, kernels: Array, settings: Polish) -> Array:
+    canvas = patch.completed(kernels)
+    for turn in range(settings.rounds):
+        if turn:
+            complete_canvas(canvas, kernels, patch.noise, steps=8)
+        model = fit_scene(canvas, kernels, float(patch.noise.mean()))
+        kernels = _likeliest(model, kernels, settings.sparsity / max(patch.known[0].sum(), 1))
+    return centred(kernels)
+
+
+def _likeliest(model: SceneModel, start: Array, sparsity: float) -> Array:
+    from scipy import optimize  # slow to import, and most runs do without
+
+    # A reweighted ℓ1 term that is neutral to the kernels' sums, which carry the frames' gains.
+    penalty = sparsity / (ndimage.gaussian_filter(start, 0.7, axes=(-2, -1)) + _FAINT)
+    penalty -= (penalty * start).sum((-2, -1), keepdims=True)
+    unit = 0.03 * np.sqrt(ndimage.gaussian_filter(start, 1, axes=(-2, -1)) / start.max() + 0.1)
+
+    def cost(point: Array) -> tuple[float, Array]:
+        kernels = (point.reshape(start.shape) * unit).astype(np.float32)
+        value, slope = model.cost(kernels)
+        return value + float(np.sum(penalty * kernels)), ((slope + penalty) * unit).ravel()
+
+    found = optimize.minimize(
+        cost,
+        (start / unit).ravel(),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(0, np.inf),
+        options={"maxfun": _STEPS, "maxiter": _STEPS, "maxcor": 6, "ftol": 0, "gtol": 0},
+    )
+    return normalised(found.x.reshape(start.shape) * unit)

@@ -1,0 +1,87 @@
+"""The frames as a blurred Gaussian scene, whose likelihood has a closed form in frequency."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from ..canvas import Canvas
+from ..fourier import forward, gradient_power, near_origin, power, transfer
+from ..ports import Array
+
+_MODEL_ERROR = 0.03  # of the signal, at every frequency: no real blur is exactly one convolution
+_SECTORS = 16
+
+
+@dataclass(frozen=True)
+class SceneModel:
+    """Spectra (y, x) on one canvas, scaled so that white noise has its own variance."""
+
+    frames: Array
+    scene: Array
+    noise: Array
+    coverage: float
+    """The share of the canvas that is known; the rest was completed and holds no evidence."""
+    shape: tuple[int, int]
+
+    def cost(self, kernels: Array) -> tuple[float, Array]:
+        """The negative log likelihood per pixel, and its gradient, for kernels (frame, 1, dy, dx)."""
+        blur = transfer(kernels[:, 0], self.shape)
+        variance = self.scene * power(blur).sum(0) + self.noise
+        gain, matched = self.scene / variance, (blur.conj() * self.frames).sum(0)
+        misfit = (power(self.frames).sum(0) - gain * power(matched)) / self.noise
+        terms = _multiplicity(self.shape) * (misfit + self.coverage * np.log(variance))
+        sharp = gain * matched
+        slope = (self.coverage * gain + power(sharp) / self.noise) * blur
+        slope -= sharp.conj() / self.noise * self.frames
+        return float(terms.sum(dtype=float)) / 2, near_origin(slope, self.shape, kernels.shape[-1])[
+            :, None
+        ]
+
+
+def fit_scene(canvas: Canvas, kernels: Array, sigma: float) -> SceneModel:
+    """Fit the scene's power spectrum, as a function of radius times one of direction.
+
+    So free a spectrum explains any smooth blur away. What remains as evidence is the blur's
+    ripples, and how the frames differ.
+    """
+    shape, coverage = canvas.shape, max(float(canvas.known.mean()), 1e-3)
+    frames = forward(canvas.observed[:, 0]) * float(np.prod(shape)) ** -0.5
+    frames[:, 0, 0] = 0
+    blur = transfer(kernels[:, 0], shape)
+    passed = power(blur).sum(0) + 1e-12
+    seen = power((blur.conj() * frames).sum(0)) / passed / coverage
+    rings, sectors = _bins(shape)
+    noise = sigma**2 + _MODEL_ERROR**2 * _means(power(frames).mean(0), rings)
+    scene = 1 / (gradient_power(*shape) + 2e-3)
+    scene *= np.median((seen / (scene * passed))[scene > 4]) + 1e-12
+    nearness = (gradient_power(*shape) + 1e-2) ** -0.5  # blur distorts the directions least there
+    for bins, emphasis in [(rings, 1)] * 4 + [(sectors, nearness)] * 3 + [(rings, 1)]:
+        variance = scene * passed + noise
+        share, excess = scene * passed / variance, np.minimum(seen / variance - 1, 20)
+        step = _means(emphasis * share * excess, bins) / (_means(emphasis * share**2, bins) + 0.02)
+        scene = scene * np.exp(step.clip(-1, 1))
+    return SceneModel(frames, scene, noise, coverage, shape)
+
+
+def _means(values: Array, bins: Array) -> Array:
+    """Each value replaced by the mean of its bin."""
+    sums, counts = np.bincount(bins.ravel(), values.ravel()), np.bincount(bins.ravel())
+    return np.asarray((sums / np.maximum(counts, 1)).astype(np.float32)[bins])
+
+
+@lru_cache(maxsize=4)
+def _bins(shape: tuple[int, int]) -> tuple[Array, Array]:
+    y, x = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
+    rings = np.maximum(24 * np.sqrt(np.hypot(y, x)), 3).astype(int)
+    return rings, np.round(np.arctan2(y, x) / np.pi * _SECTORS).astype(int) % _SECTORS
+
+
+@lru_cache(maxsize=4)
+def _multiplicity(shape: tuple[int, int]) -> Array:
+    """Each entry's share of the whole spectrum, of which a real FFT keeps half."""
+    counts = np.full((shape[0], shape[1] // 2 + 1), 2, np.float32)
+    counts[:, [0, -1]] = 1
+    counts[0, 0] = 0
+    return counts / (shape[0] * shape[1])

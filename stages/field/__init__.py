@@ -1,0 +1,1 @@
+"""Estimating blur that changes across the picture."""

@@ -1,0 +1,88 @@
+"""Deciding whether one PSF will do, and if not, where to estimate more."""
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from .. import journal
+from ..blind.evidence import edge_energy
+from ..blind.kernels import extent, is_point
+from ..blind.patch import channels_of, kernels_of
+from ..blind.search import Search, search
+from ..errors import InputError
+from ..frames import Frames
+from ..ports import Patches, Psfs
+from ..prepare.crop import cut_patches, structure
+from ..prepare.sampling import box_around, spread_boxes
+from ..registry import Parameters, stage
+
+_BLURS_PER_SIDE, _LEAST_BLURS_PER_SIDE = 4, 2.5
+_OVERLAP = 0.5
+_WIDEST_BLUR = 75  # beyond it a field costs minutes, and a patch spans much of the picture
+_MOST_PATCH_FRAMES = 200
+_PROBES = ((0.15, 0.15), (0.15, 0.85), (0.85, 0.15), (0.85, 0.85))
+_PROBING = {
+    "u_step": {"use": "salient-edges", "cost": 0.004, "decay": 1.5},
+    "h_step": {"use": "significant"},
+    "levels": 2,
+    "turns": 3,
+    "prune": 0.02,
+}
+
+
+class Grid(Parameters):
+    always: bool = Field(False, description="Estimate a field even if one PSF seems to do.")
+    evidence: PositiveFloat = Field(
+        0.25, description="How much better, as a log ratio, local PSFs must explain the corners."
+    )
+    size: int | None = Field(None, ge=32, description="A patch's side: four blurs, or 128 px.")
+    count: int = Field(8, ge=2, le=32, description="Patches along a side, at most.")
+
+
+@stage("grid")
+def grid(frames: Frames, psf: Psfs, settings: Grid) -> Patches:
+    """Cut a grid of patches if the blur changes across the picture; else give none.
+
+    The number of patches is bounded, so on a huge scan they lie far apart.
+    """
+    blur = extent(psf.values, lost=0.03)
+    side = settings.size or max(128, _BLURS_PER_SIDE * blur)
+    if side < _LEAST_BLURS_PER_SIDE * blur:
+        raise InputError(
+            f"patches of {side} px are too small for a blur of {blur} px. "
+            f"Set the grid's size to {_BLURS_PER_SIDE * blur} or more."
+        )
+    count = min(settings.count, max(int((_MOST_PATCH_FRAMES / psf.sizes["frame"]) ** 0.5), 3))
+    boxes = spread_boxes(frames.shape, side, count, _OVERLAP)
+    if settings.always and len(boxes) < 4:
+        raise InputError(
+            f"a field of PSFs needs at least four patches of {side} px, which do not fit in "
+            f"{frames.shape[2]} × {frames.shape[1]} px. Use the default graph."
+        )
+    roomy = min(frames.shape[1:]) >= 3 * side and blur <= _WIDEST_BLUR
+    wanted = settings.always or (roomy and _gain_in_corners(frames, psf, side) > settings.evidence)
+    journal.choose("always", bool(wanted))
+    if not wanted:
+        return cut_patches(frames, [(slice(0, 1), slice(0, 1))]).isel(patch=slice(0))
+    return cut_patches(frames, boxes)
+
+
+def _gain_in_corners(frames: Frames, psf: Psfs, side: int) -> float:
+    """How much a few turns of local estimation gain on the given PSFs, in a typical corner."""
+    kernels = kernels_of(psf, 0)[:4]
+    if len(kernels) == 1 and is_point(kernels).all():
+        return 0.0
+    boxes = [
+        box_around(np.multiply(place, frames.shape[1:]), 3 * side // 2, frames.shape)
+        for place in _PROBES
+    ]
+    patches = cut_patches(frames, boxes).isel(frame=slice(len(kernels)))
+    probes = [channels_of(patches, index)[0].busiest(side) for index in range(len(boxes))]
+    strength = [structure(probe.value[0, 0], probe.known.all(0)) for probe in probes]
+    settings = Search.model_validate(_PROBING)
+    gains = [
+        edge_energy(probe, kernels) - edge_energy(probe, search(probe, kernels, settings, []))
+        for probe, own in zip(probes, strength, strict=True)
+        if own > 0.1 * max(strength)
+    ]
+    journal.trace("gain in the corners", gains)
+    return float(np.median(gains)) if len(gains) > 1 else 0.0
