@@ -24,14 +24,14 @@ class Gaussianity(Parameters):
     boost: float = Field(
         10, ge=1, description="Multiplies the weight at a level's first turn, and then fades."
     )
-    iterations: PositiveInt = Field(20, description="Rounds of the continuation.")
+    iterations: PositiveInt = Field(24, description="Rounds of the continuation.")
 
 
 @stage("gaussianity", role="u-step")
 def gaussianity(level: Level, estimate: Estimate, settings: Gaussianity) -> Array:
     """Find step edges under the nondimensional Gaussianity measure (Zhou et al. 2015, eq. 9).
 
-    The penalty λv grows by √2 a round, from 0.001 to 1, which sets the default number of rounds.
+    The penalty λv grows by √2 a round, from 0.001, and reaches 1 in the 21st.
     The paper's weight is constant. Here it is larger at coarse levels and early turns, where the
     kernel would otherwise stay a point. The misfit is averaged over the frames.
     """

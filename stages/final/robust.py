@@ -4,7 +4,7 @@ import math
 from functools import partial
 
 import numpy as np
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from scipy import fft
 
 from ..canvas import Canvas, lay_out
@@ -16,13 +16,14 @@ from .field import across_field, halo_for
 from .framelets import analyse, synthesise
 
 _LIPSCHITZ = 3.0  # each of the three unknowns adds at most 1
-_LEAST_WEIGHT = 2e-3
-_WEIGHT_PER_NOISE = 0.1
 
 
 class RobustDeconvolve(Parameters):
-    weight: PositiveFloat | None = Field(
-        None, description="Weight of the framelets, the paper's λ1. By default from the noise."
+    weight: PositiveFloat = Field(
+        0.002, description="Weight of the framelets for frames of little noise: the paper's λ1."
+    )
+    noise_weight: NonNegativeFloat = Field(
+        0.1, description="That weight is at least this share of the noise's standard deviation."
     )
     ringing: PositiveFloat = Field(
         5, description="The price of ringing, which is taken off the result: λ2/λ1."
@@ -56,7 +57,7 @@ def robust_deconvolve(frames: Window, psf: Psfs, settings: RobustDeconvolve) -> 
 def _solve(window: Window, kernels: Array, settings: RobustDeconvolve) -> Array:
     canvas = lay_out(window["value"].values, window["known"].values, kernels.shape[-1])
     noise = math.sqrt(np.mean(window["noise"].values ** 2) / len(kernels))
-    weight = settings.weight or max(_LEAST_WEIGHT, _WEIGHT_PER_NOISE * noise)
+    weight = max(settings.weight, settings.noise_weight * noise)
     restored = []
     for c in range(window.sizes["c"]):
         blur = transfer(kernels[:, c % kernels.shape[1]], canvas.shape)

@@ -48,7 +48,7 @@ def test_any_u_step_works_with_any_h_step(u_step, h_step):
     psf = run(
         "alternate", ports, psf_size=11, u_step=u_step, h_step=h_step, start="stripe", turns=10
     )
-    assert kernel_error(psf.values[0, :, 0], [HOOK, BEND]) < 0.75  # no blur scores over 3
+    assert kernel_error(psf.values[0, :, 0], [HOOK, BEND]) < 0.75  # no blur scores about 3
 
 
 @pytest.mark.parametrize("graph", ["zhu2012", "zhou2015", "xiao2015", "ji2012"])
