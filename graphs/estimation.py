@@ -18,7 +18,7 @@ from dask.typing import Key
 from ..stages.errors import InputError
 from ..stages.frames import Frames
 from ..stages.inputs import Inputs
-from ..stages.ports import PSFS, Psfs
+from ..stages.ports import PATCHES, PSFS, Psfs
 from .graph import Graph, Node
 from .tasks import Account, Executor, Ledger, Progress, accounted
 
@@ -92,7 +92,9 @@ class _Waves:
         """A table's tasks. The last one gives its outcome."""
         name = f"{node.stage.name}-{self.token}"
         arguments = self.inputs, *(self.held[feeder] for feeder in node.inputs.values())
-        counts = [self.patches.get(feeder) for feeder in node.inputs.values()]
+        # Cut-outs set the count if there are any, so that a denser field of PSFs is shared.
+        cutouts = [f for port, f in node.inputs.items() if node.stage.inputs[port] is PATCHES]
+        counts = [self.patches.get(feeder) for feeder in cutouts or node.inputs.values()]
         count = max(filter(None, counts), default=1) if 0 not in counts else 0
         if not node.stage.per_patch or count == 1:
             return [Task((name, node.name), _run, node, None, *arguments)]

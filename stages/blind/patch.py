@@ -70,7 +70,7 @@ def kernels_of(psf: Psfs, channel: int, place: Array | tuple[int, int] = (0, 0))
 
 
 def by_channel(patches: Patches, estimate: Callable[[Patch, int], Array]) -> Psfs:
-    """Label the kernels (frame, 1, dy, dx) that `estimate(patch, channel)` finds for each channel."""
+    """Label the kernels (frame, 1, dy, dx) that `estimate(patch, channel)` finds."""
     found = [estimate(patch, channel) for channel, patch in enumerate(channels_of(patches))]
     size = max(kernels.shape[-1] for kernels in found)
     joined = np.concatenate([resized(kernels, size) for kernels in found], axis=1)

@@ -26,7 +26,7 @@ class SceneModel:
     shape: tuple[int, int]
 
     def cost(self, kernels: Array) -> tuple[float, Array]:
-        """The negative log likelihood per pixel, and its gradient, for kernels (frame, 1, dy, dx)."""
+        """The negative log likelihood per pixel, and its gradient (frame, 1, dy, dx)."""
         blur = transfer(kernels[:, 0], self.shape)
         variance = self.scene * power(blur).sum(0) + self.noise
         gain, matched = self.scene / variance, (blur.conj() * self.frames).sum(0)
