@@ -13,8 +13,8 @@ from ..stages.errors import InputError, RunError
 from ..stages.journal import Journal, recording
 from .graph import Node
 
-MAX_MESSAGES = 20
-"""How many notices, and how many warnings, one table may add to the record."""
+MAX_MESSAGES = 2000
+"""Of one table's notices, and of its warnings: enough for every frame, but not for every tile."""
 
 
 class Executor(Protocol):
@@ -67,8 +67,9 @@ class Ledger:
         self.tasks += 1
         self.seconds = round(self.seconds + account.seconds, 4)
         journal = account.journal
-        self.notices = list(dict.fromkeys(self.notices + journal.notices))[:MAX_MESSAGES]
-        self.warnings = list(dict.fromkeys(self.warnings + journal.warnings))[:MAX_MESSAGES]
+        for kept, new in (self.notices, journal.notices), (self.warnings, journal.warnings):
+            fresh = [message for message in dict.fromkeys(new) if message not in kept]
+            kept += fresh[: MAX_MESSAGES - len(kept)]
 
     def keep_findings(self, journals: Sequence[Journal]) -> None:
         """Keep choices and traces. A choice that differs between patches becomes a list."""

@@ -13,6 +13,8 @@ from ..stages.registry import Footprint
 CANVAS = 1024
 """The side at which the FFT does most pixels a second, of those that leave room for a halo."""
 MIN_TILE = 16
+MODEST_TASK_BYTES = 640_000_000
+"""Many frames or channels make tiles shrink toward this, unless the halo is too wide for it."""
 # Below this, a second tile costs more in halo and set-up than a second core gives back.
 _SHARED_SIDE = 640
 # A task costs about as much as this many pixels before it has done any.
@@ -67,7 +69,7 @@ def fixed_tiling(shape: tuple[int, int], side: int, footprint: Footprint) -> Til
 def choose_tiling(
     shape: tuple[int, int], footprint: Footprint, memory: float, per_tile: int = 0
 ) -> Tiling:
-    """Even tiles with the least FFT work. They shrink only if one does not fit in `memory` bytes.
+    """Even tiles with the least FFT work. They shrink until one fits in `memory` bytes.
 
     Each tile also takes `per_tile` bytes for the whole run. The number of workers has no say,
     so that it cannot change the result.
@@ -77,7 +79,9 @@ def choose_tiling(
     while True:
         tiling = _cheapest(shape, footprint, longest)
         task, standing = task_bytes(tiling, footprint), len(tiling) * per_tile
-        if task + standing <= memory or standing > task or max(tiling.tile) <= MIN_TILE:
+        modest = task <= MODEST_TASK_BYTES or longest <= 3 * border
+        fits = task + standing <= memory or standing > task
+        if (modest and fits) or max(tiling.tile) <= MIN_TILE:
             return tiling
         longest = longest * 7 // 8
 

@@ -17,8 +17,9 @@ from .sizes import format_bytes
 
 PROCESS_BYTES = 220_000_000
 """Python with all libraries loaded and the compiled loops."""
-ESTIMATE_BYTES = 250_000_000
-"""An allowance for one task that estimates the blur. It does not grow with the picture."""
+ESTIMATE_BYTES = 200_000_000
+"""The allowance for a task that estimates the blur, beside that for its patch's pixels."""
+_PATCH_PIXELS, _BYTES_PER_PATCH_SAMPLE = 1024**2, 16
 ASSEMBLED_BYTES = 256_000_000
 """A larger single file goes through a store, which keeps memory flat and can be resumed."""
 ASSUMED_PSF_SIZE = 151
@@ -92,7 +93,10 @@ def budget_for(
 def estimation_budget(setup: Setup, final: Budget, capacity: Capacity) -> Budget:
     """The first phase's budget. It has tasks of note only if some table runs on patches."""
     on_patches = any(node.stage.per_patch for node in setup.graph.nodes)
-    per_task = ESTIMATE_BYTES if on_patches else ESTIMATE_BYTES // 10
+    channels, rows, columns = setup.stack.shape
+    planes = len(setup.stack.sources) * (1 if setup.stack.colour else channels)
+    patch = planes * min(rows * columns, _PATCH_PIXELS) * _BYTES_PER_PATCH_SAMPLE
+    per_task = ESTIMATE_BYTES + patch if on_patches else ESTIMATE_BYTES // 10
     fitting = (capacity.memory - PROCESS_BYTES - setup.stack.held_bytes) // per_task
     threads = capacity.threads if capacity.remote else min(capacity.threads, max(fitting, 1))
     return Budget(final.tiling, setup.stack.held_bytes, per_task, threads)

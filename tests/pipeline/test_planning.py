@@ -84,7 +84,7 @@ def test_short_of_memory_fewer_tasks_run_before_tiles_shrink(desk):
     assert small["memory"]["peak"] <= small["memory"]["limit"]
     tight = restore("scan.tif", memory=spare + 100_000_000, **HUNGRY)
     assert tight.attrs["record"]["tiling"]["tile"] == small["tiling"]["tile"]
-    assert np.array_equal(tight["image"], restore("scan.tif", **HUNGRY)["image"])
+    assert np.array_equal(tight["image"], restore("scan.tif", tile=300, **HUNGRY)["image"])
 
 
 def test_a_run_that_cannot_fit_is_refused_before_it_starts(desk, command, events, monkeypatch):
