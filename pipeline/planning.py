@@ -1,5 +1,6 @@
 """What a run would do and need, found without computing anything."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ..stages import journal
@@ -40,7 +41,9 @@ def check_run(setup: Setup, capacity: Capacity, written: int = 0) -> Budget:
         store_for(setup.job).check_writable(setup)
     final = budget_for(setup, assumed_psf(setup, _SMALLEST_PSF), capacity)
     first = estimation_budget(setup, final, capacity)
-    check_memory(setup, max(first, final, key=lambda budget: budget.peak), capacity)
+    # The allowance is generous, so a run that has half of it may try.
+    least = replace(first, per_task=first.per_task // 2)
+    check_memory(setup, max(least, final, key=lambda budget: budget.peak), capacity)
     check_disk(setup, capacity, written)
     return first
 
@@ -56,8 +59,8 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
         first = check_run(setup, capacity, store_for(job).bytes_written() if resumable else 0)
         psf = resumable[0].psf if resumable else assumed_psf(setup)
         final = budget_for(setup, psf, capacity, resumable[1] if resumable else None)
-        if final.peak > capacity.memory:
-            journal.warn(f"A blur as large as {psf.sizes['dy']} px would not fit in the memory.")
+        if max(first.peak, final.peak) > capacity.memory:
+            journal.warn(f"With a blur of {psf.sizes['dy']} px, the memory may not be enough.")
     messages.pass_on(entries)
     basis = "given" if job.psf else "--psf-size" if job.psf_size else "upper bound"
     stages = _stages(setup, len(final.tiling))
