@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..canvas import Canvas
 from ..completion import smoothness
 from ..fourier import convolve, forward, gradient, inverse, power, transfer
 from ..ports import Array
@@ -19,13 +20,18 @@ def witness(patch: Patch, size: int) -> Patch:
 
 def edge_energy(patch: Patch, kernels: Array) -> float:
     """The log of what a cartoon costs in edges and misfit. It sees a blur's shape and phase."""
-    canvas, energy = patch.completed(kernels), 0.0
-    for cost, share in _EDGE_COSTS.items():
-        latent = cartoon(canvas, kernels, cost)
-        misfit = np.square(canvas.observed - convolve(latent, kernels))[:, 0]
-        edges = np.minimum(np.square(gradient(latent[0])).sum(0) * FIRMEST / 8, cost)
-        energy += share * np.log(np.sum((misfit + edges) * canvas.known) + 1e-12)
-    return float(energy)
+    canvas = patch.completed(kernels)
+    return sum(
+        share * cartoon_costs(canvas, kernels, cartoon(canvas, kernels, cost), cost)
+        for cost, share in _EDGE_COSTS.items()
+    )
+
+
+def cartoon_costs(canvas: Canvas, kernels: Array, latent: Array, cost: float) -> float:
+    """The log of a cartoon's misfit plus `cost` for each edge pixel, over the known pixels."""
+    misfit = np.square(canvas.observed - convolve(latent, kernels))[:, 0]
+    edges = np.minimum(np.square(gradient(latent[0])).sum(0) * FIRMEST / 8, cost)
+    return float(np.log(np.sum((misfit + edges) * canvas.known) + 1e-12))
 
 
 def spectral_cost(patch: Patch, kernels: Array, padding: int) -> float:

@@ -64,6 +64,13 @@ def channels_of(patches: Patches, index: int = 0) -> list[Patch]:
     return [Patch(value[:, c : c + 1], known, noise) for c in range(value.shape[1])]
 
 
+def some_patches(patches: Patches, most: int) -> list[int]:
+    """The numbers of up to `most` patches, scattered over a grid by the golden ratio."""
+    count = patches.sizes["patch"]
+    scattered = (np.arange(most) * 0.618034 % 1 * count).astype(int)
+    return list(range(count)) if count <= most else sorted(set(scattered.tolist()))
+
+
 def kernels_of(psf: Psfs, channel: int, place: Array | tuple[int, int] = (0, 0)) -> Array:
     """One channel's kernels (frame, 1, dy, dx); those of a field, at `place`."""
     return kernels_at(psf, *place)[:, [min(channel, psf.sizes["c"] - 1)]]

@@ -1,7 +1,5 @@
 """Choosing between estimates of one blur."""
 
-import numpy as np
-
 from .. import journal
 from ..ports import Array, Patches, Psfs
 from ..registry import stage
@@ -9,7 +7,8 @@ from .evidence import edge_energy, spectral_cost, witness
 from .kernels import extent
 from .patch import Patch, by_channel, kernels_of
 
-_EDGES, _SPRAWL = 0.25, 0.08  # weights beside the spectral cost
+_SPECTRUM = 4  # its weight beside the edges
+_SPRAWL_ALONE, _SPRAWL_TOGETHER = 0.35, 1.5  # the cost of a blur as wide as the patch
 
 
 @stage("pick-psf", per_patch=True)
@@ -26,19 +25,17 @@ def pick_psf(patches: Patches, first: Psfs, second: Psfs, third: Psfs | None = N
         size = max(kernels.shape[-1] for kernels in found.values())
         part = witness(patch, size)
 
-        def cost(name: str) -> float:
-            kernels = found[name]
-            sprawl = extent(kernels, lost=0.01) / part.side
-            edges = edge_energy(part, kernels)
-            return float(
-                np.nan_to_num(
-                    spectral_cost(part, kernels, size) + _EDGES * edges + _SPRAWL * sprawl,
-                    nan=np.inf,
-                )
-            )
-
-        name = min(found, key=cost) if size > 3 else "first"
+        name = min(found, key=lambda name: _cost(part, found[name], size)) if size > 3 else "first"
         journal.choose("picked", name)
         return found[name]
 
     return by_channel(patches, best)
+
+
+def _cost(patch: Patch, kernels: Array, padding: int) -> float:
+    edges, sprawl = edge_energy(patch, kernels), extent(kernels, lost=0.01) / patch.side
+    if (
+        len(kernels) > 1
+    ):  # a wide PSF can also hide how the frames differ, and the spectrum rewards that
+        return edges + _SPRAWL_TOGETHER * sprawl
+    return edges + _SPRAWL_ALONE * sprawl + _SPECTRUM * spectral_cost(patch, kernels, padding)

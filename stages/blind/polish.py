@@ -14,6 +14,7 @@ from .patch import Patch, by_channel, kernels_of
 from .scene_model import SceneModel, fit_scene
 
 _FAINT = 0.003  # below this a PSF's value is penalised in full
+_CLEAR_GAIN = 0.03
 _STEPS = 12
 _MOST_UNKNOWNS = 20_000
 
@@ -23,13 +24,16 @@ class Polish(Parameters):
     rounds: PositiveInt = Field(3, description="Times that the scene's spectrum is fitted anew.")
 
 
-@stage("polish-psf", per_patch=True, min_frames=2)
+@stage("polish-psf")
 def polish_psf(patches: Patches, psf: Psfs, settings: Polish) -> Psfs:
     """Recover what edges miss, such as a PSF's broad skirt, from how the frames differ.
 
     This is the multichannel constraint with its exact noise covariance (Šroubek and Milanfar,
     eq. 15). It also fits whatever the model lacks, so it is kept only where the edges agree.
+    The PSF of a single frame, and a field, are passed on as they are.
     """
+    if psf.sizes["frame"] == 1 or psf.sizes["patch"] > 1:
+        return psf
 
     def estimate(patch: Patch, channel: int) -> Array:
         rough = kernels_of(psf, channel)
@@ -38,7 +42,7 @@ def polish_psf(patches: Patches, psf: Psfs, settings: Polish) -> Psfs:
             return rough
         part = patch.busiest(max(256, 6 * size))
         polished = _polished(part, normalised(resized(rough, size)), settings)
-        better = edge_energy(part, polished) < edge_energy(part, rough)
+        better = edge_energy(part, polished) < edge_energy(part, rough) - _CLEAR_GAIN
         journal.choose("polished", better)
         return polished if better else rough
 

@@ -6,11 +6,11 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from .. import journal
-from ..ports import Array, Patches, Psfs
+from ..ports import Array, Patches, Psfs, centres_of
 from ..registry import Parameters, stage
 from .evidence import disagreement, edge_energy, spectral_cost, witness
 from .kernels import centred, extent, points, pruned
-from .patch import Patch, by_channel, kernels_of
+from .patch import Patch, by_channel, channels_of, kernels_of, some_patches
 from .search import LEAST_SIDE
 from .significant import Significant, significant
 from .steps import Estimate, Level
@@ -27,14 +27,18 @@ class Vet(Parameters):
 
 
 @stage("vet-psf")
-def vet_psf(patches: Patches, psf: Psfs, settings: Vet) -> Psfs:
+def vet_psf(patches: Patches, psf: Psfs, settings: Vet, grid: Patches | None = None) -> Psfs:
     """Keep the PSFs only if they explain the frames clearly better than no blur does.
 
     The safe alternative takes the sharpest frame as it is, and the others as blurred copies of it.
+    A field is tried on the patches of `grid`, and kept if a third of them speak for it.
     """
+    if psf.sizes["patch"] > 1 and (grid is None or _support_for(psf, grid, settings) >= 1 / 3):
+        journal.choose("fallback", False)
+        return psf
 
     def vetted(patch: Patch, channel: int) -> Array:
-        kernels = kernels_of(psf, channel)
+        kernels = kernels_of(psf, channel, centres_of(patches)[0])
         where = f" in channel {channel + 1}" if psf.sizes["c"] > 1 else ""
         if patch.side < LEAST_SIDE:
             journal.warn("the picture is too small to tell its blur, so it is only denoised.")
@@ -47,6 +51,16 @@ def vet_psf(patches: Patches, psf: Psfs, settings: Vet) -> Psfs:
         return safe
 
     return by_channel(patches, vetted)
+
+
+def _support_for(field: Psfs, grid: Patches, settings: Vet) -> float:
+    centres = centres_of(grid)
+    verdicts = [
+        _safe_alternative(channels_of(grid, i)[0], kernels_of(field, 0, centres[i]), settings)
+        is None
+        for i in some_patches(grid, 9)
+    ]
+    return float(np.mean(verdicts))
 
 
 def _safe_alternative(patch: Patch, kernels: Array, settings: Vet) -> Array | None:
@@ -66,7 +80,8 @@ def _safe_alternative(patch: Patch, kernels: Array, settings: Vet) -> Array | No
         return points((1, 1), 1)
     safe = _relative_kernels(patch, kernels, sharpest)
     misfit, safe_misfit = (disagreement(patch, rival).mean() for rival in (kernels, safe))
-    return None if safe_misfit > _CLEARLY_WORSE * misfit else centred(safe)
+    sprawl = extent(kernels, lost=0.01) / patch.side
+    return None if safe_misfit > (_CLEARLY_WORSE + 3 * sprawl) * misfit else centred(safe)
 
 
 def _sharpest(kernels: Array) -> int:

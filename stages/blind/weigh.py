@@ -10,7 +10,7 @@ from ..ports import Array, Patches, Psfs, centres_of
 from ..registry import Parameters, stage
 from .evidence import disagreement, witness
 from .kernels import extent, is_point
-from .patch import channels_of, kernels_of
+from .patch import channels_of, kernels_of, some_patches
 
 _DOUBT_ALONE = 0.009  # one frame cannot show how wrong its PSF is
 _DOUBT_TOGETHER = 0.003
@@ -39,13 +39,17 @@ def weigh_frames(patches: Patches, psf: Psfs, settings: Weigh, grid: Patches | N
     elif len(noise) == 1:
         doubted = np.where(sharp, _GENTLE * noise, np.hypot(noise, _DOUBT_ALONE))
     else:
-        seen = _disagreement(grid if grid is not None and psf.sizes["patch"] > 1 else patches, psf)
-        excess = np.maximum(seen**2 - noise**2, 0)
+        field = grid is not None and psf.sizes["patch"] > 1
+        seen = _disagreement(grid if grid is not None and field else patches, psf)
+        # Under a field, most of it comes from the change within a patch, which the final pass follows.
+        excess = np.maximum(seen**2 - noise**2, 0) / (4 if field else 1)
         doubted = np.sqrt(noise**2 + _HIDDEN**2 * excess + _DOUBT_TOGETHER**2)
         if sharp.any():  # it is the yardstick: what differs from it counts against the others
             trusted = sharp & (excess < noise**2)
             trusted[sharp.argmax()] = True
             doubted = np.where(trusted, _GENTLE * noise, doubted)
+    if psf.sizes["patch"] > 1:
+        journal.notice("the blur changes across the picture, so a field of PSFs is used.")
     journal.choose("doubt", float(np.sqrt(max(np.median(doubted**2 - noise**2), 0))))
     journal.choose("psf_size", extent(psf.values, lost=0.01))
     return _without_outliers(psf.assign_coords(noise=("frame", doubted)), patches.attrs["names"])
@@ -54,7 +58,7 @@ def weigh_frames(patches: Patches, psf: Psfs, settings: Weigh, grid: Patches | N
 def _disagreement(patches: Patches, psf: Psfs) -> Array:
     found = []
     centres = centres_of(patches)
-    for index in range(0, len(centres), 1 + len(centres) // 12):
+    for index in some_patches(patches, 12):
         for channel, patch in enumerate(channels_of(patches, index)):
             kernels = kernels_of(psf, channel, centres[index])
             found.append(disagreement(witness(patch, kernels.shape[-1]), kernels))

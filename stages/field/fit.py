@@ -1,133 +1,121 @@
 """Turning PSFs that were estimated patch by patch into one consistent field."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
-from scipy import ndimage
 
 from .. import journal
 from ..blind.kernels import centroid, extent, normalised, pruned, resized
 from ..blind.patch import Patch, channels_of
 from ..blind.pyramid import rescaled_kernels
-from ..fourier import transfer
+from ..fourier import gradient_power, power, transfer
 from ..interpolation import nodes_of
 from ..ports import Array, Patches, Psfs, centres_of, label_psfs
-from ..prepare.crop import structure
-from ..prepare.matching import displacements
 from ..registry import Parameters, stage
-from .shake import fit_shake
+from .models import FieldModel, canvas_for, shake_model, smooth_model
+from .testimony import Testimony, Witnesses, quartered, whole_patches
 
-Model = Callable[[Array], Array]
-"""Gives the kernels (place, frame, dy, dx) at places (place, 2)."""
-
-_ROUNDS = 3
 _MOST_NODES = 17
+_MARGIN = 6  # around the typical patch's PSF, for tails that it missed
+_COSTS = (8e-3, 4e-4)  # of an edge pixel, in the first and the last turn
+_TRIAL_TURNS = 3
+_SHAKE_BONUS = 0.05  # the smooth model is the freer, so it must fit clearly better
+_LEAST_ROLL = 2.7
+_TIE = 0.02  # of the mean strength: holds a PSF where its patch says nothing
+_SMOOTHNESS = 0.1
 
 
 class FitField(Parameters):
     shake: bool | None = Field(
         None, description="Model the field as camera shake, or else only as changing smoothly."
     )
+    turns: int = Field(
+        12, ge=_TRIAL_TURNS, description="Alternations of the model with all patches."
+    )
 
 
 @stage("fit-field")
 def fit_field(patches: Patches, psf: Psfs, settings: FitField) -> Psfs:
-    """Fit a low-dimensional model to the patches' PSFs, robustly, and sample it on a grid.
+    """Fit a model with few degrees of freedom to the patches' PSFs, then to the patches.
 
-    Blank patches and outliers get little weight, so they take their PSFs from the others. Every
+    Blank patches and outliers have little say, so they take their PSFs from the others. Every
     PSF of the first frame has its centroid at the origin, so the picture neither tears nor warps.
     """
-    spacing = np.array([np.diff(nodes).mean() if len(nodes) > 1 else 1 for nodes in nodes_of(psf)])
-    nodes = _dense_grid(psf, patches.attrs["picture_shape"])
-    size = (
-        int(np.quantile([extent(kernels, lost=0.02) for kernels in psf.values], 0.9)) // 2 * 2 + 5
+    rows, columns = (
+        np.linspace(0, side - 1, min(2 * len(line) + 3, _MOST_NODES))
+        for side, line in zip(patches.attrs["picture_shape"], nodes_of(psf), strict=True)
     )
+    nodes = np.array([(y, x) for y in rows for x in columns])
+    typical = np.quantile([extent(kernels, lost=0.03) for kernels in psf.values], 0.75)
+    size = int(min(typical + 2 * _MARGIN, patches.sizes["y"] / 2, patches.sizes["x"] / 2)) | 1
     fields = []
     for channel in range(psf.sizes["c"]):
         parts = [channels_of(patches, index)[channel] for index in range(psf.sizes["patch"])]
-        places = centres_of(patches) + [_where_edges_are(part) for part in parts]
-        strength = np.array([structure(p.value[0, 0], p.known.all(0)) for p in parts]) + 1e-12
-        trust = np.minimum(strength / np.quantile(strength, 0.7), 1)
-        kernels = normalised(resized(psf.values[:, :, channel], size))
-        fits = {}
-        if settings.shake is not True:
-            fits["smooth"] = _smooth_model(kernels, places, trust, spacing)
-        if settings.shake is not False:
-            fits["shake"] = _shake_model(kernels, places, trust)
-        best = min(fits, key=lambda name: fits[name][1])
-        journal.choose("shake", best == "shake")
-        fields.append(_anchored(pruned(fits[best][0](nodes), 0.01)))
+        kernels = _anchored(normalised(resized(psf.values[:, :, channel], size)))
+        model = _best_model(parts, kernels, psf, settings)
+        fields.append(_anchored(pruned(model.kernels(nodes), 0.01)))
     field = np.stack(fields, axis=2)
     return label_psfs(resized(field, extent(field)), nodes, psf["frame"].values)
 
 
-def _dense_grid(psf: Psfs, shape: tuple[int, int]) -> Array:
-    """Nodes from edge to edge, about twice as dense as the patches."""
-    counts = (min(2 * len(nodes) + 3, _MOST_NODES) for nodes in nodes_of(psf))
-    ys, xs = (np.linspace(0, side - 1, count) for side, count in zip(shape, counts, strict=True))
-    return np.array([(y, x) for y in ys for x in xs])
+def _best_model(patches: list[Patch], kernels: Array, psf: Psfs, settings: FitField) -> FieldModel:
+    """Give both models a few turns, and the better one the rest."""
+    frames, size = kernels.shape[1], kernels.shape[-1]
+    costs = np.geomspace(*_COSTS, settings.turns)
+    heard = whole_patches(patches, centres_of(psf), size).hear(kernels, costs[0])
+    ys, xs = nodes_of(psf)
+    blank = {
+        True: shake_model(heard.places, frames, size),
+        False: smooth_model(heard.places, (len(ys), len(xs)), frames, size),
+    }
+    witnesses = quartered(patches, centres_of(psf), size)
+    tried = {
+        shake: _alternated(
+            _following(blank[shake], kernels, heard), witnesses, costs[:_TRIAL_TURNS]
+        )
+        for shake in (blank if settings.shake is None else [settings.shake])
+    }
+    journal.trace("energy of the models", (energy for _, energy in tried.values()))
+    # Without roll, the shake model is one PSF, and cannot be why the blur changes.
+    rolling = True in tried and tried[True][0].roll() > _LEAST_ROLL
+    shake = min(tried, key=lambda kind: tried[kind][1] - kind * (_SHAKE_BONUS if rolling else -1))
+    journal.choose("shake", shake)
+    return _alternated(tried[shake][0], witnesses, costs[_TRIAL_TURNS:])[0]
 
 
-def _where_edges_are(patch: Patch) -> Array:
-    """From a patch's centre to the place that its PSF belongs to."""
-    energy = np.square(np.gradient(patch.value[0, 0])).sum(0) * patch.known[0] + 1e-12
-    return np.asarray(ndimage.center_of_mass(energy) - (np.array(energy.shape) - 1) / 2)
+def _following(model: FieldModel, kernels: Array, heard: Testimony) -> FieldModel:
+    """The model fitted to the patches' own kernels, whatever the outliers among them."""
+    small = canvas_for(kernels.shape[-1])
+    # Each patch found its own origin, so fine detail is not compared.
+    strength = heard.strength * np.exp(-gradient_power(*small))
+    seen, say = transfer(kernels, small), np.ones(len(kernels))
+    for _ in range(3):
+        weighted = replace(heard, strength=strength * say[:, None, None], slope=np.zeros(()))
+        model = _stepped(model, weighted, seen, seen.mean(0))
+        misses = power(transfer(model.kernels(heard.places), small) - seen).sum(1)
+        error = (strength * misses).sum((1, 2)) / (strength * power(seen).sum(1)).sum((1, 2))
+        say = 1 / (1 + (error / (2 * np.median(error) + 1e-9)) ** 2)
+    return model
 
 
-def _smooth_model(
-    kernels: Array, places: Array, trust: Array, spacing: Array
-) -> tuple[Model, float]:
-    """Locally linear regression, and its error on patches that are left out."""
-    kernels, weights = _anchored(kernels), trust
-
-    def mixture(at: Array, others_only: bool = False) -> Array:
-        offsets = (places - at[:, None]) / spacing
-        near = weights * (1 + np.square(offsets).sum(2)) ** -3
-        if others_only:
-            np.fill_diagonal(near, 0)
-        near /= near.sum(1, keepdims=True)
-        basis = np.concatenate([np.ones((*near.shape, 1)), offsets], axis=2)
-        weighted = basis.swapaxes(1, 2) * near[:, None]
-        shares = np.linalg.solve(weighted @ basis + np.diag([0, 0.1, 0.1]), weighted)[:, 0]
-        return np.tensordot(shares.astype(np.float32), kernels, 1)
-
-    for _ in range(_ROUNDS):
-        errors = _errors(mixture(places, others_only=True), kernels)
-        weights = _robust(trust, errors)
-    return mixture, float(np.average(errors.clip(0, 1), weights=trust))
+def _alternated(model: FieldModel, witnesses: Witnesses, costs: Array) -> tuple[FieldModel, float]:
+    places, energy = witnesses.centres, np.inf
+    for cost in costs:
+        kernels = model.kernels(places)
+        heard = witnesses.hear(kernels, float(cost))
+        spectra = transfer(kernels, canvas_for(kernels.shape[-1]))
+        model, places, energy = _stepped(model, heard, spectra, spectra), heard.places, heard.energy
+    return model, energy
 
 
-def _shake_model(kernels: Array, places: Array, trust: Array) -> tuple[Model, float]:
-    shake, weights = None, trust
-    for _ in range(_ROUNDS):
-        shake = fit_shake(kernels, places, weights, shake)
-        fitted = shake.kernels(places)
-        kernels = np.stack([_aligned(*pair) for pair in zip(kernels, fitted, strict=True)])
-        errors = _errors(fitted, kernels)
-        weights = _robust(trust, errors)
-    assert shake is not None
-    return shake.kernels, float(np.average(errors.clip(0, 1), weights=trust))
-
-
-def _errors(fitted: Array, kernels: Array) -> Array:
-    """(place): the relative squared difference, with shifts of under a pixel forgiven."""
-    a, b = (ndimage.gaussian_filter(k, 0.8, axes=(2, 3)) for k in (fitted, kernels))
-    return np.asarray(np.square(a - b).sum((1, 2, 3)) / np.square(b).sum((1, 2, 3)))
-
-
-def _robust(trust: Array, errors: Array) -> Array:
-    typical = np.median(errors[trust >= np.median(trust)]) + 1e-6
-    return np.asarray(trust / (1 + (errors / (2 * typical)) ** 2) + 1e-12)
-
-
-def _aligned(kernels: Array, onto: Array) -> Array:
-    """One patch's kernels, moved together to match others: blind estimates have no fixed origin."""
-    size = kernels.shape[-1]
-    shape = (2 * size,) * 2
-    cross = (transfer(kernels, shape) * transfer(onto, shape).conj()).sum(0, keepdims=True)
-    (shift,), _ = displacements(cross, shape, band=0.2)
-    return rescaled_kernels(kernels, 1, size, shift)
+def _stepped(model: FieldModel, heard: Testimony, spectra: Array, resting: Array) -> FieldModel:
+    """Fit the model to kernels' spectra moved along the slope, or to `resting` where none is said."""
+    tie = _TIE * heard.strength.mean()
+    fineness = (gradient_power(*canvas_for(model.parts.shape[-1])) / 4) ** 2
+    damping = _SMOOTHNESS * heard.strength.mean((1, 2), keepdims=True) * fineness
+    pull = heard.strength[:, None] * spectra + heard.slope + tie * resting
+    return model.fitted(heard.places, heard.strength + tie + damping, pull).tidied(heard.places)
 
 
 def _anchored(field: Array) -> Array:

@@ -19,6 +19,7 @@ _BLURS_PER_SIDE, _LEAST_BLURS_PER_SIDE = 4, 2.5
 _OVERLAP = 0.5
 _WIDEST_BLUR = 75  # beyond it a field costs minutes, and a patch spans much of the picture
 _MOST_PATCH_FRAMES = 200
+_SOFTER = 1.5  # the ratio of the PSFs' areas
 _PROBES = ((0.15, 0.15), (0.15, 0.85), (0.85, 0.15), (0.85, 0.85))
 _PROBING = {
     "u_step": {"use": "salient-edges", "cost": 0.004, "decay": 1.5},
@@ -35,7 +36,7 @@ class Grid(Parameters):
         0.25, description="How much better, as a log ratio, local PSFs must explain the corners."
     )
     size: int | None = Field(None, ge=32, description="A patch's side: four blurs, or 128 px.")
-    count: int = Field(8, ge=2, le=32, description="Patches along a side, at most.")
+    count: int = Field(7, ge=2, le=32, description="Patches along a side, at most.")
 
 
 @stage("grid")
@@ -59,18 +60,18 @@ def grid(frames: Frames, psf: Psfs, settings: Grid) -> Patches:
             f"{frames.shape[2]} × {frames.shape[1]} px. Use the default graph."
         )
     roomy = min(frames.shape[1:]) >= 3 * side and blur <= _WIDEST_BLUR
-    wanted = settings.always or (roomy and _gain_in_corners(frames, psf, side) > settings.evidence)
+    wanted = settings.always or (roomy and _corners_differ(frames, psf, side, settings))
     journal.choose("always", bool(wanted))
     if not wanted:
         return cut_patches(frames, [(slice(0, 1), slice(0, 1))]).isel(patch=slice(0))
     return cut_patches(frames, boxes)
 
 
-def _gain_in_corners(frames: Frames, psf: Psfs, side: int) -> float:
-    """How much a few turns of local estimation gain on the given PSFs, in a typical corner."""
+def _corners_differ(frames: Frames, psf: Psfs, side: int, settings: Grid) -> bool:
+    """Whether a few turns of local estimation find a clearly other blur in a typical corner."""
     kernels = kernels_of(psf, 0)[:4]
     if len(kernels) == 1 and is_point(kernels).all():
-        return 0.0
+        return False
     boxes = [
         box_around(np.multiply(place, frames.shape[1:]), 3 * side // 2, frames.shape)
         for place in _PROBES
@@ -78,11 +79,15 @@ def _gain_in_corners(frames: Frames, psf: Psfs, side: int) -> float:
     patches = cut_patches(frames, boxes).isel(frame=slice(len(kernels)))
     probes = [channels_of(patches, index)[0].busiest(side) for index in range(len(boxes))]
     strength = [structure(probe.value[0, 0], probe.known.all(0)) for probe in probes]
-    settings = Search.model_validate(_PROBING)
-    gains = [
-        edge_energy(probe, kernels) - edge_energy(probe, search(probe, kernels, settings, []))
-        for probe, own in zip(probes, strength, strict=True)
-        if own > 0.1 * max(strength)
-    ]
+    gains, softenings = [], []
+    for probe, own in zip(probes, strength, strict=True):
+        if own > 0.1 * max(strength):
+            local = search(probe, kernels, Search.model_validate(_PROBING), [])
+            gains.append(edge_energy(probe, kernels) - edge_energy(probe, local))
+            softenings.append(np.square(kernels).sum() / np.square(local).sum())
     journal.trace("gain in the corners", gains)
-    return float(np.median(gains)) if len(gains) > 1 else 0.0
+    if len(gains) < 2:
+        return False
+    # Edges hardly tell how wide a round blur is. In one photograph, soft corners are often meant.
+    softer = len(kernels) > 1 and np.median(softenings) > _SOFTER
+    return bool(softer or np.median(gains) > settings.evidence)

@@ -5,7 +5,7 @@ from pydantic import Field, NonNegativeFloat
 
 from .. import journal
 from ..blind.evidence import edge_energy
-from ..blind.patch import channels_of, kernels_of
+from ..blind.patch import channels_of, kernels_of, some_patches
 from ..ports import Patches, Psfs, centres_of
 from ..registry import Parameters, stage
 
@@ -14,7 +14,7 @@ _MOST_JUDGED = 16
 
 class PreferField(Parameters):
     evidence: NonNegativeFloat = Field(
-        0.1, description="How much better, as a log ratio, the field must fit; 0 always takes it."
+        0.02, description="How much better, as a log ratio, the field must fit; 0 always takes it."
     )
 
 
@@ -22,7 +22,7 @@ class PreferField(Parameters):
 def prefer_field(
     uniform: Psfs, settings: PreferField, field: Psfs | None = None, patches: Patches | None = None
 ) -> Psfs:
-    """Take the field if there is one and it explains the patches clearly better."""
+    """Take the field if there is one and it explains the patches better."""
     if (
         field is None
         or patches is None
@@ -31,13 +31,12 @@ def prefer_field(
         journal.choose("blur", "uniform")
         return uniform
     journal.choose("blur", "field")
-    journal.notice("the blur changes across the picture, so a field of PSFs is used.")
     return field
 
 
 def _gain(uniform: Psfs, field: Psfs, patches: Patches) -> float:
     centres, gains = centres_of(patches), []
-    for index in np.unique(np.linspace(0, len(centres) - 1, _MOST_JUDGED).astype(int)):
+    for index in some_patches(patches, _MOST_JUDGED):
         patch, local = channels_of(patches, index)[0], kernels_of(field, 0, centres[index])
         gains.append(edge_energy(patch, kernels_of(uniform, 0)) - edge_energy(patch, local))
     journal.trace("gain by patch", gains)

@@ -52,7 +52,9 @@ def simplest_motion(points: Array, targets: Array, most: str, tolerance: float) 
             break
         freer = fit_motion(points, targets, model)
         chance = np.sqrt(1 - unknowns / (2 * len(points)))  # what fitting noise alone would gain
-        if best.scatter > tolerance and freer.scatter < 0.7 * chance * best.scatter:
+        # Blur that changes across the picture mimics a distortion, so one must be plain to see.
+        needed = 0.7 if model == "rigid" else 0.5
+        if best.scatter > tolerance and freer.scatter < needed * chance * best.scatter:
             best = freer
     return best
 
