@@ -1,0 +1,163 @@
+"""Time unsmear. Each figure is the median of several rounds, in which the rivals take turns.
+
+  peer     whole commands, with a known PSF and on a blind pair, beside scikit-image's
+           Richardson–Lucy, which is given the true PSF
+  fft      the final pass against the time that it spends in FFTs, on one thread
+  workers  one worker against two, with a known PSF
+  help     unsmear --help
+  pair     a blind pair of 256 × 256 px
+  demo     unsmear demo
+
+Run `unsmear demo` once first, so that no round includes compiling.
+"""
+
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+from typing import Any
+from unittest.mock import patch
+
+from commands import PEER, Run, parser_for, restore, run, run_parts, show
+from pictures import middle, read_tiff
+from scans import add_picture_option, periodic_block, square, write_scan
+from scipy import fft
+from scoring import psnr
+
+SCORED_SIDE = 1536
+TRANSFORMS = [
+    inverse + kind + axes
+    for inverse in ("", "i")
+    for kind in ("fft", "rfft", "hfft", "dct", "dst")
+    for axes in ("", "2", "n")
+    if hasattr(fft, kind + axes)
+]
+
+
+@dataclass
+class Stopwatch:
+    seconds: float = 0.0
+
+    def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(*arguments: Any, **keywords: Any) -> Any:
+            start = time.perf_counter()
+            result = function(*arguments, **keywords)
+            self.seconds += time.perf_counter() - start
+            return result
+
+        return timed
+
+
+def against_peer(options: Namespace, folder: Path) -> None:
+    block = periodic_block(options.picture)
+    scan = write_scan(folder, block, options.side, options.seed)
+    outs = {name: folder / f"{name}.tif" for name in ("scikit-image", *scan.jobs)}
+    seconds: dict[str, list[float]] = {name: [] for name in outs}
+    for _ in range(options.rounds):
+        peer = run(sys.executable, PEER, scan.frames[0], scan.psf, outs["scikit-image"])
+        seconds["scikit-image"].append(peer.seconds)
+        for name, job in scan.jobs.items():
+            seconds[name].append(restore(*job, "-o", outs[name]).seconds)
+    truth = middle(square(block, 0, 0, options.side), SCORED_SIDE)
+    scores = {name: psnr(middle(read_tiff(out), SCORED_SIDE), truth) for name, out in outs.items()}
+    for name in outs:
+        figures = f"{median(seconds[name]):6.2f} s {scores[name]:6.2f} dB"
+        if name in scan.jobs:
+            speed = _ratio(seconds["scikit-image"], seconds[name])
+            gain = scores[name] - scores["scikit-image"]
+            figures += f"  {speed:.1f} times as fast, {gain:+.2f} dB"
+        show(name, figures)
+
+
+def against_ffts(options: Namespace, folder: Path) -> None:
+    from unsmear import pipeline
+    from unsmear.graphs.final_pass import FinalPass
+
+    scan = write_scan(folder, periodic_block(options.picture), options.side, options.seed, 1)
+    restore_tile = FinalPass.restore
+
+    def one_pass() -> tuple[float, float, Any]:
+        tiles, transforms = Stopwatch(), Stopwatch()
+
+        def watched_tile(*arguments: Any) -> Any:
+            # Only inside a tile's task, so that the estimation's FFTs do not count.
+            with ExitStack() as patches:
+                for name in TRANSFORMS:
+                    timed = transforms.around(getattr(fft, name))
+                    patches.enter_context(patch.object(fft, name, timed))
+                return tiles.around(restore_tile)(*arguments)
+
+        with patch.object(FinalPass, "restore", watched_tile):
+            result = pipeline.restore(scan.frames, psf=scan.psf, workers=1)
+        return tiles.seconds, transforms.seconds, result.attrs["record"]["tiling"]
+
+    one_pass()  # loads the compiled loops
+    whole, ffts, tilings = zip(*(one_pass() for _ in range(options.rounds)), strict=True)
+    show("tiles", "{tiles} of {tile[0]} × {tile[1]} px, halo {halo} px".format(**tilings[0]))
+    show("its FFTs", f"{median(ffts):6.2f} s")
+    show("final pass", f"{median(whole):6.2f} s  {_ratio(whole, ffts):.2f} times its FFTs")
+
+
+def two_workers(options: Namespace, folder: Path) -> None:
+    scan = write_scan(folder, periodic_block(options.picture), options.side, options.seed, 1)
+    runs: dict[int, list[Run]] = {1: [], 2: []}
+    for _ in range(options.rounds):
+        for workers, done in runs.items():
+            done.append(restore(*scan.jobs["known"], "--workers", workers, "-o", folder / "a.tif"))
+    measures: dict[str, Callable[[Run, int], float]] = {
+        "whole command": lambda done, _: done.seconds,
+        "run without its estimation": lambda done, _: _without_estimation(done),
+        "tile tasks, for each worker": lambda done, workers: done.tile_seconds / workers,
+    }
+    for label, measure in measures.items():
+        one, two = ([measure(done, workers) for done in runs[workers]] for workers in runs)
+        speed = _ratio(one, two)
+        show(label, f"{median(one):6.2f} s -> {median(two):6.2f} s  {speed:.2f} times as fast")
+
+
+def start_up(options: Namespace, folder: Path) -> None:
+    _time_command(options.rounds, "--help")
+
+
+def small_pair(options: Namespace, folder: Path) -> None:
+    scan = write_scan(folder, periodic_block(options.picture), 256, options.seed)
+    _time_command(options.rounds, "restore", *scan.frames, "-o", folder / "a.png", "--overwrite")
+
+
+def demo(options: Namespace, folder: Path) -> None:
+    _time_command(options.rounds, "demo", "-o", folder / "demo")
+
+
+def _time_command(rounds: int, *words: object) -> None:
+    seconds = median(run("unsmear", *words).seconds for _ in range(rounds))
+    show(f"unsmear {words[0]}", f"{seconds:6.2f} s")
+
+
+def _without_estimation(done: Run) -> float:
+    """Opening the input, the tiles, and writing the result. A known PSF's stages run in turn."""
+    return done.record["seconds"] - sum(stage["seconds"] for stage in done.record["stages"][:-1])
+
+
+def _ratio(slow: list[float], fast: list[float]) -> float:
+    return median(a / b for a, b in zip(slow, fast, strict=True))
+
+
+PARTS = {
+    "peer": against_peer,
+    "fft": against_ffts,
+    "workers": two_workers,
+    "help": start_up,
+    "pair": small_pair,
+    "demo": demo,
+}
+
+if __name__ == "__main__":
+    parser = parser_for(__doc__, PARTS)
+    parser.add_argument("--side", type=int, default=4096, help="default: 4096 px, or 17 MP")
+    parser.add_argument("--rounds", type=int, default=3, help="default: 3")
+    add_picture_option(parser)
+    run_parts(parser, PARTS)
