@@ -60,9 +60,10 @@ def test_flat_stays_flat(graph, level):
 
 
 def test_the_robust_pass_in_tiles_is_close_to_the_whole():
-    frame = blurred(leaves(136), [HOOK], 0.003)[0][0, 0]
+    frame = blurred(leaves(328)[:, :56], [HOOK], 0.003)[0][0, 0]
     options = {"graph": "ji2012", "psf": trail((-3, -3), (2, -2), (2, 4))}
-    whole, tiled = (restored(frame, tile=tile, **options) for tile in (128, 64))
+    whole, tiled = (restored(frame, tile=tile, **options) for tile in (320, 64))
+    assert not np.array_equal(tiled, whole), "the halo must not span the picture"
     assert psnr(tiled, whole) > 50
 
 
