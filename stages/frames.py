@@ -53,6 +53,8 @@ class Frames:
         known = np.empty((len(frames), *shape), bool)
         for place, frame in enumerate(frames):
             value[place], known[place] = self.read(frame, rows, columns)
+            if place and not known[place].all():  # a good start for solvers that fill it in
+                np.copyto(value[place], value[0], where=known[0] & ~known[place])
         clips = [np.full((self.shape[0], 1, 1), self._table["clip"][frame]) for frame in frames]
         ceiling = np.stack([self._to_working(*pair) for pair in zip(clips, frames, strict=True)])
         return xr.Dataset(
@@ -102,8 +104,8 @@ class Frames:
         if dtype.kind == "f":
             return np.asarray(samples.clip(np.finfo(dtype).min, np.finfo(dtype).max), dtype)
         low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        high = min(self.inputs.ceiling or high, high - (high >> 52))  # floats must not round up
-        return np.asarray(np.rint(samples.clip(low, high, out=samples), out=samples), dtype)
+        top = min(self.inputs.ceiling or high, high - (high >> 52))  # floats must not round up
+        return np.asarray(np.rint(samples.clip(low, top, out=samples), out=samples), dtype)
 
     @cached_property
     def _table(self) -> dict[str, Array]:
@@ -113,7 +115,9 @@ class Frames:
         samples = self.inputs.sources[frame].read(rows, columns)
         pixels = self._to_working(samples, frame)
         floating = samples.dtype.kind == "f"
-        known = np.isfinite(pixels).all(0) if floating else np.ones(pixels.shape[1:], bool)
+        known = (
+            np.asarray(np.isfinite(pixels).all(0)) if floating else np.ones(pixels.shape[1:], bool)
+        )
         if mask := self.inputs.mask:
             ends = (
                 slice(min(s.start, n), min(s.stop, n))

@@ -24,4 +24,4 @@ def kernels_at(psf: Psfs, y: float, x: float) -> Array:
 
 def _shares(place: float, nodes: Array) -> Array:
     position = np.interp(place, nodes, np.arange(len(nodes)))
-    return np.maximum(1 - np.abs(np.arange(len(nodes)) - position), 0).astype(np.float32)
+    return np.asarray(np.maximum(1 - np.abs(np.arange(len(nodes)) - position), 0), np.float32)

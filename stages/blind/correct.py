@@ -119,7 +119,7 @@ def _best_change(spectrum: Spectrum, kernel: Array) -> tuple[float, float] | Non
 
     turned = min(((angle, 1) for angle in _ANGLES), key=cost)
     scaled = min(((0, scale) for scale in _SCALES), key=cost)
-    best = min(turned, scaled, (turned[0], scaled[1]), key=cost)
+    best: tuple[float, float] = min(turned, scaled, (turned[0], scaled[1]), key=cost)
     if cost((0, 1)) - cost(best) < _LEAST_GAIN / 4:
         return None
     for step in (3, 3, 1.5, 1.5, 0.75):

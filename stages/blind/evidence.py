@@ -6,16 +6,34 @@ from ..canvas import Canvas
 from ..completion import smoothness
 from ..fourier import convolve, forward, gradient, inverse, power, transfer
 from ..ports import Array
+from . import pyramid
+from .kernels import odd
 from .patch import Patch
 from .salient_edges import FIRMEST, cartoon
 from .scene_model import fit_scene
+from .steps import Level
 
+_WITNESS = 320
 _EDGE_COSTS = {5e-4: 0.75, 3e-3: 0.25}
 
 
 def witness(patch: Patch, size: int) -> Patch:
     """The part of a patch on which to judge kernels of `size`."""
-    return patch.busiest(max(320, 4 * size))
+    return patch.busiest(max(_WITNESS, 4 * size))
+
+
+def above_the_noise(patch: Patch, kernels: Array) -> tuple[Patch, Array]:
+    """A witness and the kernels, at the finest scale at which edges stand out from the noise."""
+    for scale in (1, 0.5, 0.25):
+        part = patch.busiest(round(max(_WITNESS / scale, 4 * kernels.shape[-1])))
+        canvas = pyramid.shrunk(part.value, part.known, scale, 2)
+        if part.side * scale < 100 or not Level(canvas, patch.noise * scale, scale, 0).drowned:
+            break
+    if scale < 1:
+        kernels = pyramid.rescaled_kernels(kernels, scale, odd(kernels.shape[-1] * scale + 2))
+    return Patch(
+        canvas.crop(canvas.observed), canvas.crop(canvas.known), patch.noise * scale
+    ), kernels
 
 
 def edge_energy(patch: Patch, kernels: Array) -> float:

@@ -30,11 +30,20 @@ class Patch:
     def side(self) -> int:
         return int(min(self.value.shape[-2:]))
 
+    def of_frames(self, frames: list[int]) -> Self:
+        return type(self)(self.value[frames], self.known[frames], self.noise[frames])
+
+    def sharpness(self) -> Array:
+        """(frame): the energy of the edges; 0 for a frame that covers much less than others."""
+        edges = np.square(ndimage.gaussian_laplace(self.value[:, 0], 1.2, axes=(1, 2)))
+        covers = self.known.mean((1, 2)) >= 0.8 * self.known.mean((1, 2)).max()
+        return np.asarray((edges * self.known[covers].all(0)).sum((1, 2)) * covers)
+
     def busiest(self, side: int) -> Self:
         """The part of at most `side` pixels with the most edges in their weakest direction."""
         if side >= max(self.value.shape[-2:]) or self.side < 3 * _BIN:
             return self
-        slopes = np.stack(np.gradient(binned(self.value[0, 0], _BIN)))
+        slopes = np.array(np.gradient(binned(self.value[0, 0], _BIN)))
         slopes *= ndimage.minimum_filter(binned(self.known.all(0), _BIN), 3) == 1
         dy, dx = slopes / np.sqrt(np.hypot(*slopes) + 1e-6)
         a, b, c = (

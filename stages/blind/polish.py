@@ -46,7 +46,7 @@ def polish_psf(patches: Patches, psf: Psfs, settings: Polish) -> Psfs:
         journal.choose("polished", better)
         return polished if better else rough
 
-    return by_channel(patches, estimate)
+    return by_channel(patches.sel(frame=psf["frame"].values), estimate)
 
 
 def _polished(patch: Patch, kernels: Array, settings: Polish) -> Array:

@@ -32,7 +32,8 @@ def enlarged_latent(latent: Array, old: Canvas, new: Canvas, ratio: float) -> Ar
     )
     pixels = down @ old.crop(latent) @ across.T
     padding = new.shape[0] - new.rows, new.shape[1] - new.columns
-    return lay_out(pixels[None], np.ones((1, new.rows, new.columns), bool), padding).observed[0]
+    canvas = lay_out(pixels[None], np.ones((1, new.rows, new.columns), bool), padding)
+    return np.asarray(canvas.observed[0])
 
 
 def rescaled_kernels(

@@ -55,7 +55,7 @@ def cartoon(canvas: Canvas, kernels: Array, cost: float) -> Array:
 
 
 @compiled
-def _keep_edges(plane: Array, threshold: float, factor: float) -> None:
+def _keep_edges(plane: Array, threshold: np.float32, factor: np.float32) -> None:
     """Replace u by `factor` · Dᵀv, where v is Du with squared sizes under `threshold` zeroed."""
     rows, columns = plane.shape
     down = np.empty((rows, columns), np.float32)

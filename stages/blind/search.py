@@ -40,6 +40,7 @@ def search_psf(patches: Patches, settings: Search, start: Psfs | None = None) ->
     The search begins with no blur, or with `start`.
     """
     changes: list[float] = []
+    start = None if start is None else start.sel(frame=patches["frame"].values)
 
     def estimate(patch: Patch, channel: int) -> Array:
         first = None if start is None else kernels_of(start, channel, centres_of(patches)[0])
@@ -74,6 +75,8 @@ def search(patch: Patch, start: Array | None, settings: Search, changes: list[fl
         part = patch.busiest(round(max(settings.focus, _BLURS_PER_SIDE * support) / scale))
         canvas = pyramid.shrunk(part.value, part.known, scale, support)
         level = Level(canvas, patch.noise * scale, scale, index)
+        if level.drowned:
+            continue
         estimate = Estimate(canvas.observed.mean(0), kernels)
         kernels = take_turns(level, estimate, settings, changes).kernels
     return centred(kernels)

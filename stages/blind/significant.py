@@ -10,6 +10,8 @@ from ..registry import Parameters, stage
 from .descent import descend
 from .steps import Estimate, Level
 
+_NOISY = 300
+
 
 class Significant(Parameters):
     threshold: NonNegativeFloat = Field(
@@ -43,7 +45,9 @@ def significant(level: Level, estimate: Estimate, settings: Significant) -> Arra
     error = np.sqrt(pooled(strength * misfit).mean((-2, -1), keepdims=True) / count)
     strength = pooled(strength)
     diagonal = strength.mean((-2, -1), keepdims=True)
-    strength = strength + settings.smoothness * diagonal * (roughness / 4) ** 2
+    # The fainter the edges against the noise, the less the PSFs' detail can be known.
+    faintness = 1 + _NOISY * float(np.mean(level.noise**2)) / (level.contrast + 1e-12)
+    strength = strength + settings.smoothness * faintness * diagonal * (roughness / 4) ** 2
     nearby = ndimage.gaussian_filter(kernels, 1, axes=(-2, -1)) * diagonal
     penalty = settings.threshold * error**2 / (error + nearby + 1e-30)
     target = near_origin(pooled(weight * seen * sharp.conj()), shape, size) - penalty

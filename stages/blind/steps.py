@@ -34,6 +34,11 @@ class Level:
         squares = np.square(gradient(self.canvas.observed)).sum(0) * inside[:, None]
         return float(np.sum(squares**2) / (np.sum(squares) + 1e-12))
 
+    @property
+    def drowned(self) -> bool:
+        """Whether the edges are hardly stronger than those of noise alone, 9 times its variance."""
+        return self.contrast < 11 * float(np.mean(self.noise**2))
+
 
 @dataclass(frozen=True)
 class Estimate:

@@ -1,23 +1,23 @@
 """The check that no estimate makes a picture worse."""
 
-from dataclasses import replace
-
 import numpy as np
 from pydantic import Field, NonNegativeFloat
+from scipy import ndimage
 
 from .. import journal
 from ..ports import Array, Patches, Psfs, centres_of
 from ..registry import Parameters, stage
-from .evidence import disagreement, edge_energy, spectral_cost, witness
-from .kernels import centred, extent, points, pruned
+from .evidence import above_the_noise, disagreement, edge_energy, spectral_cost, witness
+from .kernels import centred, extent, normalised, points
 from .patch import Patch, by_channel, channels_of, kernels_of, some_patches
 from .search import LEAST_SIDE
 from .significant import Significant, significant
 from .steps import Estimate, Level
 
-_EDGES = 0.06  # the weight of the edges' evidence beside the spectrum's
+_EDGES_FOR, _EDGES_AGAINST = 0.25, 0.06  # weights beside the spectrum; edges lean to no blur
+_COMPACT_DOUBT = 6
 _CLEARLY_WORSE = 1.25
-_SOFTNESS = 5  # an estimate this small is the softness that sharp pictures have too
+_SPRAWL = 3  # a PSF as wide as the patch must leave the safe alternative this much further behind
 
 
 class Vet(Parameters):
@@ -31,9 +31,10 @@ def vet_psf(patches: Patches, psf: Psfs, settings: Vet, grid: Patches | None = N
     """Keep the PSFs only if they explain the frames clearly better than no blur does.
 
     The safe alternative takes the sharpest frame as it is, and the others as blurred copies of it.
-    A field is tried on the patches of `grid`, and kept if a third of them speak for it.
+    A field is tried on the patches of `grid`, and kept if a fifth of them speak for it.
     """
-    if psf.sizes["patch"] > 1 and (grid is None or _support_for(psf, grid, settings) >= 1 / 3):
+    field = psf.sizes["patch"] > 1
+    if not settings.evidence or (field and (grid is None or _support(psf, grid, settings) >= 0.2)):
         journal.choose("fallback", False)
         return psf
 
@@ -43,71 +44,79 @@ def vet_psf(patches: Patches, psf: Psfs, settings: Vet, grid: Patches | None = N
         if patch.side < LEAST_SIDE:
             journal.warn("the picture is too small to tell its blur, so it is only denoised.")
             return kernels
-        safe = _safe_alternative(witness(patch, kernels.shape[-1]), kernels, settings)
-        journal.choose("fallback" + where, safe is not None)
-        if safe is None:
-            return kernels
-        _explain(kernels, where)
-        return safe
+        part = witness(patch, kernels.shape[-1])
+        sprawl = _SPRAWL * extent(kernels, lost=0.01) / part.side
+        trusted = not field and _holds(patch, kernels, settings.evidence, _CLEARLY_WORSE + sprawl)
+        journal.choose("fallback" + where, not trusted)
+        if not trusted:
+            _explain(kernels, where)
+        return kernels if trusted else _safe_kernels(part, kernels.shape[-1])
 
-    return by_channel(patches, vetted)
+    return by_channel(patches.sel(frame=psf["frame"].values), vetted)
 
 
-def _support_for(field: Psfs, grid: Patches, settings: Vet) -> float:
+def _support(field: Psfs, grid: Patches, settings: Vet) -> float:
     centres = centres_of(grid)
-    verdicts = [
-        _safe_alternative(channels_of(grid, i)[0], kernels_of(field, 0, centres[i]), settings)
-        is None
-        for i in some_patches(grid, 9)
-    ]
+    verdicts = []
+    for index in some_patches(grid, 10):
+        kernels = kernels_of(field, 0, centres[index])
+        # Several frames that each need a wide PSF in one model are evidence enough.
+        agreed = len(kernels) > 1 and not any(_is_compact(kernel[None]) for kernel in kernels)
+        patch = channels_of(grid, index)[0]
+        verdicts.append(agreed or _holds(patch, kernels, settings.evidence, _CLEARLY_WORSE))
     return float(np.mean(verdicts))
 
 
-def _safe_alternative(patch: Patch, kernels: Array, settings: Vet) -> Array | None:
-    """Kernels that leave the sharpest frame alone, or None if the estimate beats them."""
-    if not settings.evidence:
-        return None
-    size, sharpest = kernels.shape[-1], _sharpest(kernels)
-    one = slice(sharpest, sharpest + 1)
-    alone = replace(patch, value=patch.value[one], known=patch.known[one], noise=patch.noise[one])
-    blurred, unblurred = (
-        spectral_cost(alone, rival, size) + _EDGES * edge_energy(alone, rival)
-        for rival in (centred(kernels[one]), points((1, 1), 1))
-    )
-    if unblurred - blurred > settings.evidence:
-        return None
+def _holds(patch: Patch, kernels: Array, evidence: float, margin: float) -> bool:
+    """Whether the sharpest frame shows its blur, or is too blurred to explain the others."""
+    patch, kernels = above_the_noise(patch, kernels)
+    sharpest = int(patch.sharpness().argmax())
+    if _shows(patch.of_frames([sharpest]), centred(kernels[[sharpest]]), evidence):
+        return True
     if len(kernels) == 1:
-        return points((1, 1), 1)
-    safe = _relative_kernels(patch, kernels, sharpest)
-    misfit, safe_misfit = (disagreement(patch, rival).mean() for rival in (kernels, safe))
-    sprawl = extent(kernels, lost=0.01) / patch.side
-    return None if safe_misfit > (_CLEARLY_WORSE + 3 * sprawl) * misfit else centred(safe)
+        return False
+    safe = _safe_kernels(patch, kernels.shape[-1])
+    return bool(disagreement(patch, safe).mean() > margin * disagreement(patch, kernels).mean())
 
 
-def _sharpest(kernels: Array) -> int:
-    return int(np.square(kernels).sum((1, 2, 3)).argmax())
+def _shows(frame: Patch, kernel: Array, evidence: float) -> bool:
+    size, point = kernel.shape[-1], points((1, 1), 1)
+    spectrum = spectral_cost(frame, point, size) - spectral_cost(frame, kernel, size)
+    edges = edge_energy(frame, point) - edge_energy(frame, kernel)
+    if edges > 0:
+        return max(spectrum, 0) + _EDGES_FOR * edges > evidence
+    # A scene's own grain also yields a PSF that is nearly a point, but that costs edges.
+    return spectrum + _EDGES_AGAINST * edges > evidence * (
+        _COMPACT_DOUBT if _is_compact(kernel) else 1
+    )
 
 
-def _relative_kernels(patch: Patch, kernels: Array, reference: int) -> Array:
-    """What turns one frame into each of the others."""
-    size = min(kernels.shape[-1] + 8, patch.side // 2 | 1)
-    fitted = points(kernels.shape[:2], size)
+def _is_compact(kernel: Array) -> bool:
+    return bool(9 * ndimage.uniform_filter(kernel[0, 0], 3, mode="constant").max() > 0.5)
+
+
+def _safe_kernels(patch: Patch, size: int) -> Array:
+    """What turns the sharpest frame into each of the others."""
+    same = points((len(patch.value), 1), 1)
+    if len(same) == 1 or (disagreement(patch, same) < _CLEARLY_WORSE * patch.noise).all():
+        return same
+    reference, size = patch.sharpness().argmax(), min(size + 8, patch.side // 2 | 1)
+    fitted = points((len(same), 1), size)
+    settings = Significant(threshold=3, curvature=0, smoothness=0, iterations=60)
     for turn in range(3):
         canvas = patch.completed(fitted)
         estimate = Estimate(canvas.observed[reference], fitted)
-        settings = Significant(curvature=0, smoothness=0, iterations=60)
-        fitted = pruned(significant(Level(canvas, patch.noise, 1, turn), estimate, settings), 0)
+        fitted = normalised(significant(Level(canvas, patch.noise, 1, turn), estimate, settings))
         fitted[reference] = points((1,), size)
     # Noise in the reference frame smears a mere shift a little.
     peaks = fitted.max((-2, -1), keepdims=True)
-    return np.where(peaks > 0.6, fitted == peaks, fitted).astype(np.float32)
+    return centred(np.where(peaks > 0.6, fitted == peaks, fitted).astype(np.float32))
 
 
 def _explain(kernels: Array, where: str) -> None:
-    sharpest = centred(kernels[[_sharpest(kernels)]])
     subject = "the picture" if len(kernels) == 1 else "the sharpest frame"
-    if extent(sharpest, lost=0.05) <= _SOFTNESS:
-        journal.notice(f"{subject} looks sharp already{where}, so it is only denoised.")
+    if _is_compact(kernels[[np.square(kernels).sum((1, 2, 3)).argmax()]]):
+        journal.notice(f"{subject} shows no clear blur{where}, so it is only denoised.")
     else:
         journal.warn(
             f"no estimate of the blur{where} could be trusted, so {subject} is only denoised. "

@@ -6,16 +6,19 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from .. import journal
+from ..canvas import lay_out
 from ..ports import Array, Patches, Psfs, centres_of
 from ..registry import Parameters, stage
 from .evidence import disagreement, witness
 from .kernels import extent, is_point
 from .patch import channels_of, kernels_of, some_patches
+from .steps import Level
 
 _DOUBT_ALONE = 0.009  # one frame cannot show how wrong its PSF is
 _DOUBT_TOGETHER = 0.003
 _HIDDEN = 2.2  # the error that the frames share is about twice the one in which they differ
 _GENTLE = 0.75  # with no blur to remove, losing detail is the only risk
+_DROWNED = 3.5  # where noise is all the fine detail there is, the prior would take it for texture
 _OUTLIER, _WEAK = 3, 1.6  # times the median noise
 
 
@@ -32,27 +35,44 @@ def weigh_frames(patches: Patches, psf: Psfs, settings: Weigh, grid: Patches | N
     The final pass then weights the frames, and holds back where the model is poor. A field is
     judged on the patches of `grid`.
     """
+    if len(unused := np.setdiff1d(patches["frame"], psf["frame"])):
+        names = ", ".join(patches.attrs["names"][frame] for frame in unused)
+        journal.notice(f"only the sharpest frames are used; these are left out: {names}.")
+    patches = patches.sel(frame=psf["frame"].values)
     noise = patches["noise"].values
-    sharp = is_point(psf.values).all((0, 2))
     if settings.doubt is not None:
         doubted = np.hypot(noise, settings.doubt)
     elif len(noise) == 1:
-        doubted = np.where(sharp, _GENTLE * noise, np.hypot(noise, _DOUBT_ALONE))
+        doubted = _GENTLE * noise if is_point(psf.values).all() else np.hypot(noise, _DOUBT_ALONE)
     else:
-        field = grid is not None and psf.sizes["patch"] > 1
-        seen = _disagreement(grid if grid is not None and field else patches, psf)
-        # Under a field, most of it comes from the change within a patch, which the final pass follows.
-        excess = np.maximum(seen**2 - noise**2, 0) / (4 if field else 1)
-        doubted = np.sqrt(noise**2 + _HIDDEN**2 * excess + _DOUBT_TOGETHER**2)
-        if sharp.any():  # it is the yardstick: what differs from it counts against the others
-            trusted = sharp & (excess < noise**2)
-            trusted[sharp.argmax()] = True
-            doubted = np.where(trusted, _GENTLE * noise, doubted)
+        doubted = _doubted_together(patches, psf, grid if psf.sizes["patch"] > 1 else None)
+    if settings.doubt is None and not is_point(psf.values).any() and _is_drowned(patches):
+        doubted = np.maximum(doubted, _DROWNED * noise)
     if psf.sizes["patch"] > 1:
         journal.notice("the blur changes across the picture, so a field of PSFs is used.")
     journal.choose("doubt", float(np.sqrt(max(np.median(doubted**2 - noise**2), 0))))
     journal.choose("psf_size", extent(psf.values, lost=0.01))
     return _without_outliers(psf.assign_coords(noise=("frame", doubted)), patches.attrs["names"])
+
+
+def _is_drowned(patches: Patches) -> bool:
+    part = witness(channels_of(patches)[0], 1)
+    return Level(lay_out(part.value, part.known, 2), part.noise, 1, 0).drowned
+
+
+def _doubted_together(patches: Patches, psf: Psfs, grid: Patches | None) -> Array:
+    noise, sharp = patches["noise"].values, is_point(psf.values).all((0, 2))
+    excess = np.maximum(_disagreement(patches if grid is None else grid, psf) ** 2 - noise**2, 0)
+    if grid is not None:  # most comes from change within a patch, which the final pass follows
+        excess /= 4
+    best = witness(channels_of(patches)[0], psf.sizes["dy"]).sharpness().argmax()
+    if excess[best] > _WEAK * np.median(excess):
+        # The sharpest frame holds detail that the model of the others lacks: the fault is theirs.
+        excess = np.where(np.arange(len(noise)) == best, excess.min(), _WEAK**2 * excess[best])
+    doubted = np.sqrt(noise**2 + _HIDDEN**2 * excess + _DOUBT_TOGETHER**2)
+    # A frame that is taken as sharp is the yardstick, and so is each that agrees with it.
+    trusted = sharp & ((excess < noise**2) | (np.arange(len(noise)) == sharp.argmax()))
+    return np.asarray(np.where(trusted, _GENTLE * noise, doubted))
 
 
 def _disagreement(patches: Patches, psf: Psfs) -> Array:
@@ -71,9 +91,11 @@ def _without_outliers(psf: Psfs, names: Sequence[str]) -> Psfs:
     if len(noise) < 3:
         return psf
     ratios = noise / np.median(noise)
-    for frame, ratio in zip(psf["frame"].values, ratios, strict=True):
-        if ratio > _OUTLIER:
+    kept = ratios <= _OUTLIER
+    kept[0] = True  # it alone is sure to cover the whole picture
+    for frame, ratio, keep in zip(psf["frame"].values, ratios, kept, strict=True):
+        if not keep:
             journal.warn(f"{names[frame]} disagrees with the other frames, and is left out.")
         elif ratio > _WEAK:
             journal.notice(f"{names[frame]} fits the other frames poorly, and counts for less.")
-    return psf.isel(frame=ratios <= _OUTLIER)
+    return psf.isel(frame=kept)

@@ -110,7 +110,7 @@ def _alternated(model: FieldModel, witnesses: Witnesses, costs: Array) -> tuple[
 
 
 def _stepped(model: FieldModel, heard: Testimony, spectra: Array, resting: Array) -> FieldModel:
-    """Fit the model to kernels' spectra moved along the slope, or to `resting` where none is said."""
+    """Fit the model to kernels' spectra moved along the slope; else to `resting`."""
     tie = _TIE * heard.strength.mean()
     fineness = (gradient_power(*canvas_for(model.parts.shape[-1])) / 4) ** 2
     damping = _SMOOTHNESS * heard.strength.mean((1, 2), keepdims=True) * fineness

@@ -1,7 +1,9 @@
 """Deciding whether one PSF will do, and if not, where to estimate more."""
 
+import math
+
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from .. import journal
 from ..blind.evidence import edge_energy
@@ -10,7 +12,7 @@ from ..blind.patch import channels_of, kernels_of
 from ..blind.search import Search, search
 from ..errors import InputError
 from ..frames import Frames
-from ..ports import Patches, Psfs
+from ..ports import Array, Patches, Psfs
 from ..prepare.crop import cut_patches, structure
 from ..prepare.sampling import box_around, spread_boxes
 from ..registry import Parameters, stage
@@ -18,7 +20,6 @@ from ..registry import Parameters, stage
 _BLURS_PER_SIDE, _LEAST_BLURS_PER_SIDE = 4, 2.5
 _OVERLAP = 0.5
 _WIDEST_BLUR = 75  # beyond it a field costs minutes, and a patch spans much of the picture
-_MOST_PATCH_FRAMES = 200
 _SOFTER = 1.5  # the ratio of the PSFs' areas
 _PROBES = ((0.15, 0.15), (0.15, 0.85), (0.85, 0.15), (0.85, 0.85))
 _PROBING = {
@@ -33,33 +34,37 @@ _PROBING = {
 class Grid(Parameters):
     always: bool = Field(False, description="Estimate a field even if one PSF seems to do.")
     evidence: PositiveFloat = Field(
-        0.25, description="How much better, as a log ratio, local PSFs must explain the corners."
+        0.13, description="How much better, as a log ratio, local PSFs must explain the corners."
     )
     size: int | None = Field(None, ge=32, description="A patch's side: four blurs, or 128 px.")
     count: int = Field(7, ge=2, le=32, description="Patches along a side, at most.")
+    frames: PositiveInt = Field(3, description="Frames to use, at most; each costs much time.")
 
 
 @stage("grid")
-def grid(frames: Frames, psf: Psfs, settings: Grid) -> Patches:
+def grid(frames: Frames, patches: Patches, psf: Psfs, settings: Grid) -> Patches:
     """Cut a grid of patches if the blur changes across the picture; else give none.
 
     The number of patches is bounded, so on a huge scan they lie far apart.
     """
     blur = extent(psf.values, lost=0.03)
-    side = settings.size or max(128, _BLURS_PER_SIDE * blur)
+    snug = max(min(frames.shape[1:]) // 3, math.ceil(_LEAST_BLURS_PER_SIDE * blur))
+    side = settings.size or max(128, min(_BLURS_PER_SIDE * blur, snug))
     if side < _LEAST_BLURS_PER_SIDE * blur:
         raise InputError(
             f"patches of {side} px are too small for a blur of {blur} px. "
             f"Set the grid's size to {_BLURS_PER_SIDE * blur} or more."
         )
-    count = min(settings.count, max(int((_MOST_PATCH_FRAMES / psf.sizes["frame"]) ** 0.5), 3))
-    boxes = spread_boxes(frames.shape, side, count, _OVERLAP)
+    boxes = spread_boxes(frames.shape, side, settings.count, _OVERLAP)
     if settings.always and len(boxes) < 4:
         raise InputError(
             f"a field of PSFs needs at least four patches of {side} px, which do not fit in "
             f"{frames.shape[2]} × {frames.shape[1]} px. Use the default graph."
         )
     roomy = min(frames.shape[1:]) >= 3 * side and blur <= _WIDEST_BLUR
+    best = _best_frames(patches, settings.frames)
+    psf = psf.sel(frame=best)
+    frames = frames.calibrated(usable=np.isin(frames.calibration["frame"], best))
     wanted = settings.always or (roomy and _corners_differ(frames, psf, side, settings))
     journal.choose("always", bool(wanted))
     if not wanted:
@@ -67,16 +72,23 @@ def grid(frames: Frames, psf: Psfs, settings: Grid) -> Patches:
     return cut_patches(frames, boxes)
 
 
+def _best_frames(patches: Patches, most: int) -> Array:
+    """The first frame, which covers the whole picture, and the sharpest of the others."""
+    sharpness = channels_of(patches)[0].busiest(512).sharpness()
+    sharpness[0] = np.inf
+    return np.sort(patches["frame"].values[np.argsort(-sharpness, kind="stable")[:most]])
+
+
 def _corners_differ(frames: Frames, psf: Psfs, side: int, settings: Grid) -> bool:
     """Whether a few turns of local estimation find a clearly other blur in a typical corner."""
-    kernels = kernels_of(psf, 0)[:4]
+    kernels = kernels_of(psf, 0)
     if len(kernels) == 1 and is_point(kernels).all():
         return False
     boxes = [
         box_around(np.multiply(place, frames.shape[1:]), 3 * side // 2, frames.shape)
         for place in _PROBES
     ]
-    patches = cut_patches(frames, boxes).isel(frame=slice(len(kernels)))
+    patches = cut_patches(frames, boxes)
     probes = [channels_of(patches, index)[0].busiest(side) for index in range(len(boxes))]
     strength = [structure(probe.value[0, 0], probe.known.all(0)) for probe in probes]
     gains, softenings = [], []

@@ -112,7 +112,8 @@ def smooth_model(places: Array, counts: tuple[int, int], frames: int, size: int)
             np.maximum(1 - np.abs(position[:, [axis]] - np.arange(nodes[axis])), 0)
             for axis in (0, 1)
         )
-        return (down[:, :, None] * across[:, None]).reshape(1, 1, len(at), -1).astype(np.complex64)
+        shares = np.asarray(down[:, :, None] * across[:, None], np.complex64)
+        return shares.reshape(1, 1, len(at), -1)
 
     return FieldModel(
         np.zeros((frames, nodes[0] * nodes[1], size, size), np.float32), mixing, one_path=False

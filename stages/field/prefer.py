@@ -35,6 +35,7 @@ def prefer_field(
 
 
 def _gain(uniform: Psfs, field: Psfs, patches: Patches) -> float:
+    uniform = uniform.sel(frame=field["frame"].values)
     centres, gains = centres_of(patches), []
     for index in some_patches(patches, _MOST_JUDGED):
         patch, local = channels_of(patches, index)[0], kernels_of(field, 0, centres[index])

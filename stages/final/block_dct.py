@@ -45,7 +45,7 @@ def _split_phases(pixels: Array, phases: Array) -> None:
 
 
 @compiled
-def _join_phases(phases: Array, factor: float, pixels: Array) -> None:
+def _join_phases(phases: Array, factor: np.float32, pixels: Array) -> None:
     blocks = pixels.shape[1] // SIDE
     for y in range(len(pixels)):
         for phase in range(SIDE):
@@ -55,7 +55,7 @@ def _join_phases(phases: Array, factor: float, pixels: Array) -> None:
 
 
 @compiled
-def _shrink(phases: Array, sums: Array, blocks: int, offsets: Array, precision: float) -> None:
+def _shrink(phases: Array, sums: Array, blocks: int, offsets: Array, precision: np.float32) -> None:
     buffer = np.empty(SIDE * _ROW, np.float32)
     energy = np.zeros((SIDE + 2) * _ROW, np.float32)
     for top in range(0, len(phases), SIDE):
@@ -93,7 +93,7 @@ def _scatter(buffer: Array, y: int, x: int, first: int, lanes: int, sums: Array)
 
 
 @compiled
-def _damp(buffer: Array, energy: Array, precision: float) -> None:
+def _damp(buffer: Array, energy: Array, precision: np.float32) -> None:
     """A smooth threshold, lowered where neighbouring frequencies are strong. The mean stays."""
     for at in range(_LANES, SIDE * _ROW):
         energy[_ROW + at] = buffer[at] * buffer[at] * precision

@@ -7,7 +7,7 @@ from ..completion import complete_jointly, complete_surround, smoothness
 from ..fourier import forward, inverse, power, transfer
 from ..ports import Array, Window
 
-_FIRST_STEPS, _LATER_STEPS = 12, 2
+_FIRST_STEPS, _LATER_STEPS = 16, 2  # for holes; shared among the frames, which fill each other's
 _SHARP_START = 0.1  # of the stiffness that suits a Gaussian scene: a sparse prior does the rest
 
 
@@ -43,8 +43,12 @@ class DataTerm:
         gain = 1 / (self._strength + stiffness)
         spectrum *= gain
         if self.canvas.has_holes:
-            spectrum = complete_jointly(self.canvas, self._blur, self._share, gain, spectrum, steps)
-            self._evidence = self._gather()
+            before, steps = spectrum, max(steps // len(self._share), steps // 4)
+            if steps:
+                spectrum = complete_jointly(
+                    self.canvas, self._blur, self._share, gain, before, steps
+                )
+                self._evidence += (spectrum - before) / gain
         return inverse(spectrum, self.canvas.shape)
 
     def _gather(self) -> Array:

@@ -111,7 +111,7 @@ def _compare(predicted: Array, observed: Array, known: Array, ceiling: Array) ->
 
 
 @compiled
-def _smooth(factors: Array, scene: Array, top: float) -> None:
+def _smooth(factors: Array, scene: Array, top: np.float32) -> None:
     """Add the pull of total variation on the scene as it will be shown, that is, below `top`."""
     channels, rows, columns = scene.shape
     down, across = (
@@ -139,7 +139,7 @@ def _smooth(factors: Array, scene: Array, top: float) -> None:
 
 
 @compiled
-def _advance(scene: Array, ahead: Array, factors: Array, momentum: float) -> None:
+def _advance(scene: Array, ahead: Array, factors: Array, momentum: np.float32) -> None:
     """Take the step, and look ahead along it by a ratio, which keeps the scene positive."""
     scene, ahead, factors = scene.ravel(), ahead.ravel(), factors.ravel()
     for at in range(len(scene)):

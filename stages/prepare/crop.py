@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from pydantic import Field, PositiveInt
 from scipy import ndimage
 
@@ -47,7 +48,7 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
     for box in boxes:
         window = frames.window(*box)
         value, ceiling = window["value"].values, window["ceiling"].values
-        knowns.append(window["known"].values & ~_glare((value >= ceiling[..., None, None]).any(1)))
+        knowns.append(window["known"].values & ~_glare(value >= ceiling[..., None, None]))
         values.append(value.mean(1, keepdims=True) if grey and frames.inputs.colour else value)
     centres = np.array([centre_of(box) for box in boxes])
     return xr.Dataset(
@@ -63,17 +64,18 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
 
 def _glare(clipped: Array) -> Array:
     """Clipped pixels (frame, y, x), and the rims of clipped areas, which a light's trail rules."""
+    clipped = np.asarray(clipped.any(1))
     if not clipped.any():
         return clipped
     areas = ndimage.minimum_filter(clipped, (1, 2, 2))
     return np.asarray(clipped | ndimage.maximum_filter(areas, (1, _RIM, _RIM)))
 
 
-def structure(grey: Array, known: Array) -> float:
+def structure(grey: Array, known: ArrayLike) -> float:
     """The strength of the edges in their weakest direction, over the known pixels."""
     if min(grey.shape) < 3 * _BIN:
         return 0.0
-    slopes = np.stack(np.gradient(binned(grey, _BIN)))
+    slopes = np.array(np.gradient(binned(grey, _BIN)))
     slopes = slopes[:, ndimage.minimum_filter(binned(known, _BIN), 5) == 1]
     slopes /= np.sqrt(np.hypot(*slopes) + 1e-6)  # so that one bright edge does not decide
     return float(np.linalg.eigvalsh(slopes @ slopes.T)[0] / grey.size * _BIN**2)

@@ -11,9 +11,10 @@ from ..inputs import Inputs, Source
 from ..ports import Array
 from ..registry import Parameters, stage
 from .noise import noise_level
-from .sampling import spread_boxes
+from .sampling import binned, spread_boxes
 
 _LEAST_NOISE = 3e-4  # of the range: single precision and real PSFs support no more
+_JPEG_NOISE = 5  # times the noise of rounding
 _CLIP_MARGIN = 0.99  # compression and resampling leave clipped pixels a little below the top
 
 
@@ -101,8 +102,14 @@ def _normalised(frames: Frames) -> Frames:
 def _noise(frames: Frames, frame: int) -> float:
     value, known = _samples(frames, frame)
     ceiling = frames.window(slice(0, 1), slice(0, 1), np.array([frame]))["ceiling"].values[0]
-    measured = noise_level(value, known & (value < ceiling[:, None, None]))
+    valid = known & (value < ceiling[:, None, None])
+    measured = noise_level(value, valid)
     row = frames.calibration.isel(frame=frame)
     whole_numbers = frames.inputs.sources[frame].dtype.kind != "f"
     rounding = float(row["gain"].mean() / row["unit"]) / np.sqrt(12) if whole_numbers else 0
+    if frames.inputs.tone_curve:
+        # A camera and JPEG wipe out the finest noise, but not the coarser, and add their own.
+        rounding *= _JPEG_NOISE
+        coarse = 2 * noise_level(binned(value, 2), binned(valid, 2) == 1)
+        measured = max(measured, min(1.3 * coarse, 2 * max(measured, rounding)))
     return max(measured, rounding, _LEAST_NOISE)

@@ -1,6 +1,7 @@
 """Looking at a picture of any size in bounded time and memory: sample blocks and overviews."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..frames import Frames
 from ..ports import Array
@@ -37,17 +38,17 @@ def centre_of(box: Box) -> Array:
     return np.array([(span.start + span.stop - 1) / 2 for span in box])
 
 
-def binned(pixels: Array, factor: int) -> Array:
+def binned(pixels: ArrayLike, factor: int) -> Array:
     """Means of `factor` × `factor` pixels, over the last two axes; a remainder is dropped."""
-    rows, columns = (length // factor * factor for length in pixels.shape[-2:])
-    lines = sum(
-        pixels[..., start:rows:factor, :columns].astype(np.float32, copy=False)
-        for start in range(factor)
-    )
-    return (
-        np.asarray(sum(np.asarray(lines)[..., start::factor] for start in range(factor)))
-        / factor**2
-    )
+    pixels = np.asarray(pixels)
+    rows, columns = (length // factor for length in pixels.shape[-2:])
+    lines = np.zeros((*pixels.shape[:-2], rows, columns * factor), np.float32)
+    for start in range(factor):
+        lines += pixels[..., start : rows * factor : factor, : columns * factor]
+    means = np.zeros((*pixels.shape[:-2], rows, columns), np.float32)
+    for start in range(factor):
+        means += lines[..., start::factor]
+    return means / factor**2
 
 
 def overview(frames: Frames, frame: int, box: Box, factor: int) -> tuple[Array, Array]:
