@@ -8,19 +8,20 @@ from .. import journal
 from ..completion import complete_canvas
 from ..ports import Array, Patches, Psfs
 from ..registry import Parameters, stage
-from .evidence import edge_energy
+from .evidence import disagreement, edge_energy
 from .kernels import centred, extent, is_point, normalised, resized
 from .patch import Patch, by_channel, kernels_of
 from .scene_model import SceneModel, fit_scene
 
 _FAINT = 0.003  # below this a PSF's value is penalised in full
-_CLEAR_GAIN = 0.03
+_SLIGHT = 0.03  # a change of the edges' energy
+_EXACT = 1.2  # times the noise: frames that differ by no more follow the model
 _STEPS = 12
 _MOST_UNKNOWNS = 20_000
 
 
 class Polish(Parameters):
-    sparsity: NonNegativeFloat = Field(15, description="Weight of the prior on the PSFs.")
+    sparsity: NonNegativeFloat = Field(20, description="Weight of the prior on the PSFs.")
     rounds: PositiveInt = Field(3, description="Times that the scene's spectrum is fitted anew.")
 
 
@@ -29,7 +30,8 @@ def polish_psf(patches: Patches, psf: Psfs, settings: Polish) -> Psfs:
     """Recover what edges miss, such as a PSF's broad skirt, from how the frames differ.
 
     This is the multichannel constraint with its exact noise covariance (Šroubek and Milanfar,
-    eq. 15). It also fits whatever the model lacks, so it is kept only where the edges agree.
+    eq. 15). It also fits whatever the model lacks, so it is kept only where the model is
+    exact or the edges gain.
     The PSF of a single frame, and a field, are passed on as they are.
     """
     if psf.sizes["frame"] == 1 or psf.sizes["patch"] > 1:
@@ -42,7 +44,9 @@ def polish_psf(patches: Patches, psf: Psfs, settings: Polish) -> Psfs:
             return rough
         part = patch.busiest(max(256, 6 * size))
         polished = _polished(part, normalised(resized(rough, size)), settings)
-        better = edge_energy(part, polished) < edge_energy(part, rough) - _CLEAR_GAIN
+        exact = (disagreement(part, polished) < _EXACT * part.noise).all()
+        gain = edge_energy(part, rough) - edge_energy(part, polished)
+        better = gain > (-_SLIGHT if exact else _SLIGHT)
         journal.choose("polished", better)
         return polished if better else rough
 

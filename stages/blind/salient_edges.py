@@ -21,6 +21,9 @@ class SalientEdges(Parameters):
     cost: PositiveFloat = Field(0.012, description="What an edge pixel costs in the first turn.")
     decay: float = Field(1.2, ge=1, description="Each turn divides the cost by this.")
     least: PositiveFloat = Field(1e-4, description="The lowest cost, if the noise allows it.")
+    haste: float = Field(
+        2, gt=1, description="Growth of the splitting's weight per step; more leaves softer edges."
+    )
 
 
 @stage("salient-edges", role="u-step")
@@ -33,10 +36,11 @@ def salient_edges(level: Level, estimate: Estimate, settings: SalientEdges) -> A
     widening = extent(estimate.kernels, lost=0.03) / _SMALL_BLUR
     cost = settings.cost * level.contrast / _TYPICAL_EDGE / max(widening, 1) ** 0.75
     floor = max(settings.least, 4 * float(np.mean(level.noise**2)))
-    return cartoon(level.canvas, estimate.kernels, max(cost / settings.decay**estimate.turn, floor))
+    cost = max(cost / settings.decay**estimate.turn, floor)
+    return cartoon(level.canvas, estimate.kernels, cost, settings.haste)
 
 
-def cartoon(canvas: Canvas, kernels: Array, cost: float) -> Array:
+def cartoon(canvas: Canvas, kernels: Array, cost: float, haste: float = 2) -> Array:
     """Minimise meanₖ ‖hₖ ∗ u − gₖ‖² + cost · ‖∇u‖₀ by half-quadratic splitting (Xu et al. 2011)."""
     blur = transfer(kernels, canvas.shape)
     evidence, strength = (blur.conj() * forward(canvas.observed)).mean(0), power(blur).mean(0)
@@ -50,7 +54,7 @@ def cartoon(canvas: Canvas, kernels: Array, cost: float) -> Array:
         spectrum += evidence
         spectrum *= 1 / (strength + firmness * roughness)
         latent = inverse(spectrum, canvas.shape)
-        firmness *= 2
+        firmness *= haste
     return latent
 
 

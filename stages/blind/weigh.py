@@ -18,7 +18,7 @@ _DOUBT_ALONE = 0.009  # one frame cannot show how wrong its PSF is
 _DOUBT_TOGETHER = 0.003
 _HIDDEN = 2.2  # the error that the frames share is about twice the one in which they differ
 _GENTLE = 0.75  # with no blur to remove, losing detail is the only risk
-_DROWNED = 3.5  # where noise is all the fine detail there is, the prior would take it for texture
+_COARSE_NOISE = 3.5  # the prior would take such noise for texture
 _OUTLIER, _WEAK = 3, 1.6  # times the median noise
 
 
@@ -46,8 +46,8 @@ def weigh_frames(patches: Patches, psf: Psfs, settings: Weigh, grid: Patches | N
         doubted = _GENTLE * noise if is_point(psf.values).all() else np.hypot(noise, _DOUBT_ALONE)
     else:
         doubted = _doubted_together(patches, psf, grid if psf.sizes["patch"] > 1 else None)
-    if settings.doubt is None and not is_point(psf.values).any() and _is_drowned(patches):
-        doubted = np.maximum(doubted, _DROWNED * noise)
+    if settings.doubt is None and not is_point(psf.values).any() and _has_coarse_noise(patches):
+        doubted = np.maximum(doubted, _COARSE_NOISE * noise)
     if psf.sizes["patch"] > 1:
         journal.notice("the blur changes across the picture, so a field of PSFs is used.")
     journal.choose("doubt", float(np.sqrt(max(np.median(doubted**2 - noise**2), 0))))
@@ -55,9 +55,11 @@ def weigh_frames(patches: Patches, psf: Psfs, settings: Weigh, grid: Patches | N
     return _without_outliers(psf.assign_coords(noise=("frame", doubted)), patches.attrs["names"])
 
 
-def _is_drowned(patches: Patches) -> bool:
+def _has_coarse_noise(patches: Patches) -> bool:
+    """Whether the finest detail is weaker than white noise of the measured level would be."""
     part = witness(channels_of(patches)[0], 1)
-    return Level(lay_out(part.value, part.known, 2), part.noise, 1, 0).drowned
+    level = Level(lay_out(part.value, part.known, 2), part.noise, 1, 0)
+    return level.contrast < 7 * float(np.mean(part.noise**2))
 
 
 def _doubted_together(patches: Patches, psf: Psfs, grid: Patches | None) -> Array:
