@@ -55,14 +55,12 @@ class Frames:
             value[place], known[place] = self.read(frame, rows, columns)
             if place and not known[place].all():  # a good start for solvers that fill it in
                 np.copyto(value[place], value[0], where=known[0] & ~known[place])
-        clips = [np.full((self.shape[0], 1, 1), self._table["clip"][frame]) for frame in frames]
-        ceiling = np.stack([self._to_working(*pair) for pair in zip(clips, frames, strict=True)])
         return xr.Dataset(
             {
                 "value": (FRAMES.dims, value),
                 "known": (("frame", "y", "x"), known),
                 "noise": ("frame", self._table["noise"][frames]),
-                "ceiling": (("frame", "c"), ceiling[..., 0, 0]),
+                "ceiling": (("frame", "c"), np.stack([self.ceiling(frame) for frame in frames])),
             },
             {
                 "frame": frames,
@@ -91,6 +89,11 @@ class Frames:
         pixels, known = self._read_own(frame, *map(slice, start.tolist(), stop.tolist()))
         local = translation(*-start) @ transform @ translation(rows.start, columns.start)
         return warp(pixels, known, local, (rows.stop - rows.start, columns.stop - columns.start))
+
+    def ceiling(self, frame: int) -> Array:
+        """(c): the working values at which a frame clips."""
+        clip = np.full((self.shape[0], 1, 1), self._table["clip"][frame])
+        return self._to_working(clip, frame)[:, 0, 0]
 
     def to_samples(self, pixels: Array) -> Array:
         """Turn restored pixels (c, y, x) into the first frame's units and sample type."""

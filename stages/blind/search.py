@@ -82,6 +82,13 @@ def search(patch: Patch, start: Array | None, settings: Search, changes: list[fl
     return centred(kernels)
 
 
+def briefly(levels: int) -> Search:
+    """Settings for a quick look at where a start leads."""
+    u_step = {"use": "salient-edges", "cost": 0.004, "decay": 1.5}
+    steps = {"u_step": u_step, "h_step": {"use": "significant"}}
+    return Search.model_validate(steps | {"levels": levels, "turns": 3, "prune": 0.02})
+
+
 def _anchor(kernels: Array, ratio: float) -> Array:
     """The point to put at the origin: the frames' mean centroid, near the first's own phase.
 

@@ -9,7 +9,7 @@ from .. import journal
 from ..blind.evidence import edge_energy
 from ..blind.kernels import extent, is_point
 from ..blind.patch import channels_of, kernels_of
-from ..blind.search import Search, search
+from ..blind.search import briefly, search
 from ..errors import InputError
 from ..frames import Frames
 from ..ports import Array, Patches, Psfs
@@ -22,13 +22,6 @@ _OVERLAP = 0.5
 _WIDEST_BLUR = 75  # beyond it a field costs minutes, and a patch spans much of the picture
 _SOFTER = 1.5  # the ratio of the PSFs' areas
 _PROBES = ((0.15, 0.15), (0.15, 0.85), (0.85, 0.15), (0.85, 0.85))
-_PROBING = {
-    "u_step": {"use": "salient-edges", "cost": 0.004, "decay": 1.5},
-    "h_step": {"use": "significant"},
-    "levels": 2,
-    "turns": 3,
-    "prune": 0.02,
-}
 
 
 class Grid(Parameters):
@@ -94,7 +87,7 @@ def _corners_differ(frames: Frames, psf: Psfs, side: int, settings: Grid) -> boo
     gains, softenings = [], []
     for probe, own in zip(probes, strength, strict=True):
         if own > 0.1 * max(strength):
-            local = search(probe, kernels, Search.model_validate(_PROBING), [])
+            local = search(probe, kernels, briefly(levels=2), [])
             gains.append(edge_energy(probe, kernels) - edge_energy(probe, local))
             softenings.append(np.square(kernels).sum() / np.square(local).sum())
     journal.trace("gain in the corners", gains)

@@ -22,6 +22,10 @@ class Exposure:
     likeness: float
     """The correlation of the two frames' local means; 1 where neither has any contrast."""
 
+    def applied_to(self, gain: Array, offset: Array) -> tuple[Array, Array]:
+        """A frame's gain and offset, with the match on top."""
+        return gain * self.gain, offset * self.gain + self.offset
+
 
 def match_exposure(frames: Frames, frame: int, transform: Array) -> Exposure:
     """Compare local means, which blur hardly changes. An offset is fitted only if it is clear."""
@@ -43,7 +47,7 @@ def match_exposure(frames: Frames, frame: int, transform: Array) -> Exposure:
 
 def _local_means(frames: Frames, frame: int, transform: Array) -> tuple[Array, Array]:
     """(c, place) for both frames, where both are known and, if possible, neither is clipped."""
-    ceilings = frames.window(slice(0, 1), slice(0, 1), np.array([0, frame]))["ceiling"].values
+    ceilings = np.stack([frames.ceiling(0), frames.ceiling(frame)])
     means, covered, clear = [], [], []
     for box in spread_boxes(frames.shape, 384, 3, overlap=0.5):
         (a, known_a), (b, known_b) = frames.read(0, *box), frames.read(frame, *box, transform)

@@ -22,9 +22,6 @@ class Load(Parameters):
     noise: PositiveFloat | None = Field(
         None, description="The noise's standard deviation, in the first frame's units."
     )
-    gamma: PositiveFloat | None = Field(
-        None, description="Exponent that turns samples into light: 1 if linear, 2.2 for sRGB."
-    )
 
 
 @stage("load")
@@ -35,16 +32,16 @@ def load(inputs: Inputs, settings: Load) -> Frames:
         {
             "transform": (("frame", "to", "from"), np.tile(np.eye(3), (count, 1, 1))),
             "unit": ("frame", [_unit(source, inputs) for source in inputs.sources]),
-            "gamma": ("frame", np.full(count, settings.gamma or 1.0)),
+            "gamma": ("frame", np.ones(count)),
             "gain": (("frame", "c"), np.ones((count, channels))),
             "offset": (("frame", "c"), np.zeros((count, channels))),
-            "clip": ("frame", [_clip(source, inputs) for source in inputs.sources]),
+            "clip": ("frame", [_CLIP_MARGIN * _top(source, inputs) for source in inputs.sources]),
             "noise": ("frame", np.zeros(count)),
             "usable": ("frame", np.ones(count, bool)),
         },
         {"frame": np.arange(count)},
     )
-    frames = _normalised(Frames(inputs, calibration))
+    frames = normalised(Frames(inputs, calibration))
     to_working = float(frames.calibration["gain"][0].mean() / calibration["unit"][0])
     if settings.noise:
         noise = np.full(count, settings.noise * to_working)
@@ -54,14 +51,34 @@ def load(inputs: Inputs, settings: Load) -> Frames:
     return frames.calibrated(noise=noise)
 
 
+def normalised(frames: Frames) -> Frames:
+    """Frames with no gain or offset yet, scaled alike so that the first spans about 0 to 1."""
+    value, known = samples_of(frames, 0)
+    if not known.any():
+        name = frames.inputs.sources[0].name
+        raise InputError(f"{name}: every pixel that was sampled is missing or masked.")
+    seen = np.moveaxis(value, 1, 0)[:, known[:, 0]]
+    seen = seen.reshape(1, -1) if frames.inputs.colour else seen
+    some = seen[:, :: 1 + seen.size // 200_000]
+    low, high = np.quantile(some, [0.001, 0.999], axis=1).astype(float)
+    # Where a few stars are all there is, the quantiles would span only the sky.
+    span = np.where(high > low, high - low, np.ptp(seen, axis=1))
+    span = np.where(span > 0, span, np.where(high != 0, np.abs(high), 1))
+    ones = np.ones_like(frames.calibration["gain"].values)
+    return frames.calibrated(gain=ones / span, offset=-ones * low / span)
+
+
+def samples_of(frames: Frames, frame: int) -> tuple[Array, Array]:
+    """Values (block, c, y, x) from all over a frame, and where they are known."""
+    boxes = spread_boxes(frames.inputs.sources[frame].shape, 128, 5, overlap=0.3)
+    values, knowns = zip(*(frames.read(frame, *box) for box in boxes), strict=True)
+    return np.stack(values), np.stack(knowns)[:, None]
+
+
 def _top(source: Source, inputs: Inputs) -> float:
     if source.dtype.kind in "iu":
         return float(inputs.ceiling or np.iinfo(source.dtype).max)
     return inputs.ceiling or np.inf
-
-
-def _clip(source: Source, inputs: Inputs) -> float:
-    return _CLIP_MARGIN * _top(source, inputs)
 
 
 def _unit(source: Source, inputs: Inputs) -> float:
@@ -75,34 +92,9 @@ def _unit(source: Source, inputs: Inputs) -> float:
     return float(np.median(sizes)) if sizes.size else 1.0
 
 
-def _samples(frames: Frames, frame: int) -> tuple[Array, Array]:
-    """Values (block, c, y, x) from all over a frame, and where they are known."""
-    boxes = spread_boxes(frames.inputs.sources[frame].shape, 128, 5, overlap=0.3)
-    values, knowns = zip(*(frames.read(frame, *box) for box in boxes), strict=True)
-    return np.stack(values), np.stack(knowns)[:, None]
-
-
-def _normalised(frames: Frames) -> Frames:
-    """Scale all frames alike, so that the first spans about 0 to 1."""
-    value, known = _samples(frames, 0)
-    if not known.any():
-        name = frames.inputs.sources[0].name
-        raise InputError(f"{name}: every pixel that was sampled is missing or masked.")
-    seen = np.moveaxis(value, 1, 0)[:, known[:, 0]]
-    seen = seen.reshape(1, -1) if frames.inputs.colour else seen
-    low, high = np.quantile(seen[:, :: 1 + seen.size // 200_000], [0.001, 0.999], axis=1).astype(
-        float
-    )
-    span = np.where(high > low, high - low, np.ptp(seen, axis=1))
-    span = np.where(span > 0, span, np.where(high != 0, np.abs(high), 1))
-    ones = np.ones_like(frames.calibration["gain"].values)
-    return frames.calibrated(gain=ones / span, offset=-ones * low / span)
-
-
 def _noise(frames: Frames, frame: int) -> float:
-    value, known = _samples(frames, frame)
-    ceiling = frames.window(slice(0, 1), slice(0, 1), np.array([frame]))["ceiling"].values[0]
-    valid = known & (value < ceiling[:, None, None])
+    value, known = samples_of(frames, frame)
+    valid = known & (value < frames.ceiling(frame)[:, None, None])
     measured = noise_level(value, valid)
     row = frames.calibration.isel(frame=frame)
     whole_numbers = frames.inputs.sources[frame].dtype.kind != "f"

@@ -12,7 +12,7 @@ from ..interpolation import kernels_at
 from ..ports import Array, Psfs
 from ..registry import Parameters, stage
 from ..warp import corners, project, translation, warp
-from .exposure import Exposure, match_exposure
+from .exposure import match_exposure
 from .matching import cross_spectra, displacements, relative_displacements
 from .motion import simplest_motion
 from .sampling import Box, box_around, centre_of, overview, spread_boxes
@@ -66,7 +66,8 @@ def register(frames: Frames, settings: Register, psf: Psfs | None = None) -> Fra
         if exposure.likeness < _LEAST_LIKENESS:
             usable[frame] = _leave_out(frames, frame, "could not be matched with the first frame")
         elif settings.match_gain:
-            _apply(exposure, frame, gain, offset, noise)
+            gain[frame], offset[frame] = exposure.applied_to(gain[frame], offset[frame])
+            noise[frame] *= exposure.gain.mean()
     return frames.calibrated(
         transform=transform, gain=gain, offset=offset, noise=noise, usable=usable
     )
@@ -75,12 +76,6 @@ def register(frames: Frames, settings: Register, psf: Psfs | None = None) -> Fra
 def _leave_out(frames: Frames, frame: int, reason: str) -> bool:
     journal.warn(f"{frames.inputs.sources[frame].name} {reason}, and is left out.")
     return False
-
-
-def _apply(exposure: Exposure, frame: int, gain: Array, offset: Array, noise: Array) -> None:
-    gain[frame] *= exposure.gain
-    offset[frame] = offset[frame] * exposure.gain + exposure.offset
-    noise[frame] *= exposure.gain.mean()
 
 
 def _busiest_region(frames: Frames) -> Box:

@@ -1,0 +1,80 @@
+"""Deciding whether to undo a camera's tone curve. Blur is a convolution only in linear light."""
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from .. import journal
+from ..frames import Frames
+from ..ports import Psfs, centres_of
+from ..prepare.crop import cut_patches
+from ..prepare.exposure import match_exposure
+from ..prepare.load import normalised, samples_of
+from ..prepare.sampling import box_around
+from ..registry import Parameters, stage
+from .evidence import disagreement, spectral_cost
+from .kernels import extent, points
+from .patch import channels_of, kernels_of
+from .search import LEAST_SIDE, briefly, search
+
+_SRGB = 2.2
+_MOST_FRAMES, _WIDEST_BLUR = 3, 75
+_CLEARLY = 1.2
+_LEAST_EVIDENCE = 0.02
+
+
+class Tone(Parameters):
+    gamma: PositiveFloat | None = Field(
+        None, description="Exponent that turns samples into light: 1 if linear, 2.2 for sRGB."
+    )
+
+
+@stage("tone")
+def tone(frames: Frames, settings: Tone, psf: Psfs | None = None) -> Frames:
+    """Work in linear light if the blur then explains the frames clearly better.
+
+    Only photographs are tried, and only with a rough `psf`. The result gets the curve back.
+    """
+    if settings.gamma or psf is None or not _may_have_a_curve(frames, psf):
+        return _linearised(frames, settings.gamma or 1)
+    linear = _linearised(frames, _SRGB)
+    as_stored, as_light = _fit(frames, psf), _fit(linear, psf)
+    better = as_light > max(_CLEARLY * as_stored, _LEAST_EVIDENCE)
+    journal.choose("gamma", _SRGB if better else 1)
+    return linear if better else frames
+
+
+def _may_have_a_curve(frames: Frames, psf: Psfs) -> bool:
+    inputs, blur = frames.inputs, extent(psf.values, lost=0.01)
+    photograph = inputs.tone_curve or (inputs.colour and inputs.sources[0].dtype == np.uint8)
+    return photograph and 3 < blur <= _WIDEST_BLUR and min(frames.shape[1:]) >= LEAST_SIDE
+
+
+def _fit(frames: Frames, psf: Psfs) -> float:
+    """How well one blur explains the frames, in a measure that no curve changes by itself."""
+    box = box_around(centres_of(psf)[0], 512, frames.shape)
+    patches = cut_patches(frames, [box]).isel(frame=slice(_MOST_FRAMES))
+    patch = channels_of(patches)[0].busiest(max(256, 4 * psf.sizes["dy"]))
+    kernels = search(patch, kernels_of(psf, 0)[:_MOST_FRAMES], briefly(levels=1), [])
+    if len(kernels) > 1:
+        return float(patch.noise.mean() / (disagreement(patch, kernels).mean() + 1e-12))
+    size = kernels.shape[-1]
+    return spectral_cost(patch, points((1, 1), 1), size) - spectral_cost(patch, kernels, size)
+
+
+def _linearised(frames: Frames, gamma: float) -> Frames:
+    if gamma == 1:
+        return frames
+    old = frames.calibration
+    blank = np.zeros_like(old["gain"].values)
+    stored = frames.calibrated(gain=blank + 1, offset=blank)
+    linear = normalised(stored.calibrated(gamma=np.full(len(blank), gamma)))
+    # One noise level must serve, so it is the one at a typical brightness.
+    value, known = samples_of(stored, 0)
+    slopes = gamma * np.maximum(value[np.broadcast_to(known, value.shape)], 0.01) ** (gamma - 1)
+    scale = np.sqrt(np.mean(slopes**2)) * linear.calibration["gain"].mean() / old["gain"][0].mean()
+    linear = linear.calibrated(noise=old["noise"].values * float(scale))
+    gain, offset = (linear.calibration[name].values.copy() for name in ("gain", "offset"))
+    for frame in frames.usable[1:]:
+        exposure = match_exposure(linear, frame, old["transform"].values[frame])
+        gain[frame], offset[frame] = exposure.applied_to(gain[frame], offset[frame])
+    return linear.calibrated(gain=gain, offset=offset)
