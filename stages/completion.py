@@ -39,19 +39,22 @@ def complete_canvas(
         complete_jointly(canvas, blur, share, gain, start, steps)
 
 
-def complete_surround(canvas: Canvas, blur: Array, noise: Array) -> None:
+def complete_surround(canvas: Canvas, blur: Array, noise: Array, rounds: int = 1) -> None:
     """Fill each frame's wholly unknown rows, then columns, exactly and in place.
 
     `blur` holds the frames' spectra. Along a band of unknown rows nothing changes, so each
-    frequency along it is a small Toeplitz system of its own.
+    frequency along it is a small Toeplitz system of its own. The bands meet in the corners,
+    which a second round settles.
     """
     for frame, known, spectra, sigma in zip(
         canvas.observed, canvas.known, blur, noise, strict=True
     ):
         stiffness = smoothness(sigma, canvas.shape)
         precision = stiffness / (power(spectra) + stiffness)
-        _fill_rows(frame, known.any(1), precision)
-        _fill_rows(frame.swapaxes(1, 2), known.any(0), _transposed(precision, canvas.shape))
+        transposed = _transposed(precision, canvas.shape)
+        for _ in range(rounds):
+            _fill_rows(frame, known.any(1), precision)
+            _fill_rows(frame.swapaxes(1, 2), known.any(0), transposed)
 
 
 def complete_jointly(

@@ -19,7 +19,7 @@ _DOUBT_TOGETHER = 0.003
 _HIDDEN = 2.2  # the error that the frames share is about twice the one in which they differ
 _GENTLE = 0.75  # with no blur to remove, losing detail is the only risk
 _COARSE_NOISE = 3.5  # the prior would take such noise for texture
-_OUTLIER, _WEAK = 3, 1.6  # times the median noise
+_OUTLIER, _WEAK = 2.5, 1.6  # times the median noise
 
 
 class Weigh(Parameters):
@@ -68,7 +68,7 @@ def _doubted_together(patches: Patches, psf: Psfs, grid: Patches | None) -> Arra
     if grid is not None:  # most comes from change within a patch, which the final pass follows
         excess /= 4
     best = witness(channels_of(patches)[0], psf.sizes["dy"]).sharpness().argmax()
-    if excess[best] > _WEAK * np.median(excess):
+    if _WEAK * np.median(excess) < excess[best] < _OUTLIER**2 * np.median(excess):
         # The sharpest frame holds detail that the model of the others lacks: the fault is theirs.
         excess = np.where(np.arange(len(noise)) == best, excess.min(), _WEAK**2 * excess[best])
     doubted = np.sqrt(noise**2 + _HIDDEN**2 * excess + _DOUBT_TOGETHER**2)

@@ -23,6 +23,7 @@ _TRIAL_TURNS = 3
 _SHAKE_BONUS = 0.05  # the smooth model is the freer, so it must fit clearly better
 _LEAST_ROLL = 2.7
 _TIE = 0.02  # of the mean strength: holds a PSF where its patch says nothing
+_BLANK = 0.1  # of the mean strength
 _SMOOTHNESS = 0.1
 
 
@@ -67,7 +68,7 @@ def _best_model(patches: list[Patch], kernels: Array, psf: Psfs, settings: FitFi
     ys, xs = nodes_of(psf)
     blank = {
         True: shake_model(heard.places, frames, size),
-        False: smooth_model(heard.places, (len(ys), len(xs)), frames, size),
+        False: smooth_model(heard.places, (len(ys), len(xs)), np.median(kernels, axis=0)),
     }
     witnesses = quartered(patches, centres_of(psf), size)
     tried = {
@@ -92,7 +93,7 @@ def _following(model: FieldModel, kernels: Array, heard: Testimony) -> FieldMode
     seen, say = transfer(kernels, small), np.ones(len(kernels))
     for _ in range(3):
         weighted = replace(heard, strength=strength * say[:, None, None], slope=np.zeros(()))
-        model = _stepped(model, weighted, seen, seen.mean(0))
+        model = _stepped(model, weighted, seen)
         misses = power(transfer(model.kernels(heard.places), small) - seen).sum(1)
         error = (strength * misses).sum((1, 2)) / (strength * power(seen).sum(1)).sum((1, 2))
         say = 1 / (1 + (error / (2 * np.median(error) + 1e-9)) ** 2)
@@ -105,17 +106,23 @@ def _alternated(model: FieldModel, witnesses: Witnesses, costs: Array) -> tuple[
         kernels = model.kernels(places)
         heard = witnesses.hear(kernels, float(cost))
         spectra = transfer(kernels, canvas_for(kernels.shape[-1]))
-        model, places, energy = _stepped(model, heard, spectra, spectra), heard.places, heard.energy
+        model, places, energy = _stepped(model, heard, spectra), heard.places, heard.energy
     return model, energy
 
 
-def _stepped(model: FieldModel, heard: Testimony, spectra: Array, resting: Array) -> FieldModel:
-    """Fit the model to kernels' spectra moved along the slope; else to `resting`."""
-    tie = _TIE * heard.strength.mean()
+def _stepped(model: FieldModel, heard: Testimony, spectra: Array) -> FieldModel:
+    """Fit the model to kernels' spectra (place, frame, ky, kx), moved along the slope."""
+    firmness = heard.strength.mean((1, 2), keepdims=True)
+    tie, resting = np.full_like(firmness, _TIE * firmness.mean()), spectra
+    if not model.one_path:  # nothing else holds a blank area's PSFs, so its neighbours do
+        tie += firmness.mean() / (1 + (firmness / (_BLANK * firmness.mean())) ** 2)
+        distances = np.linalg.norm(heard.places[:, None] - heard.places, axis=2)
+        shares = firmness.ravel() / (1 + distances / (0.1 * distances.max() + 1)) ** 4
+        resting = np.tensordot(shares / shares.sum(1, keepdims=True), spectra, 1)
     fineness = (gradient_power(*canvas_for(model.parts.shape[-1])) / 4) ** 2
-    damping = _SMOOTHNESS * heard.strength.mean((1, 2), keepdims=True) * fineness
-    pull = heard.strength[:, None] * spectra + heard.slope + tie * resting
-    return model.fitted(heard.places, heard.strength + tie + damping, pull).tidied(heard.places)
+    strength = heard.strength + tie + _SMOOTHNESS * firmness * fineness
+    pull = heard.strength[:, None] * spectra + heard.slope + tie[:, None] * resting
+    return model.fitted(heard.places, strength, pull).tidied(heard.places)
 
 
 def _anchored(field: Array) -> Array:

@@ -98,10 +98,11 @@ def shake_model(places: Array, frames: int, size: int) -> FieldModel:
     return FieldModel(np.zeros((frames, count, size, size), np.float32), mixing, one_path=True)
 
 
-def smooth_model(places: Array, counts: tuple[int, int], frames: int, size: int) -> FieldModel:
+def smooth_model(places: Array, counts: tuple[int, int], typical: Array) -> FieldModel:
     """Any slow change, such as a lens's: the parts are the PSFs at the nodes of a coarse grid.
 
-    `counts` says how many patches lie along each side. A node reaches its neighbours' patches.
+    `counts` says how many patches lie along each side. Every node starts with the `typical`
+    kernels (frame, dy, dx).
     """
     nodes = [min(count // 2 + 1, _SMOOTH_NODES) for count in counts]
     first, span = places.min(0), np.maximum(np.ptp(places, axis=0), 1)
@@ -115,6 +116,5 @@ def smooth_model(places: Array, counts: tuple[int, int], frames: int, size: int)
         shares = np.asarray(down[:, :, None] * across[:, None], np.complex64)
         return shares.reshape(1, 1, len(at), -1)
 
-    return FieldModel(
-        np.zeros((frames, nodes[0] * nodes[1], size, size), np.float32), mixing, one_path=False
-    )
+    parts = normalised(typical)[:, None].repeat(nodes[0] * nodes[1], axis=1)
+    return FieldModel(parts, mixing, one_path=False)

@@ -8,7 +8,7 @@ from ..fourier import forward, inverse, power, transfer
 from ..ports import Array, Window
 
 _FIRST_STEPS, _LATER_STEPS = 16, 2  # for holes; shared among the frames, which fill each other's
-_SHARP_START = 0.1  # of the stiffness that suits a Gaussian scene: a sparse prior does the rest
+_SHARP_START = 0.15  # of the stiffness that suits a Gaussian scene: a sparse prior does the rest
 
 
 class DataTerm:
@@ -25,7 +25,8 @@ class DataTerm:
         self._share = ((self.noise / noise) ** 2).astype(np.float32)[:, None, None, None]
         self._blur = transfer(kernels, self.canvas.shape)
         self._strength = (self._share * power(self._blur)).sum(0)
-        complete_surround(self.canvas, self._blur, noise)
+        # One frame's blur has zeros, at which an error in the surround rings far into the window.
+        complete_surround(self.canvas, self._blur, noise, rounds=2 if len(noise) == 1 else 1)
         self._evidence = self._gather()
 
     def start(self) -> Array:

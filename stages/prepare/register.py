@@ -21,7 +21,7 @@ _OVERVIEW_SIDE = 256
 _OVERVIEW_REACH = 4096  # of a huge scan, only this much is binned
 _ANGLES = (0, -3, 3, -6, 6, -10, 10, -15, 15)
 _CLEAR_PEAK = 0.6
-_LEAST_LIKENESS = 0.5
+_LEAST_LIKENESS = 0.75
 
 
 class Register(Parameters):

@@ -1,0 +1,140 @@
+"""Blind restoration with no option set, and its refusal to do harm."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import optimize
+from shaken import blurred, choices, loaded, pair, psnr, scene, shake
+from unsmear.pipeline import restore
+from unsmear.stages import journal
+from unsmear.stages.blind.kernels import centroid, extent, resized
+from unsmear.stages.blind.patch import channels_of
+from unsmear.stages.blind.pick import pick_psf
+from unsmear.stages.blind.scene_model import fit_scene
+from unsmear.stages.blind.significant import Significant, significant
+from unsmear.stages.blind.steps import Estimate, Level
+from unsmear.stages.blind.vet import Vet, vet_psf
+from unsmear.stages.blind.weigh import Weigh, weigh_frames
+from unsmear.stages.canvas import lay_out
+from unsmear.stages.fourier import convolve
+from unsmear.stages.ports import label_psfs
+from unsmear.stages.prepare.crop import Crop, crop
+
+SHARP = scene(160)
+
+
+def labelled(*kernels):
+    return label_psfs(np.array(kernels)[None, :, None])
+
+
+def gain(result, frames, sharp=SHARP):
+    return psnr(result["image"].values, sharp, 8) - max(psnr(f, sharp, 8) for f in frames)
+
+
+def test_the_h_step_finds_the_kernel_from_the_true_picture():
+    sharp, kernel = scene(64).astype("f4"), shake(1).astype("f4")
+    canvas = lay_out(convolve(sharp, kernel)[None, None], np.ones((1, 64, 64), bool), 0)
+    start = Estimate(sharp[None], np.full((1, 1, 15, 15), 1 / 225, "f4"))
+    settings = Significant(threshold=0, smoothness=0, iterations=200)
+    found = significant(Level(canvas, np.zeros(1), 1, 0), start, settings)
+    assert np.linalg.norm(found - kernel) < 0.1 * np.linalg.norm(kernel)
+
+
+def test_the_likelihoods_gradient_matches_finite_differences():
+    patch = channels_of(crop(loaded(*pair(SHARP[:48, :48], 0.02)), Crop()))[0]
+    kernels = np.full((2, 1, 3, 3), 1 / 9)
+    model = fit_scene(patch.completed(kernels.astype("f4")), kernels, 0.02)
+    slope = optimize.approx_fprime(
+        kernels.ravel(), lambda k: model.cost(k.reshape(2, 1, 3, 3))[0], 1e-6
+    )
+    np.testing.assert_allclose(
+        model.cost(kernels)[1].ravel(), slope, atol=0.01 * np.abs(slope).max()
+    )
+
+
+@pytest.mark.parametrize(("span", "side"), [(4, 128), (11, 160), (35, 256)])
+def test_one_frame_is_restored_whatever_the_blurs_extent(span, side):
+    sharp, kernel = scene(side), shake(4, span, 2 * span + 1)
+    frame = blurred(sharp, kernel)
+    result = restore(frame)
+    assert gain(result, [frame], sharp) > 3
+    assert choices(result)["psf.psf_size"] == pytest.approx(extent(kernel, lost=0.01), abs=6)
+
+
+def test_a_shifted_pair_is_restored_on_the_first_frames_grid_by_any_number_of_workers():
+    wide = scene(180)
+    frames = [pair(wide)[0][:160, :160], pair(wide)[1][9:169, 14:174]]
+    result = restore(frames, workers=2)
+    assert gain(result, frames[:1], wide[:160, :160]) > 9
+    assert np.abs(centroid(result["psf"].values.squeeze()[0])).max() < 0.3
+    np.testing.assert_array_equal(result["image"], restore(frames, workers=1)["image"])
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_sharp_picture_is_only_denoised_and_the_user_is_told(count):
+    frames = [blurred(SHARP, np.ones((1, 1)), 0.01, seed) for seed in range(count)]
+    result = restore(frames)
+    record = result.attrs["record"]
+    assert gain(result, frames) > 0
+    assert choices(result)["vetted.fallback"]
+    assert "only denoised" in " ".join(record["notices"] + record["warnings"])
+
+
+def test_a_blurred_frame_does_not_spoil_a_sharp_one():
+    frames = [blurred(SHARP, shake(1), 0.005), blurred(SHARP, np.ones((1, 1)), 0.005, seed=1)]
+    assert gain(restore(frames[::-1]), frames) > -0.5
+
+
+def test_pure_noise_and_tiny_pictures_come_back_no_wilder():
+    for frame in (np.random.default_rng(0).normal(size=(96, 96)), SHARP[:9, :30], SHARP[:1, :1]):
+        result = restore(frame)["image"].values
+        assert np.isfinite(result).all() and result.std() <= frame.std() * 1.01 + 1e-6
+
+
+def test_a_wrong_estimate_loses_to_the_right_one_and_to_no_blur():
+    patches = crop(loaded(blurred(SHARP, shake(1))), Crop())
+    right, wrong = labelled(shake(1)), labelled(shake(5))
+    for rivals in ((right, wrong), (wrong, right)):
+        np.testing.assert_array_equal(pick_psf(patches, *rivals), right)
+    np.testing.assert_array_equal(vet_psf(patches, right, Vet()), right)
+    with journal.recording() as entries:
+        assert vet_psf(patches, wrong, Vet()).size == 1
+    assert "could be trusted" in entries.warnings[0]
+
+
+def test_a_frame_that_disagrees_is_left_out_by_name():
+    kernels = [shake(seed) for seed in range(6)]
+    frames = [blurred(SHARP, kernel, seed=seed) for seed, kernel in enumerate(kernels)]
+    frames[4][40:100, 40:100] = scene(60, seed=3)
+    with journal.recording() as entries:
+        psf = weigh_frames(crop(loaded(*frames), Crop()), labelled(*kernels), Weigh())
+    assert psf["frame"].values.tolist() == [0, 1, 2, 3, 5]
+    assert entries.warnings == ["frame 4 disagrees with the other frames, and is left out."]
+
+
+def test_more_frames_are_never_worse_even_with_bad_ones_among_them():
+    sharp = SHARP[:112, :112]
+    frames = [blurred(sharp, shake(seed), 0.02, seed) for seed in range(5)]
+    spoilt = [*frames, frames[1], scene(112, seed=7)]
+    two, five, seven = (gain(restore(f), frames[:1], sharp) for f in (frames[:2], frames, spoilt))
+    assert two < five <= seven + 0.05
+
+
+@pytest.mark.parametrize("gamma", [1, 2.2])
+def test_a_tone_curve_is_found_from_the_frames(gamma):
+    colour = np.stack([SHARP, SHARP**1.2, SHARP**0.8])
+    frames = [
+        np.dstack([blurred(plane**gamma, shake(seed), 0) ** (1 / gamma) for plane in colour])
+        for seed in (1, 2)
+    ]
+    result = restore([(255 * frame).round().astype("u1") for frame in frames])
+    assert choices(result)["tone.gamma"] == gamma
+    assert psnr(result["image"].values / 255, colour, 8) > 32
+
+
+def test_fluorescence_channels_get_a_psf_each():
+    kernels = shake(1), shake(2)
+    frame = xr.DataArray([blurred(SHARP, kernel) for kernel in kernels], dims=("c", "y", "x"))
+    found = resized(restore(frame)["psf"].values.squeeze(), 15)
+    errors = np.linalg.norm(found[:, None] - kernels, axis=(2, 3))
+    assert errors.diagonal().max() < 0.5 * np.fliplr(errors).diagonal().min()

@@ -1,0 +1,154 @@
+"""Known blurs, and the faults that users of other tools ran into."""
+
+import numpy as np
+import pytest
+from scipy import optimize, signal
+from shaken import blurred, loaded, pair, psnr, scene, shake, trail
+from unsmear.pipeline import restore
+from unsmear.stages import fourier
+from unsmear.stages.final.data_term import DataTerm
+from unsmear.stages.final.total_variation import TotalVariation, total_variation
+
+SHARP, KERNEL = scene(128), shake(1)
+FRAME = blurred(SHARP, KERNEL)
+
+
+def restored(frames, psf=KERNEL, **options):
+    return restore(frames, psf=psf, workers=1, **options)["image"].values.squeeze()
+
+
+def test_total_variation_reaches_the_minimum_that_scipy_finds():
+    kernel = shake(2, span=3, size=5)
+    frames = loaded(fourier.convolve(scene(16), kernel)).calibrated(noise=np.array([0.03]))
+    data = DataTerm(frames.window(slice(0, 16), slice(0, 16)), kernel[None, None].astype("f4"))
+    seen, shape = data.canvas.observed[0, 0].astype(float), data.canvas.shape
+
+    def cost(point):
+        residual = fourier.convolve(point.reshape(shape), kernel) - seen
+        slopes = fourier.gradient(point.reshape(shape))
+        size = np.sqrt((slopes**2).sum(0) + 1e-8)
+        pull = fourier.convolve(residual, kernel[::-1, ::-1])
+        pull += 0.03**1.5 * fourier.gradient_adjoint(slopes / size)
+        return (residual**2).sum() / 2 + 0.03**1.5 * size.sum(), pull.ravel()
+
+    best = optimize.minimize(cost, seen.ravel(), jac=True, method="L-BFGS-B")
+    found = total_variation(data, TotalVariation(turns=200))
+    assert cost(found.ravel())[0] == pytest.approx(best.fun, rel=0.005)
+
+
+def test_the_default_prior_keeps_texture_better_than_total_variation():
+    y, x = np.mgrid[:128, :128]
+    woven = 0.5 + 0.2 * np.sin(0.5 * x + 0.002 * y**2) + 0.2 * np.sin(0.4 * y - 0.003 * x**2)
+    frame = blurred(woven, KERNEL, noise=0.01)
+    plain = restored(frame, overrides={"image.prior.use": "total-variation"})
+    assert psnr(restored(frame), woven) > psnr(plain, woven) + 0.5
+
+
+def test_two_frames_beat_either():
+    frames, kernels = pair(SHARP, noise=0.01), [shake(1), shake(2)]
+    alone = max(psnr(restored(*one), SHARP) for one in zip(frames, kernels, strict=True))
+    assert psnr(restored(frames, kernels), SHARP) > alone + 1.5
+
+
+def test_bright_content_at_the_edge_leaves_no_frame():
+    wide = scene(160)
+    wide[:22, 60:100] = 1.5
+    frame, truth = blurred(wide, KERNEL)[16:-16, 16:-16], wide[16:-16, 16:-16]
+    rim = np.pad(np.zeros((112, 112), bool), 8, constant_values=True)
+    assert psnr(restored(frame)[rim], truth[rim]) > psnr(frame[rim], truth[rim]) + 6
+
+
+@pytest.mark.parametrize("level", [0, 7.5])
+@pytest.mark.parametrize("psf", [KERNEL, None], ids=["known", "blind"])
+def test_flat_stays_flat(level, psf):
+    flat = np.full((64, 64), level, "f4")
+    np.testing.assert_allclose(restored(flat, psf), level, atol=1e-4)
+
+
+def test_a_large_area_of_zeros_stays_dark():
+    left = SHARP * (np.arange(128) < 64)
+    result = restored(blurred(left, KERNEL, noise=0).round(6))
+    assert np.abs(result[:, 80:]).mean() < 0.01 * SHARP.mean()
+
+
+@pytest.mark.parametrize("shape", [(17, 17), (61, 127), (19, 301)])
+def test_any_shape_comes_back_unmoved(shape):
+    sharp = scene(*shape)
+    result = restored(blurred(sharp, KERNEL))
+    assert result.shape == shape
+    moved = [np.roll(result, step, axis) for step in (-1, 1) for axis in (0, 1)]
+    assert psnr(result, sharp, 2) > max(psnr(other, sharp, 2) for other in moved)
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(1e-12, 0), (6e4, 0), (1e30, 0), (3, -2)])
+def test_units_and_flux_are_kept(gain, offset):
+    result = (restored(gain * FRAME + offset) - offset) / gain
+    np.testing.assert_allclose(result, restored(FRAME), atol=2e-3)
+    assert result.mean() == pytest.approx(SHARP.mean(), rel=0.005)
+
+
+def test_missing_and_masked_pixels_do_not_spread():
+    frame, mask = FRAME.copy(), np.zeros((128, 128), bool)
+    frame[30:33, 40:43], frame[90, 20] = np.nan, np.inf
+    frame[60:64, 80:84], mask[60:64, 80:84] = 0, True
+    assert psnr(restored(frame, mask=mask), SHARP) > psnr(restored(FRAME), SHARP) - 1
+
+
+@pytest.mark.parametrize("shape", [(5, 5), (4, 6)])
+def test_a_point_returns_to_its_place(shape):
+    kernel = np.random.default_rng(0).uniform(size=shape) ** 4
+    star = np.zeros((64, 64))
+    star[30, 21] = 1
+    result = restored(blurred(star, kernel / kernel.sum(), noise=1e-4), kernel)
+    assert result[30, 21] > 0.8
+
+
+@pytest.mark.parametrize("tile", [64, 97])
+@pytest.mark.parametrize(("count", "likeness"), [(1, 47), (2, 55)])
+def test_tiled_equals_whole_with_dark_and_bright_halves_and_a_sliver(tile, count, likeness):
+    sharp = scene(195) * np.where(np.arange(195) < 100, 0.1, 1)
+    frames, kernels = pair(sharp)[:count], [shake(1), shake(2)][:count]
+    assert (
+        psnr(restored(frames, kernels, tile=tile), restored(frames, kernels, tile=256)) > likeness
+    )
+
+
+@pytest.mark.parametrize("prior", ["sparse-dct", "total-variation"])
+def test_more_iterations_never_diverge(prior):
+    few, many = (
+        psnr(restored(FRAME, overrides={"image.prior": {"use": prior, "turns": turns}}), SHARP)
+        for turns in (10, 150)
+    )
+    assert many > few - 0.3
+
+
+def test_a_clipped_light_does_not_ring():
+    light = 0.5 * SHARP
+    light[60:67, 60:67] = 12
+    frame = (blurred(light, KERNEL).clip(0, 1) * 255).round().astype("u1")
+    far = np.pad(np.zeros((32, 32), bool), 48, constant_values=True)
+    careful, naive = (restored(frame, overrides={"image.light_turns": n}) / 255 for n in (50, 0))
+    assert psnr(careful[far], light[far]) > psnr(naive[far], light[far]) + 2
+    assert psnr(careful, light.clip(0, 1)) > psnr(naive, light.clip(0, 1))
+
+
+def line(degrees):
+    along = np.linspace(-6, 6, 200)
+    return trail(np.outer([-np.sin(np.radians(degrees)), np.cos(np.radians(degrees))], along), 17)
+
+
+def bell(sigma):
+    return np.outer(*[signal.windows.gaussian(17, sigma)] * 2) / (2 * np.pi * sigma**2)
+
+
+@pytest.mark.parametrize(("true", "given"), [(line(10), line(22)), (bell(1.5), bell(2.2))])
+def test_a_psf_that_is_a_little_wrong_is_corrected_and_a_right_one_is_not(true, given):
+    sharp = scene(200)
+    frame = blurred(sharp, true)
+    corrected = restore(frame, psf=given)
+    as_given = restored(frame, given, overrides={"psf.enabled": False})
+    assert psnr(corrected["image"].values, sharp) > psnr(as_given, sharp) + 3
+    assert "psf.enabled=false" in corrected.attrs["record"]["notices"][-1]
+    np.testing.assert_allclose(
+        restore(frame, psf=true)["psf"].squeeze(), true / true.sum(), atol=1e-4
+    )
