@@ -12,6 +12,9 @@ from .inputs import Inputs
 from .ports import FRAMES, Array, Port, Window
 from .warp import REACH, corners, project, translation, warp
 
+NO_DATA = 1e19
+"""Floats this large, and far above the picture's own, are how files mark missing pixels."""
+
 
 @dataclass(frozen=True)
 class Frames:
@@ -117,10 +120,10 @@ class Frames:
     def _read_own(self, frame: int, rows: slice, columns: slice) -> tuple[Array, Array]:
         samples = self.inputs.sources[frame].read(rows, columns)
         pixels = self._to_working(samples, frame)
-        floating = samples.dtype.kind == "f"
-        known = (
-            np.asarray(np.isfinite(pixels).all(0)) if floating else np.ones(pixels.shape[1:], bool)
-        )
+        known = np.ones(pixels.shape[1:], bool)
+        if samples.dtype.kind == "f":
+            limit = np.float64(max(NO_DATA, 1e9 * float(self._table["unit"][frame])))
+            known &= (np.isfinite(pixels) & (np.abs(samples) < limit)).all(0)
         if mask := self.inputs.mask:
             ends = (
                 slice(min(s.start, n), min(s.stop, n))

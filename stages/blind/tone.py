@@ -4,8 +4,9 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from .. import journal
+from ..errors import InputError
 from ..frames import Frames
-from ..ports import Psfs, centres_of
+from ..ports import Array, Psfs, centres_of
 from ..prepare.crop import cut_patches
 from ..prepare.exposure import match_exposure
 from ..prepare.load import normalised, samples_of
@@ -61,16 +62,28 @@ def _fit(frames: Frames, psf: Psfs) -> float:
     return spectral_cost(patch, points((1, 1), 1), size) - spectral_cost(patch, kernels, size)
 
 
+def _check_for_negatives(samples: Array, name: str) -> None:
+    """A tone curve starts at zero, so whatever lies below is lost."""
+    share = float(np.mean(samples < 0))
+    fault = f"{name}: {share:.1%} of the samples are negative, and a gamma turns them into 0."
+    if share > 0.5:
+        raise InputError(f"{fault} Such data is linear already: leave gamma unset.")
+    if share > 0.001:
+        journal.warn(fault)
+
+
 def _linearised(frames: Frames, gamma: float) -> Frames:
     if gamma == 1:
         return frames
     old = frames.calibration
     blank = np.zeros_like(old["gain"].values)
     stored = frames.calibrated(gain=blank + 1, offset=blank)
+    value, known = samples_of(stored, 0)
+    seen = value[np.broadcast_to(known, value.shape)]
+    _check_for_negatives(seen, frames.inputs.sources[0].name)
     linear = normalised(stored.calibrated(gamma=np.full(len(blank), gamma)))
     # One noise level must serve, so it is the one at a typical brightness.
-    value, known = samples_of(stored, 0)
-    slopes = gamma * np.maximum(value[np.broadcast_to(known, value.shape)], 0.01) ** (gamma - 1)
+    slopes = gamma * np.maximum(seen, 0.01) ** (gamma - 1)
     scale = np.sqrt(np.mean(slopes**2)) * linear.calibration["gain"].mean() / old["gain"][0].mean()
     linear = linear.calibrated(noise=old["noise"].values * float(scale))
     gain, offset = (linear.calibration[name].values.copy() for name in ("gain", "offset"))

@@ -64,7 +64,9 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
 
 def _glare(clipped: Array) -> Array:
     """Clipped pixels (frame, y, x), and the rims of clipped areas, which a light's trail rules."""
-    clipped = np.asarray(clipped.any(1))
+    # A channel that is clipped all over is constant, and must not hide the others.
+    blank = np.asarray(clipped.all((2, 3), keepdims=True))
+    clipped = np.asarray((clipped & ~blank).any(1) | blank.all(1))
     if not clipped.any():
         return clipped
     areas = ndimage.minimum_filter(clipped, (1, 2, 2))

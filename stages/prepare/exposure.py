@@ -54,7 +54,7 @@ def _local_means(frames: Frames, frame: int, transform: Array) -> tuple[Array, A
         factor = max(1, min(a.shape[1:]) // _CELLS)
         pair = np.stack([a, b])
         clipped = (pair >= ceilings[..., None, None]).any((0, 1))
-        weight = (binned(known_a & known_b, factor) > 0.9).astype(float)
+        weight = _well_covered(binned(known_a & known_b, factor)).astype(float)
         share = ndimage.gaussian_filter(weight, 1.5, mode="constant")
         sums = ndimage.gaussian_filter(
             binned(pair, factor) * weight, (0, 0, 1.5, 1.5), mode="constant"
@@ -67,6 +67,12 @@ def _local_means(frames: Frames, frame: int, transform: Array) -> tuple[Array, A
         good &= unclipped
     reference, moving = np.concatenate(means, axis=2)[..., good]
     return reference, moving
+
+
+def _well_covered(cover: Array) -> Array:
+    """The cells that are nearly whole or, if gaps are scattered all over, not nearly empty."""
+    whole, touched = cover > 0.9, cover > 0
+    return touched if touched.mean() > 0.5 and 2 * whole.sum() < touched.sum() else whole
 
 
 def _fit_line(moving: Array, reference: Array, black: float) -> tuple[float, float]:

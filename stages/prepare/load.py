@@ -6,11 +6,11 @@ from pydantic import Field, PositiveFloat
 
 from .. import journal
 from ..errors import InputError
-from ..frames import Frames
+from ..frames import NO_DATA, Frames
 from ..inputs import Inputs, Source
 from ..ports import Array
 from ..registry import Parameters, stage
-from .noise import noise_level
+from .noise import is_riddled, noise_between_gaps, noise_level
 from .sampling import binned, spread_boxes
 
 _LEAST_NOISE = 3e-4  # of the range: single precision and real PSFs support no more
@@ -83,19 +83,26 @@ def _top(source: Source, inputs: Inputs) -> float:
 
 def _unit(source: Source, inputs: Inputs) -> float:
     """A typical large sample, so that no choice of units overflows single precision."""
-    if np.isfinite(top := _top(source, inputs)):
-        return top
     first = inputs.sources[0]
-    blocks = [first.read(*box).astype(float).ravel() for box in spread_boxes(first.shape, 64, 3)]
+    if (source.dtype.kind == "f") != (first.dtype.kind == "f"):
+        # Floats have no full scale to set beside that of whole numbers.
+        return _unit(first, inputs) * _typical(source) / _typical(first)
+    return top if np.isfinite(top := _top(source, inputs)) else _typical(first)
+
+
+def _typical(source: Source) -> float:
+    blocks = [source.read(*box).astype(float).ravel() for box in spread_boxes(source.shape, 64, 3)]
     sizes = np.abs(np.concatenate(blocks))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    if (sizes < NO_DATA).any() and (sizes == sizes.max()).mean() > 0.1:  # a no-data mark
+        sizes = sizes[sizes < NO_DATA]
     return float(np.median(sizes)) if sizes.size else 1.0
 
 
 def _noise(frames: Frames, frame: int) -> float:
     value, known = samples_of(frames, frame)
     valid = known & (value < frames.ceiling(frame)[:, None, None])
-    measured = noise_level(value, valid)
+    measured = (noise_between_gaps if is_riddled(known) else noise_level)(value, valid)
     row = frames.calibration.isel(frame=frame)
     whole_numbers = frames.inputs.sources[frame].dtype.kind != "f"
     rounding = float(row["gain"].mean() / row["unit"]) / np.sqrt(12) if whole_numbers else 0

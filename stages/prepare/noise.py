@@ -1,5 +1,7 @@
 """Measuring noise apart from the scene."""
 
+import math
+
 import numpy as np
 from scipy import fft
 
@@ -10,6 +12,8 @@ _ORDER = np.add.outer(np.arange(_SIDE), np.arange(_SIDE))
 _COARSE, _FINE = (_ORDER > 0) & (_ORDER < 7), _ORDER >= 9
 _QUIET_SHARE = 0.1
 _LEAST_BLOCKS = 48
+_LEAST_RUNS = 100
+_MEDIAN_SIZE = 0.6745  # of a standard normal variable
 
 
 def noise_level(pixels: Array, valid: Array) -> float:
@@ -26,6 +30,28 @@ def noise_level(pixels: Array, valid: Array) -> float:
     count = max(int(_QUIET_SHARE * len(blocks)), _LEAST_BLOCKS)
     quiet = energy[np.argsort(energy[:, _COARSE].sum(1))[:count]]
     return float(np.sqrt(np.median(quiet[:, _FINE].mean(0))))
+
+
+def is_riddled(known: Array) -> bool:
+    """Whether gaps are so scattered that `noise_level` finds too few whole blocks."""
+    blocks = _blocks(known)
+    needed = min(_LEAST_BLOCKS, _QUIET_SHARE * blocks.any((1, 2)).sum())
+    return bool(blocks.all((1, 2)).sum() < needed)
+
+
+def noise_between_gaps(pixels: Array, valid: Array) -> float:
+    """The noise's standard deviation, from differences along the longest runs of `valid` pixels.
+
+    Some of the scene is taken for noise, which errs on the safe side.
+    """
+    gapped = np.where(valid, pixels, np.nan)
+    for order in (4, 3, 2, 1):
+        steps = np.concatenate([np.diff(gapped, order, axis).ravel() for axis in (-2, -1)])
+        steps = np.abs(steps[np.isfinite(steps)])
+        if len(steps) >= _LEAST_RUNS:
+            break
+    spread = _MEDIAN_SIZE * math.sqrt(math.comb(2 * order, order))
+    return float(np.median(steps) / spread) if len(steps) else 0.0
 
 
 def _blocks(pixels: Array) -> Array:

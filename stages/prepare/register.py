@@ -64,7 +64,9 @@ def register(frames: Frames, settings: Register, psf: Psfs | None = None) -> Fra
                 transform[frame] = _placed(frames, frame, transform[frame], psf)
         exposure = match_exposure(frames, frame, transform[frame])
         if exposure.likeness < _LEAST_LIKENESS:
-            usable[frame] = _leave_out(frames, frame, "could not be matched with the first frame")
+            blank = "" if np.ptp(seen[0][0]) else ", which is blank (put another frame first)"
+            reason = f"could not be matched with the first frame{blank}"
+            usable[frame] = _leave_out(frames, frame, reason)
         elif settings.match_gain:
             gain[frame], offset[frame] = exposure.applied_to(gain[frame], offset[frame])
             noise[frame] *= exposure.gain.mean()

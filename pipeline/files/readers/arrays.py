@@ -65,7 +65,13 @@ def open_array(array: Any, name: str) -> Raster:
             raise InputError(f"{name} is a {kind}; give a path, or a NumPy, Dask or xarray array.")
         array = np.asarray(array)
     _check_sizes_known(array.shape, name)
-    return Raster(partial(_read, array), array.shape, np.dtype(array.dtype), "?" * len(array.shape))
+    dtype, axes = np.dtype(array.dtype), "?" * len(array.shape)
+    return Raster(partial(_read, array), array.shape, dtype, axes, _metadata_for(dtype))
+
+
+def _metadata_for(dtype: np.dtype[Any]) -> Metadata:
+    """Booleans are read as bytes, which must not rise above 1."""
+    return Metadata(ceiling=1.0 if dtype.kind == "b" else None)
 
 
 def _check_sizes_known(shape: tuple[float, ...], name: str) -> None:
@@ -78,7 +84,8 @@ def _open_labelled(array: xr.DataArray) -> Raster:
     names: tuple[str, ...] = ()
     if "c" in axes and (labels := array[array.dims[axes.index("c")]]).dtype.kind in "UOT":
         names = tuple(map(str, labels.values))
-    axes, metadata = with_colour(axes, array.shape, Metadata(channel_names=names))
+    metadata = _metadata_for(array.dtype).but(channel_names=names)
+    axes, metadata = with_colour(axes, array.shape, metadata)
     if "x" in axes:
         rows, columns = (array[array.dims[axes.index(axis)]] for axis in "yx")
         metadata = metadata.with_pixel_size(_step(rows), _step(columns), columns.attrs.get("units"))
