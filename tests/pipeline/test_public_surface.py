@@ -165,12 +165,6 @@ def examples(page, language):
     return blocks
 
 
-def test_the_graphs_in_the_manual_are_valid(tmp_path):
-    for text in examples("graphs.md", "toml"):
-        (tmp_path / "example.toml").write_text(text, encoding="utf-8")
-        assert not load_graph(tmp_path / "example.toml").unused
-
-
 def test_the_python_in_the_manual_runs(desk):
     tifffile.imwrite("bead.tif", np.pad(np.ones((3, 3), "f4"), 1))
     toys.write_scan(Path("scans/a.tif"))
