@@ -21,7 +21,7 @@ _FIRST_TOTAL = 1e5  # the sum S of the first α
 
 
 class Dirichlet(Parameters):
-    prior: Literal["identity", "laplacian"] = Field(
+    kernel_prior: Literal["identity", "laplacian"] = Field(
         "identity", description="The operator C of the kernel's prior ‖Ch‖²."
     )
     weight: NonNegativeFloat = Field(
@@ -44,7 +44,7 @@ def dirichlet(level: Level, estimate: Estimate, settings: Dirichlet) -> Array:
     weight = settings.weight * pixels / 256**2
 
     def fit(equations: NormalEquations, kernel: Array) -> Array:
-        matrix = _with_prior(equations.matrix, settings.prior, weight)
+        matrix = _with_prior(equations.matrix, settings.kernel_prior, weight)
         cost = Divergence(matrix, equations.target, settings.entropy)
         start = np.maximum(kernel.ravel().astype(float) * _FIRST_TOTAL, settings.lower_bound)
         alpha = _descend(cost, start, settings)

@@ -22,7 +22,7 @@ _MOST_UNKNOWNS = 20_000
 
 class Polish(Parameters):
     sparsity: NonNegativeFloat = Field(20, description="Weight of the prior on the PSFs.")
-    rounds: PositiveInt = Field(3, description="Times that the scene's spectrum is fitted anew.")
+    turns: PositiveInt = Field(3, description="Times that the scene's spectrum is fitted anew.")
 
 
 @stage("polish-psf")
@@ -55,7 +55,7 @@ def polish_psf(patches: Patches, psf: Psfs, settings: Polish) -> Psfs:
 
 def _polished(patch: Patch, kernels: Array, settings: Polish) -> Array:
     canvas = patch.completed(kernels)
-    for turn in range(settings.rounds):
+    for turn in range(settings.turns):
         if turn:
             complete_canvas(canvas, kernels, patch.noise, steps=8)
         model = fit_scene(canvas, kernels, float(patch.noise.mean()))

@@ -18,7 +18,7 @@ class RefinePsf(Parameters):
     exponent: float = Field(0.5, gt=0, le=1, description="The p of the ℓp prior on the PSFs.")
     weight: PositiveFloat = Field(0.003, description="Its weight, for PSFs whose peak is 1.")
     common_size: PositiveInt = Field(7, description="The support of the blur that all share.")
-    rounds: PositiveInt = Field(10, description="Alternations between PSFs and common blur.")
+    turns: PositiveInt = Field(10, description="Alternations between PSFs and common blur.")
 
 
 @stage("refine-psf", per_patch=True, min_frames=2)
@@ -40,7 +40,7 @@ def _refine(rough: Array, settings: RefinePsf) -> Array:
     sharp = rough = rough / np.mean(rough.max((-2, -1)))
     common = ndimage.gaussian_filter(points((), size).astype(float), _FIRST_WIDTH)
     blurred = transfer(rough, shape)
-    for _ in range(settings.rounds):
+    for _ in range(settings.turns):
         ridge = settings.weight / (sharp ** (2 - settings.exponent) + _SMOOTHING)
         blur = transfer(common, shape)
         sharp = _fit(power(blur), blur.conj() * blurred, sharp, ridge)

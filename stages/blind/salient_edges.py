@@ -41,7 +41,7 @@ def salient_edges(level: Level, estimate: Estimate, settings: SalientEdges) -> A
 
 
 def cartoon(canvas: Canvas, kernels: Array, cost: float, haste: float = 2) -> Array:
-    """Minimise meanₖ ‖hₖ ∗ u − gₖ‖² + cost · ‖∇u‖₀ by half-quadratic splitting (Xu et al. 2011)."""
+    """Minimise meanₖ ‖hₖ ∗ u − gₖ‖² + cost · ‖∇u‖₀ by half-quadratic splitting."""
     blur = transfer(kernels, canvas.shape)
     evidence, strength = (blur.conj() * forward(canvas.observed)).mean(0), power(blur).mean(0)
     roughness = gradient_power(*canvas.shape)

@@ -16,6 +16,7 @@ from .steps import Estimate, Level
 
 _EDGES_FOR, _EDGES_AGAINST = 0.25, 0.06  # weights beside the spectrum; edges lean to no blur
 _COMPACT_DOUBT = 6
+_SMALL_AREA = 22  # pixels
 _CLEARLY_WORSE = 1.25
 _SPRAWL = 3  # a PSF as wide as the patch must leave the safe alternative this much further behind
 
@@ -85,10 +86,10 @@ def _shows(frame: Patch, kernel: Array, evidence: float) -> bool:
     edges = edge_energy(frame, point) - edge_energy(frame, kernel)
     if edges > 0:
         return max(spectrum, 0) + _EDGES_FOR * edges > evidence
+    # A large PSF can mimic the ripples of a regular pattern, so the edges then count for more.
+    against = _EDGES_AGAINST * max(1, 1 / float(np.square(kernel).sum()) / _SMALL_AREA)
     # A scene's own grain also yields a PSF that is nearly a point, but that costs edges.
-    return spectrum + _EDGES_AGAINST * edges > evidence * (
-        _COMPACT_DOUBT if _is_compact(kernel) else 1
-    )
+    return spectrum + against * edges > evidence * (_COMPACT_DOUBT if _is_compact(kernel) else 1)
 
 
 def _is_compact(kernel: Array) -> bool:

@@ -31,7 +31,7 @@ class Grid(Parameters):
     )
     size: int | None = Field(None, ge=32, description="A patch's side: four blurs, or 128 px.")
     count: int = Field(7, ge=2, le=32, description="Patches along a side, at most.")
-    frames: PositiveInt = Field(3, description="Frames to use, at most; each costs much time.")
+    most_frames: PositiveInt = Field(3, description="Frames to use, at most; each costs much time.")
 
 
 @stage("grid")
@@ -55,7 +55,7 @@ def grid(frames: Frames, patches: Patches, psf: Psfs, settings: Grid) -> Patches
             f"{frames.shape[2]} × {frames.shape[1]} px. Use the default graph."
         )
     roomy = min(frames.shape[1:]) >= 3 * side and blur <= _WIDEST_BLUR
-    best = _best_frames(patches, settings.frames)
+    best = _best_frames(patches, settings.most_frames)
     psf = psf.sel(frame=best)
     frames = frames.calibrated(usable=np.isin(frames.calibration["frame"], best))
     wanted = settings.always or (roomy and _corners_differ(frames, psf, side, settings))
@@ -94,5 +94,5 @@ def _corners_differ(frames: Frames, psf: Psfs, side: int, settings: Grid) -> boo
     if len(gains) < 2:
         return False
     # Edges hardly tell how wide a round blur is. In one photograph, soft corners are often meant.
-    softer = len(kernels) > 1 and np.median(softenings) > _SOFTER
+    softer = len(kernels) > 1 and np.median(softenings) > _SOFTER and np.median(gains) > 0
     return bool(softer or np.median(gains) > settings.evidence)

@@ -80,7 +80,7 @@ def canvas_for(size: int) -> tuple[int, int]:
 def shake_model(places: Array, frames: int, size: int) -> FieldModel:
     """Camera shake: a part holds the time spent at each shift, for one angle of roll.
 
-    A roll moves each point across its radius (Gupta et al. 2010).
+    A roll moves each point across its radius.
     """
     centre = (places.min(0) + places.max(0)) / 2
     radius = max(float(np.linalg.norm(places - centre, axis=1).max()), 1)

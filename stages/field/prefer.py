@@ -20,13 +20,13 @@ class PreferField(Parameters):
 
 @stage("prefer-field")
 def prefer_field(
-    uniform: Psfs, settings: PreferField, field: Psfs | None = None, patches: Patches | None = None
+    uniform: Psfs, settings: PreferField, field: Psfs | None = None, grid: Patches | None = None
 ) -> Psfs:
     """Take the field if there is one and it explains the patches better."""
     if (
         field is None
-        or patches is None
-        or (settings.evidence and _gain(uniform, field, patches) < settings.evidence)
+        or grid is None
+        or (settings.evidence and _gain(uniform, field, grid) < settings.evidence)
     ):
         journal.choose("blur", "uniform")
         return uniform

@@ -23,7 +23,7 @@ class Deconvolve(Parameters):
     prior: Prior = Field(
         {"use": "sparse-dct"}, validate_default=True, description="What sharp pictures look like."
     )
-    light_turns: NonNegativeInt = Field(
+    light_iterations: NonNegativeInt = Field(
         50, description="Iterations around clipped lights; 0 takes clipped pixels as they are."
     )
 
@@ -40,7 +40,7 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
     """Remove a known blur from all frames together."""
 
     def solve(window: Window, kernels: Array) -> Array:
-        value = without_lights(window, kernels, settings.light_turns)
+        value = without_lights(window, kernels, settings.light_iterations)
         data = DataTerm(window.assign(value=window["value"].copy(data=value)), kernels)
         return data.canvas.crop(settings.prior(data))
 

@@ -17,7 +17,7 @@ _SMOOTHING, _FLAT = np.float32(0.002), np.float32(0.02)
 _HEADROOM = 1.1
 
 
-def without_lights(window: Window, kernels: Array, turns: int) -> Array:
+def without_lights(window: Window, kernels: Array, iterations: int) -> Array:
     """The frames' values as if nothing in the scene had been brighter than the sensor can hold.
 
     Around each clipped area the scene is found by Richardson and Lucy's method, which lets a
@@ -25,7 +25,7 @@ def without_lights(window: Window, kernels: Array, turns: int) -> Array:
     """
     value, ceiling = window["value"].values, window["ceiling"].values[..., None, None]
     size = extent(kernels, lost=0.01)
-    if not turns or size < 3 or (value.max((2, 3), keepdims=True) < ceiling).all():
+    if not iterations or size < 3 or (value.max((2, 3), keepdims=True) < ceiling).all():
         return value
     known, black = window["known"].values, window.attrs["black"] - _PEDESTAL
     clipped = _clipped_cells(((value >= ceiling).any(1) & known).any(0), window)
@@ -44,7 +44,9 @@ def without_lights(window: Window, kernels: Array, turns: int) -> Array:
         )
         part = value[..., rows, columns]
         share = ndimage.uniform_filter(blend[np.ix_(cell_y[rows], cell_x[columns])], _CELL + 1)
-        dimmed = _dimmed(part - black, known[:, rows, columns], ceiling - black, kernels, turns)
+        dimmed = _dimmed(
+            part - black, known[:, rows, columns], ceiling - black, kernels, iterations
+        )
         part += share * (dimmed + black - part)
     return value
 
@@ -78,7 +80,7 @@ def _merged(boxes: list[tuple[slice, ...]]) -> list[tuple[slice, ...]]:
     return done
 
 
-def _dimmed(light: Array, known: Array, ceiling: Array, kernels: Array, turns: int) -> Array:
+def _dimmed(light: Array, known: Array, ceiling: Array, kernels: Array, iterations: int) -> Array:
     canvas = lay_out(np.maximum(light, _PEDESTAL), known, kernels.shape[-1])
     blur = transfer(kernels, canvas.shape)
     coverage = known.mean((1, 2)) ** 4
@@ -87,7 +89,7 @@ def _dimmed(light: Array, known: Array, ceiling: Array, kernels: Array, turns: i
     there, back = blur[best], blur[best].conj() / len(best)
     scene = observed.mean(0)
     ahead, top = scene.copy(), np.float32(_HEADROOM * ceiling[0].max())
-    for turn in range(turns):
+    for turn in range(iterations):
         ratios = inverse(there * forward(ahead), canvas.shape)
         _compare(ratios, observed, seen, limits.astype(np.float32))
         factors = inverse((back * forward(ratios)).sum(0), canvas.shape)

@@ -17,9 +17,12 @@ _GRIDS = np.array([(0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5
 
 class SparseDct(Parameters):
     weight: PositiveFloat = Field(1, description="Multiplies the noise that is assumed.")
-    turns: int = Field(6, ge=2, description="Iterations.")
+    iterations: int = Field(6, ge=2, description="Iterations.")
     grids: int = Field(
-        4, ge=2, le=8, description="Shifted block grids in the last two turns; half as many before."
+        4,
+        ge=2,
+        le=8,
+        description="Shifted block grids in the last two iterations; half as many before.",
     )
 
 
@@ -28,14 +31,14 @@ def sparse_dct(data: DataTerm, settings: SparseDct) -> Array:
     """Shrink overlapping 8 × 8 DCT blocks, with a threshold that falls toward the noise.
 
     This is half-quadratic splitting with a denoiser as the proximal step. Unlike total
-    variation it keeps texture, and it needs few turns.
+    variation it keeps texture, and it needs few iterations.
     """
     noise = settings.weight * data.noise
     last = 0.385 * noise**0.65
-    thresholds = np.geomspace(max(_FIRST_THRESHOLD, last), last, settings.turns).tolist()
-    trust = np.geomspace(4.2, 1.4, settings.turns).tolist()
+    thresholds = np.geomspace(max(_FIRST_THRESHOLD, last), last, settings.iterations).tolist()
+    trust = np.geomspace(4.2, 1.4, settings.iterations).tolist()
     clean = before = _denoised(data.start(), thresholds[0], 0, data, settings)
-    for turn in range(1, settings.turns):
+    for turn in range(1, settings.iterations):
         stiffness = trust[turn] * (noise / thresholds[turn]) ** 2
         force = stiffness * (1 + _MOMENTUM) * clean
         force -= stiffness * _MOMENTUM * before
@@ -47,7 +50,7 @@ def sparse_dct(data: DataTerm, settings: SparseDct) -> Array:
 def _denoised(
     latent: Array, threshold: float, turn: int, data: DataTerm, settings: SparseDct
 ) -> Array:
-    grids = settings.grids if turn >= settings.turns - 2 else settings.grids // 2
+    grids = settings.grids if turn >= settings.iterations - 2 else settings.grids // 2
     # Blocks lie on the picture's own lattice, so that tiles agree where they meet.
     offsets = (
         _GRIDS[:grids] + np.subtract((3 * turn, 5 * turn + turn // 2 * 2), data.origin)

@@ -13,7 +13,7 @@ _THRESHOLD = 0.04  # sets the augmented Lagrangian's penalty, and so only the sp
 
 class TotalVariation(Parameters):
     weight: PositiveFloat = Field(1, description="Multiplies the weight that the noise calls for.")
-    turns: PositiveInt = Field(20, description="Iterations.")
+    iterations: PositiveInt = Field(20, description="Iterations.")
 
 
 @stage("total-variation", role="prior")
@@ -23,7 +23,7 @@ def total_variation(data: DataTerm, settings: TotalVariation) -> Array:
     stiffness = penalty * gradient_power(*data.canvas.shape)
     latent = data.start()
     excess = np.zeros((2, *latent.shape), np.float32)
-    for _ in range(settings.turns):
+    for _ in range(settings.iterations):
         slopes = gradient(latent) + excess
         squares = np.square(slopes).sum(0)
         size = np.sqrt(squares.mean(0) if data.colour else squares)

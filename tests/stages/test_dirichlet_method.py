@@ -39,14 +39,16 @@ def fit_to_true_picture(**settings):
 
 @pytest.mark.parametrize("prior", ["identity", "laplacian"])
 def test_kernels_of_several_frames_are_found_positive_and_sum_to_one(prior):
-    kernels = fit_to_true_picture(prior=prior)
+    kernels = fit_to_true_picture(kernel_prior=prior)
     assert kernels.min() > 0
     assert kernels.sum((1, 2)) == pytest.approx(1, abs=1e-6)
     assert kernel_error(kernels, [HOOK, BEND]) < 0.02
 
 
 def test_laplacian_prior_gives_smoother_kernels_than_the_identity():
-    plain, smooth = (fit_to_true_picture(prior=p, weight=100) for p in ("identity", "laplacian"))
+    plain, smooth = (
+        fit_to_true_picture(kernel_prior=p, weight=100) for p in ("identity", "laplacian")
+    )
     assert ndimage.laplace(smooth[0]).std() < 0.5 * ndimage.laplace(plain[0]).std()
 
 

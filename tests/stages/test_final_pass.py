@@ -32,7 +32,7 @@ def test_total_variation_reaches_the_minimum_that_scipy_finds():
         return (residual**2).sum() / 2 + 0.03**1.5 * size.sum(), pull.ravel()
 
     best = optimize.minimize(cost, seen.ravel(), jac=True, method="L-BFGS-B")
-    found = total_variation(data, TotalVariation(turns=200))
+    found = total_variation(data, TotalVariation(iterations=200))
     assert cost(found.ravel())[0] == pytest.approx(best.fun, rel=0.005)
 
 
@@ -116,7 +116,7 @@ def test_tiled_equals_whole_with_dark_and_bright_halves_and_a_sliver(tile, count
 @pytest.mark.parametrize("prior", ["sparse-dct", "total-variation"])
 def test_more_iterations_never_diverge(prior):
     few, many = (
-        psnr(restored(FRAME, overrides={"image.prior": {"use": prior, "turns": turns}}), SHARP)
+        psnr(restored(FRAME, overrides={"image.prior": {"use": prior, "iterations": turns}}), SHARP)
         for turns in (10, 150)
     )
     assert many > few - 0.3
@@ -127,7 +127,9 @@ def test_a_clipped_light_does_not_ring():
     light[60:67, 60:67] = 12
     frame = (blurred(light, KERNEL).clip(0, 1) * 255).round().astype("u1")
     far = np.pad(np.zeros((32, 32), bool), 48, constant_values=True)
-    careful, naive = (restored(frame, overrides={"image.light_turns": n}) / 255 for n in (50, 0))
+    careful, naive = (
+        restored(frame, overrides={"image.light_iterations": n}) / 255 for n in (50, 0)
+    )
     assert psnr(careful[far], light[far]) > psnr(naive[far], light[far]) + 2
     assert psnr(careful, light.clip(0, 1)) > psnr(naive, light.clip(0, 1))
 
