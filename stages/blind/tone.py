@@ -57,7 +57,8 @@ def _fit(frames: Frames, psf: Psfs) -> float:
     patch = channels_of(patches)[0].busiest(max(256, 4 * psf.sizes["dy"]))
     kernels = search(patch, kernels_of(psf, 0)[:_MOST_FRAMES], briefly(levels=1), [])
     if len(kernels) > 1:
-        return float(patch.noise.mean() / (disagreement(patch, kernels).mean() + 1e-12))
+        # Frames cannot agree better than their noise: a dark patch only seems to, in linear light.
+        return min(float(patch.noise.mean() / (disagreement(patch, kernels).mean() + 1e-12)), 1)
     size = kernels.shape[-1]
     return spectral_cost(patch, points((1, 1), 1), size) - spectral_cost(patch, kernels, size)
 

@@ -117,7 +117,10 @@ def _safe_kernels(patch: Patch, size: int) -> Array:
 def _explain(kernels: Array, where: str) -> None:
     subject = "the picture" if len(kernels) == 1 else "the sharpest frame"
     if _is_compact(kernels[[np.square(kernels).sum((1, 2, 3)).argmax()]]):
-        journal.notice(f"{subject} shows no clear blur{where}, so it is only denoised.")
+        journal.notice(
+            f"no clear blur was found{where}, so {subject} is only denoised. "
+            "If it is blurred, more frames can help."
+        )
     else:
         journal.warn(
             f"no estimate of the blur{where} could be trusted, so {subject} is only denoised. "

@@ -138,3 +138,11 @@ def test_fluorescence_channels_get_a_psf_each():
     found = resized(restore(frame)["psf"].values.squeeze(), 15)
     errors = np.linalg.norm(found[:, None] - kernels, axis=(2, 3))
     assert errors.diagonal().max() < 0.5 * np.fliplr(errors).diagonal().min()
+
+
+def test_frames_that_agree_within_their_noise_keep_their_curve_despite_a_bright_blank_area():
+    sharp = np.hstack([0.3 * SHARP[:, :120], np.full((160, 40), 0.9)])
+    frames = [
+        (255 * np.dstack([frame] * 3)).round().clip(0).astype("u1") for frame in pair(sharp, 0.01)
+    ]
+    assert choices(restore(frames))["tone.gamma"] == 1
