@@ -141,7 +141,7 @@ def test_fluorescence_channels_get_a_psf_each():
 
 
 def test_frames_that_agree_within_their_noise_keep_their_curve_despite_a_bright_blank_area():
-    sharp = np.hstack([0.3 * SHARP[:, :120], np.full((160, 40), 0.9)])
+    sharp = np.hstack([0.1 + 0.2 * scene(96, 320), np.linspace(np.full(96, 0.28), 0.9, 320).T])
     frames = [
         (255 * np.dstack([frame] * 3)).round().clip(0).astype("u1") for frame in pair(sharp, 0.01)
     ]
