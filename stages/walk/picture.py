@@ -35,7 +35,7 @@ class Walk(Parameters):
 class PictureWalk(Walk):
     priors: tuple[WalkPrior, ...] = Field(
         default_factory=priors(
-            {"use": "sparse-gradient", "exponent": 0.6, "weight": 0.0015, "first_weight": 0.05},
+            {"use": "sparse-gradient", "exponent": 0.6, "weight": 0.002, "first_weight": 0.05},
             {"use": "cross-channel", "weight": 0.0005, "first_weight": 0.0001},
         ),
         description="The priors on the picture. By default: sparse-gradient and cross-channel.",
