@@ -28,6 +28,8 @@ class Definition:
     """For each table, the file that changed it last."""
     own: frozenset[str]
     """The tables that the user's file or overrides name, as against those only inherited."""
+    written: tuple[str | Table, ...] = ()
+    """What the user wrote, in order: a built-in graph's name, each file's tables, each override."""
 
 
 def builtin_graphs() -> dict[str, Path]:
@@ -71,10 +73,12 @@ def override(definition: Definition, overrides: Mapping[str, Any]) -> Definition
         head, *path = key.split(".")
         if not path or not all(path) or len(path) > MAX_NESTING:
             raise InputError(f'--set "{key}": write it as TABLE.PARAMETER=VALUE.')
+        written = *definition.written, {key: value}
         for part in reversed(path):
             value = {part: value}
         changes = dict.fromkeys(_addressed(definition, head, key), value)
         definition = _layered(definition, changes, f"{definition.name} with --set")
+        definition = replace(definition, written=written)
     return definition
 
 
@@ -105,7 +109,8 @@ def merge(base: Any, change: Any) -> Any:
 
 
 def _read(path: Path, descendants: tuple[Path, ...]) -> Definition:
-    name = path.stem if path.parent == BUILTIN else str(path)
+    builtin = path.parent == BUILTIN
+    name = path.stem if builtin else str(path)
     if path.resolve() in descendants:
         raise InputError(f"{name}: extends itself.")
     if len(descendants) >= MAX_EXTENDS:
@@ -123,7 +128,8 @@ def _read(path: Path, descendants: tuple[Path, ...]) -> Definition:
         except InputError as error:
             raise InputError(f"{name}, extends: {error}") from error
     base = replace(base, name=name, description=description or base.description, own=frozenset())
-    return _layered(base, tables, name)
+    written = (name,) if builtin else (*base.written, tables)
+    return replace(_layered(base, tables, name), written=written)
 
 
 def _pop_text(document: Table, key: str, name: str) -> str:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, Protocol
 
 from dask.task_spec import Task
@@ -11,6 +11,7 @@ from dask.typing import Key
 
 from ..stages.errors import InputError, RunError
 from ..stages.journal import Journal, recording
+from .definition import Table
 from .graph import Node
 
 MAX_MESSAGES = 2000
@@ -53,7 +54,7 @@ class Account:
 
 @dataclass
 class Ledger:
-    """The accounts of one table's tasks, added up. Every value is JSON."""
+    """The accounts of one table's tasks, added up."""
 
     tasks: int = 0
     seconds: float = 0.0
@@ -61,6 +62,11 @@ class Ledger:
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     traces: dict[str, list[float]] = field(default_factory=dict)
+    earlier_table: Table | None = None
+    """If an earlier run did these tasks: the table as that run had it."""
+
+    def as_json(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "earlier_table"}
 
     def add(self, account: Account) -> None:
         """Count a task and keep its new messages."""

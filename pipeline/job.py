@@ -16,6 +16,15 @@ from ..stages.inputs import Inputs
 from .files import Item, Stack, fingerprint, open_frames, open_mask, paths_of, read_psfs
 from .files.limits import MAX_PSF_SIDE
 
+_CHANGES = {
+    "frames": "other frames",
+    "psf": "another PSF",
+    "mask": "another mask",
+    "axes": "other --axes",
+    "psf_size": "another --psf-size",
+    "graph": "another graph or other parameters",
+}
+
 
 @dataclass(frozen=True)
 class Job:
@@ -73,16 +82,24 @@ class Setup:
     @cached_property
     def recipe(self) -> dict[str, Any]:
         """Everything that was given and that the result depends on, as JSON."""
-        tables = self.graph.definition.tables
         recipe = {
             "frames": self.stack.fingerprints,
             "psf": [fingerprint(item) for item in self.job.psf],
             "mask": [fingerprint(item) for item in self.job.masks],
             "axes": self.job.axes,
             "psf_size": self.job.psf_size,
-            "graph": {node.name: tables[node.name] for node in self.graph.nodes},
+            "graph": self.graph.definition.written,
+            "tables": self.graph.as_tables(),
         }
         return dict(json.loads(json.dumps(recipe, default=str)))
+
+    def change_from(self, earlier: Mapping[str, Any]) -> str | None:
+        """In words, what sets this job apart from an earlier `recipe`, if anything does."""
+        same = {key for key, value in self.recipe.items() if earlier.get(key) == value}
+        # Another version may fill in the same words differently, and other words may mean the same.
+        if "tables" in same:
+            same.add("graph")
+        return next((change for key, change in _CHANGES.items() if key not in same), None)
 
 
 def set_up(job: Job, scratch: Path | None = None) -> Setup:

@@ -3,11 +3,11 @@
 import logging
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from ..graphs.definition import Table
 from ..graphs.tasks import Ledger
 from ..graphs.tiling import Tiling
 from ..stages.journal import Journal
@@ -77,13 +77,15 @@ def describe_tiling(tiling: Tiling) -> Record:
 
 
 def describe_run(setup: Setup, ledgers: Mapping[str, Ledger], psf: Psfs, tiling: Tiling) -> Record:
+    job, tables = describe_job(setup), _tables_that_ran(setup, ledgers)
     stages = [
-        {"table": node.name, "stage": node.stage.name, "inputs": node.inputs}
-        | asdict(ledgers[node.name])
-        for node in setup.graph.nodes
+        {"table": name, "stage": table["use"], "inputs": table.get("inputs", {})}
+        | ledgers[name].as_json()
+        for name, table in tables.items()
     ]
     kept = len(tiling) - ledgers[setup.graph.result.name].tasks
-    return describe_job(setup) | {
+    return job | {
+        "graph": job["graph"] | {"tables": tables},
         "stages": stages,
         "psf": {
             "size": psf.sizes["dy"],
@@ -92,6 +94,14 @@ def describe_run(setup: Setup, ledgers: Mapping[str, Ledger], psf: Psfs, tiling:
         },
         "tiling": describe_tiling(tiling) | {"resumed": kept},
     }
+
+
+def _tables_that_ran(setup: Setup, ledgers: Mapping[str, Ledger]) -> dict[str, Table]:
+    """The estimates of a resumed run may come from a version whose built-in graph was another."""
+    now, result = setup.graph.as_tables(), setup.graph.result
+    tables = {name: ledger.earlier_table or now[name] for name, ledger in ledgers.items()}
+    wires = {port: feeder for port, feeder in result.inputs.items() if feeder in tables}
+    return tables | {result.name: now[result.name] | {"inputs": wires}}
 
 
 def plain(value: Any) -> Any:

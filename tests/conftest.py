@@ -47,6 +47,28 @@ def desk(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def upgrade(desk, tmp_path, monkeypatch):
+    """Makes toy.toml the built-in graph "toy"; gives a function that acts as a later version.
+
+    In that version, the table [psf] has given way to [first], and [rough] has another default.
+    """
+    import toys
+    from unsmear.graphs import definition
+
+    file = tmp_path / "builtin" / "toy.toml"
+    file.parent.mkdir()
+    file.write_text(toys.GRAPH)
+    monkeypatch.setattr(definition, "BUILTIN", file.parent)
+
+    def install():
+        later = toys.GRAPH.replace("[psf]", "[first]").replace('psf = "psf"', 'psf = "first"')
+        file.write_text(later.replace('"toy-boxes"', '"toy-boxes"\npsf_size = 7'))
+        monkeypatch.setattr("unsmear.pipeline.store.store.__version__", "99")
+
+    return install
+
+
+@pytest.fixture
 def events(monkeypatch):
     """The toy stages' tasks, as they start."""
     import toys

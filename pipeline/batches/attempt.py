@@ -10,7 +10,7 @@ from ..faults import explain
 from ..record import Observer
 from ..run import Run, prepared
 from .entries import Entry
-from .receipts import Receipt, identity
+from .receipts import Receipt, is_current
 from .summary import Outcome
 
 
@@ -59,7 +59,7 @@ def _bring_up_to_date(ready: Run, receipt: Receipt, overwrite: bool) -> tuple[bo
     """Run a job unless its result is current. Give whether it ran, and its warnings."""
     setup, job, earlier = ready.setup, ready.setup.job, receipt.read()
     present = [path for path in job.outputs if path.exists()]
-    if earlier and earlier.get("job") == identity(setup) and present == job.outputs:
+    if earlier and is_current(earlier, setup) and present == job.outputs:
         return False, earlier["warnings"]
     if earlier is None and present and not overwrite:
         raise InputError(

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from ..job import Setup
-from ..record import plain
 
 FOLDER = ".unsmear"
 
@@ -35,13 +34,14 @@ class Receipt:
 
     def close(self, setup: Setup, warnings: list[str]) -> None:
         # One that is cut short reads as a job that was begun.
-        self._file.write_text(json.dumps({"job": identity(setup), "warnings": warnings}))
+        note = {"recipe": setup.recipe, "tile": setup.job.tile, "warnings": warnings}
+        self._file.write_text(json.dumps(note))
 
     def withdraw(self) -> None:
         self._file.unlink(missing_ok=True)
 
 
-def identity(setup: Setup) -> dict[str, Any]:
-    """A job is unchanged while this is. Its graph has the defaults filled in."""
-    tables = setup.graph.as_tables()
-    return dict(plain(setup.recipe | {"graph": tables, "tile": setup.job.tile}))
+def is_current(note: dict[str, Any], setup: Setup) -> bool:
+    """Whether a receipt tells of a finished run of this very job."""
+    finished = "recipe" in note and note["tile"] == setup.job.tile
+    return finished and not setup.change_from(note["recipe"])

@@ -3,7 +3,7 @@
 import json
 import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -27,15 +27,6 @@ from .ome import describe
 
 FORMAT = 1
 _SYNCS_AT_ONCE = 16
-
-_CHANGES = {
-    "frames": "other frames",
-    "psf": "another PSF",
-    "mask": "another mask",
-    "axes": "other --axes",
-    "psf_size": "another --psf-size",
-    "graph": "another graph or other parameters",
-}
 
 
 @dataclass(frozen=True)
@@ -72,7 +63,10 @@ class Store:
         if state is None or state["complete"] or _change(state, setup):
             return None
         calibration, psf = (self._load(name) for name in ("calibration", "psf"))
-        ledgers = {name: Ledger(**ledger) for name, ledger in state["ledgers"].items()}
+        ledgers = {
+            name: Ledger(**ledger, earlier_table=state["recipe"]["tables"][name])
+            for name, ledger in state["ledgers"].items()
+        }
         return Estimates(calibration, psf["psf"], ledgers), (state["tile"][0], state["tile"][1])
 
     def begin(self, setup: Setup, estimates: Estimates, tiling: Tiling) -> None:
@@ -91,7 +85,7 @@ class Store:
             "recipe": setup.recipe,
             "tile": tiling.tile,
             "metadata": setup.stack.metadata.to_json(),
-            "ledgers": {name: asdict(ledger) for name, ledger in estimates.ledgers.items()},
+            "ledgers": {name: ledger.as_json() for name, ledger in estimates.ledgers.items()},
         }
         zarr.open_group(new).update_attributes({"unsmear": state | _makers(setup, tiling)})
         _flush(new)
@@ -176,13 +170,10 @@ def _makers(setup: Setup, tiling: Tiling) -> dict[str, Any]:
 
 
 def _change(state: dict[str, Any], setup: Setup) -> str | None:
-    for key, change in _CHANGES.items():
-        if state["recipe"][key] != setup.recipe[key]:
-            return change
     side = setup.job.tile
     if side and state["tile"] != [min(side, length) for length in setup.shape[1:]]:
         return "another --tile"
-    return None
+    return setup.change_from(state["recipe"])
 
 
 def _flush(folder: Path) -> None:

@@ -99,6 +99,13 @@ def test_a_second_run_does_only_what_is_missing_failed_or_changed(scans, suffix)
     assert run(format=suffix, overrides={"image.gain": 0.5})["counts"]["done"] == 4
 
 
+def test_an_upgrade_redoes_no_job_and_another_tile_does(scans, upgrade):
+    run(graph="toy")
+    upgrade()
+    assert run(graph="toy")["counts"]["skipped"] == 2
+    assert run(graph="toy", tile=32)["counts"]["done"] == 2
+
+
 def test_a_failed_change_is_not_taken_for_done(scans):
     run()
     assert run(overrides={"patches.count": 0})["counts"]["failed"] == 2

@@ -181,6 +181,38 @@ def test_another_version_keeps_the_estimates_and_not_the_tiles(
     assert tiles_in(events) == len(events) == TILES
 
 
+@pytest.mark.parametrize("graph", ["toy", "mine.toml"])
+@pytest.mark.parametrize("out", ["out.zarr", "out.tif"])
+def test_a_version_with_another_built_in_graph_and_other_tiles_resumes(
+    expected, upgrade, command, monkeypatch, graph, out
+):
+    Path("mine.toml").write_text('extends = "toy"\npatches.count = 2')
+    monkeypatch.setattr(budget, "ASSEMBLED_BYTES", 0)
+    words = "restore", "scan.tif", "--graph", graph, "--set", "image.gain=1", "-o", out
+    fail_at(monkeypatch, 1, ValueError())
+    assert command(*words).status == 1
+    upgrade()
+    monkeypatch.setattr(budget, "choose_tiling", lambda shape, *_: budget.Tiling(shape, (99, 99)))
+    seen = fail_at(monkeypatch, 0, None)
+    ending = command(*words, "--json", "--report", "page.html")
+    assert (ending.status, set(seen)) == (0, {"tile"}), ending.err
+    assert np.array_equal(read(out), expected)
+    record = json.loads(ending.out)
+    assert record["tiling"]["tile"] != [99, 99]
+    assert [stage["table"] for stage in record["stages"]][-2:] == ["psf", "image"]
+    assert record["graph"]["tables"]["rough"]["psf_size"] == 3
+
+
+def test_other_words_for_the_same_graph_resume(unfinished, command):
+    ending = command(*RESTORE, "out.zarr", "--set", "image.gain=1", "--json")
+    assert json.loads(ending.out)["tiling"]["resumed"] == 6
+
+
+def test_an_edited_graph_file_is_a_change(unfinished, command):
+    Path("toy.toml").write_text(toys.GRAPH.replace('"toy-boxes"', '"toy-boxes"\npsf_size = 7'))
+    assert "another graph" in command(*RESTORE, "out.zarr").err
+
+
 def test_a_full_disk_leaves_a_store_that_resumes(expected, command, monkeypatch):
     written, write = [], zarr.Array.__setitem__
 
