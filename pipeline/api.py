@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -14,7 +13,7 @@ from ..stages.errors import InputError, RunError
 from .batches import Defaults, run_batch
 from .dataset import as_dataset, read_lazily
 from .executors import Machines, open_machines
-from .files import Item, release_pixels
+from .files import Item, at_home, release_pixels
 from .job import Job
 from .planning import make_plan
 from .record import Observer
@@ -54,7 +53,7 @@ def restore(
         psf: A known PSF for all frames, or one for each.
         psf_size: The blur's extent in pixels; found from the data by default.
         mask: Not zero on pixels to ignore.
-        axes: The axes of each input, in the letters t (frames), z, c, y and x.
+        axes: The axes of each input, in the letters t (frames), z, c, s (colours), y and x.
         graph: A built-in graph's name or a TOML file; chosen from the input by default.
         overrides: Parameters by dotted key, as in `{"patches.size": 384}`.
         tile: A tile's side in pixels.
@@ -73,7 +72,7 @@ def restore(
         InputError: A picture, graph or option cannot be used; nothing was written.
         RunError: A stage or the cluster failed on the way.
     """
-    job = _job(locals())
+    job = Job.from_arguments(locals())
     with _machines(workers, memory, client) as machines:
         result = run(job, machines, Observer())
     if job.out and job.to_store:
@@ -96,10 +95,12 @@ def plan(
     workers: int | None = None,
     memory: int | str | None = None,
     client: Client | PathLike | None = None,
+    save_psf: PathLike | None = None,
+    report: PathLike | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Give the stages, tiles, memory and disk of the same call to `restore`; compute nothing."""
-    job = _job(locals())
+    job = Job.from_arguments(locals())
     with _machines(workers, memory, client) as machines:
         return make_plan(job, machines, Observer())
 
@@ -127,16 +128,17 @@ def batch(
     Results go into the folder `out`. The options are those of `restore`, for every job that
     does not set its own. A job that fails raises nothing: the summary has its state and reason.
     """
-    defaults = Defaults(_job(locals() | {"out": None, "report": None}), Path(out), format, report)
+    job = Job.from_arguments(locals() | {"out": None, "report": None})
+    defaults = Defaults(job, at_home(out), format, bool(report))
     with _machines(workers, memory, client) as machines:
-        return run_batch(Path(jobs), defaults, machines, Observer())
+        return run_batch(at_home(jobs), defaults, machines, Observer())
 
 
 def open_store(path: PathLike) -> xr.Dataset:
     """Open a finished `.zarr` result lazily, in the form that `restore` returns."""
     from .store import open_finished
 
-    return open_finished(Path(path))
+    return open_finished(at_home(path))
 
 
 @contextmanager
@@ -148,28 +150,3 @@ def _machines(
             yield machines
     finally:
         release_pixels()  # the caller's process lives on
-
-
-def _job(given: Mapping[str, Any]) -> Job:
-    """The job that a function's arguments describe."""
-    paths = {name: Path(given[name]) for name in ("out", "save_psf", "report") if given.get(name)}
-    graph = given["graph"]
-    return Job(
-        frames=_several(given.get("frames")),
-        psf=_several(given["psf"]),
-        psf_size=given["psf_size"],
-        mask=given["mask"],
-        axes=given["axes"],
-        graph=Path(graph) if isinstance(graph, os.PathLike) else graph,
-        overrides=dict(given["overrides"] or {}),
-        tile=given["tile"],
-        overwrite=given["overwrite"],
-        **paths,
-    )
-
-
-def _several(items: Any) -> tuple[Item, ...]:
-    if items is None:
-        return ()
-    single = isinstance(items, str | os.PathLike) or hasattr(items, "shape")
-    return (items,) if single else tuple(items)

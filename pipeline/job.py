@@ -1,20 +1,22 @@
 """One restoration: what was asked for, and the same with its files opened and its graph checked."""
 
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from ..graphs.graph import Graph, default_graph, load_graph
 from ..graphs.tiling import MIN_TILE
 from ..stages import journal
 from ..stages.errors import InputError
 from ..stages.inputs import Inputs
-from .files import Item, Stack, fingerprint, open_frames, open_mask, paths_of, read_psfs
+from .files import Item, Stack, at_home, fingerprint, open_frames, open_mask, paths_of, read_psfs
 from .files.limits import MAX_PSF_SIDE
+from .sizes import whole_number
 
 _CHANGES = {
     "frames": "other frames",
@@ -42,6 +44,25 @@ class Job:
     save_psf: Path | None = None
     report: Path | None = None
     overwrite: bool = False
+
+    @classmethod
+    def from_arguments(cls, given: Mapping[str, Any]) -> Self:
+        """From a command's flags or a function's arguments, which bear the fields' names."""
+        graph = given["graph"]
+        return cls(
+            frames=_several(given.get("frames")),
+            out=_output(given.get("out"), "--out"),
+            psf=_several(given["psf"]),
+            psf_size=whole_number(given["psf_size"], "--psf-size"),
+            mask=given["mask"],
+            axes=given["axes"],
+            graph=Path(graph) if isinstance(graph, os.PathLike) else graph,
+            overrides=dict(given["overrides"] or {}),
+            tile=whole_number(given["tile"], "--tile"),
+            save_psf=_output(given.get("save_psf"), "--save-psf"),
+            report=_output(given.get("report"), "--report"),
+            overwrite=given["overwrite"],
+        )
 
     @property
     def to_store(self) -> bool:
@@ -131,3 +152,21 @@ def _check_numbers(job: Job) -> None:
         raise InputError(f"--psf-size must be from 3 to {MAX_PSF_SIDE} pixels, not {job.psf_size}.")
     if job.tile is not None and job.tile < MIN_TILE:
         raise InputError(f"--tile must be at least {MIN_TILE} pixels, not {job.tile}.")
+
+
+def _several(items: Any) -> tuple[Item, ...]:
+    if items is None:
+        return ()
+    return tuple(items) if isinstance(items, Iterable) and not _is_one(items) else (items,)
+
+
+def _is_one(item: Any) -> bool:
+    return isinstance(item, str | Mapping) or hasattr(item, "shape")
+
+
+def _output(path: Any, flag: str) -> Path | None:
+    if path is None:
+        return None
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"{flag} must be a path, not {path!r}.")
+    return at_home(path)

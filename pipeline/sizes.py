@@ -1,8 +1,19 @@
-"""Amounts of memory and disk, as people write them."""
+"""Counts, and amounts of memory and disk, as people write them."""
+
+from numbers import Integral
 
 from ..stages.errors import InputError
 
 _LEAST_MEMORY = 1_000_000
+
+
+def whole_number(value: object, flag: str) -> int | None:
+    """A plain `int` for any kind of integer, such as NumPy's."""
+    if value is None:
+        return None
+    if not isinstance(value, Integral):
+        raise InputError(f"{flag} must be a whole number, not {value!r}.")
+    return int(value)
 
 
 def parse_memory(size: int | str) -> int:

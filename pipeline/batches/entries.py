@@ -13,7 +13,7 @@ from typing import Any
 from ...graphs.definition import builtin_graphs
 from ...stages.errors import InputError
 from ...stages.registry import suggest
-from ..files import PICTURE_SUFFIXES, is_picture, pictures_in
+from ..files import PICTURE_SUFFIXES, at_home, is_picture, pictures_in
 from ..job import Job
 from .lists import KEYS, MAX_JOBS, Row, read_list
 
@@ -132,7 +132,7 @@ def _found(text: str, base: Path) -> list[str]:
         return [str(base / text)]
     if len(parts := re.split(r"[;|\n]", text)) > 1:
         return [path for part in parts if part.strip() for path in _found(part.strip(), base)]
-    text = os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111 (Path's raises on `~name`)
+    text = str(at_home(text.replace("\\", "/")))
     matches = sorted(glob.glob(text, root_dir=base)) if "*" in text else []  # noqa: PTH207
     return [str(base / match) for match in matches or [text]]
 

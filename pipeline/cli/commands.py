@@ -201,16 +201,5 @@ def _job(flags: dict[str, Any]) -> "Job":
     from ...graphs.definition import parse_override
     from ..job import Job
 
-    paths = {name: Path(flags[name]) for name in ("out", "save_psf", "report") if flags.get(name)}
-    return Job(
-        frames=tuple(flags.get("frames", ())),
-        psf=tuple(flags["psf"] or ()),
-        psf_size=flags["psf_size"],
-        mask=flags["mask"],
-        axes=flags["axes"],
-        graph=flags["graph"],
-        overrides=dict(map(parse_override, flags["overrides"] or ())),
-        tile=flags["tile"],
-        overwrite=flags["overwrite"],
-        **paths,
-    )
+    overrides = dict(map(parse_override, flags["overrides"] or ()))
+    return Job.from_arguments(flags | {"overrides": overrides})

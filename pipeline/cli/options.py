@@ -35,7 +35,7 @@ Mask = Annotated[
 ]
 Axes = Annotated[
     str | None,
-    _option("--axes", "LETTERS", _INPUT, "Name a stack's axes with t (frames), z, c, y, x: tyx."),
+    _option("--axes", "LETTERS", _INPUT, "Name the axes, as in tyx: t (frames), z, c, s, y, x."),
 ]
 PsfSize = Annotated[
     int | None,

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from ...stages.errors import InputError
-from ..sizes import parse_memory
+from ..sizes import parse_memory, whole_number
 from .base import Capacity, Machines
 from .threads import local_threads
 
@@ -24,6 +24,7 @@ def open_machines(
 ) -> Iterator[Machines]:
     """Start threads, or join the cluster that a client, an address or a scheduler file names."""
     limit = None if memory is None else parse_memory(memory)
+    workers = whole_number(workers, "--workers")
     if workers is not None and workers < 1:
         raise InputError(f"--workers must be at least 1, not {workers}.")
     if client is None:
@@ -32,6 +33,8 @@ def open_machines(
         return
     if workers is not None:
         raise InputError("--workers counts local threads; a cluster brings its own. Leave it out.")
+    if client == "":
+        raise InputError("--scheduler is empty. Give an address or a scheduler file.")
     from .cluster import join_cluster
 
     with join_cluster(client, limit) as cluster:

@@ -2,7 +2,7 @@
 
 from .atomic import replacing
 from .cache import release_pixels
-from .items import Item, fingerprint, is_picture, paths_of, pictures_in
+from .items import Item, at_home, fingerprint, is_picture, paths_of, pictures_in
 from .masks import open_mask
 from .metadata import Metadata
 from .psf_reading import read_psfs
@@ -16,6 +16,7 @@ __all__ = [
     "Metadata",
     "Pixels",
     "Stack",
+    "at_home",
     "check_output",
     "check_psf_output",
     "fingerprint",

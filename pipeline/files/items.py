@@ -38,12 +38,17 @@ class Location:
     part: str | None = None
 
 
+def at_home(path: str | os.PathLike[str]) -> Path:
+    """Expand `~`. `Path.expanduser` would raise on a file whose own name starts with one."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def locate(item: str | os.PathLike[str]) -> Location:
     name = os.fspath(item)
     if "://" in name:
         raise InputError(f"{name} is an address; only local and mounted files can be read.")
     with blaming(name):
-        path, part = Path(name).expanduser().absolute(), None
+        path, part = at_home(name).absolute(), None
         if not path.exists() and (chosen := re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(path))):
             path, part = Path(chosen[1]), chosen[2]
         if not name or not path.exists():

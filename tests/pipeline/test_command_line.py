@@ -12,7 +12,7 @@ import xarray as xr
 from PIL import Image
 from unsmear.graphs.definition import builtin_graphs
 from unsmear.graphs.graph import default_graph
-from unsmear.pipeline import job, restore
+from unsmear.pipeline import InputError, job, open_store, plan, restore
 
 ROOT = Path(__file__).parents[2]
 IMPORTED = """
@@ -86,6 +86,7 @@ def test_a_terminal_gets_bars_and_names_stay_text(desk, monkeypatch):
         ("restore scan.tif -o out.docx --graph toy.toml", "must end in"),
         ("restore scan.tif -o nowhere/out.tif", "the folder nowhere does not exist"),
         ("restore scan.tif -o .", "is a folder"),
+        ("restore scan.tif -o out.tif --scheduler ", "--scheduler is empty"),
         (f"restore scan.tif -o {'n' * 300}.tif", "too long"),
         ("restore scan.tif -o out.tif --graph toy", 'no graph "toy"'),
         ("restore scan.tif -o out.tif --graph scan.tif", "scan.tif"),
@@ -141,6 +142,44 @@ def test_arrays_of_every_kind_give_the_same(desk):
         xr.DataArray(desk.T, dims=("x", "y")),
     ):
         xr.testing.assert_equal(restore(frames, graph="toy.toml"), expected)
+
+
+def test_a_result_is_a_frame(desk):
+    first = restore(desk, graph="toy.toml")
+    xr.testing.assert_equal(*(restore(f, graph="toy.toml") for f in (first, first["image"])))
+
+
+def test_numpys_integers_are_numbers(desk):
+    numbers = {"psf_size": np.int64(5), "tile": np.int32(40), "workers": np.uint8(1)}
+    record = restore(desk, "out.zarr", graph="toy.toml", **numbers).attrs["record"]
+    assert (record["tiling"]["tile"], record["psf"]["size"]) == ([40, 40], 9)
+
+
+@pytest.mark.parametrize("call", [restore, plan])
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"tile": 40.5},
+        {"psf_size": "5"},
+        {"workers": 1.5},
+        {"report": True},
+        {"out": ""},
+        {"psf": 3},
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_named(desk, call, wrong):
+    with pytest.raises(InputError, match=r"must be a|give a path"):
+        call(desk, **wrong)
+
+
+def test_a_tilde_is_the_home_folder_unless_it_starts_a_files_name(desk, tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path / "home"))
+    toys.write_scan(Path("home/scan.tif"))
+    restore("~/scan.tif", "~/out.zarr", graph="toy.toml")
+    if os.name == "posix":
+        Path("scan.tif").rename("~scan.tif")
+        xr.testing.assert_equal(restore("~scan.tif", graph="toy.toml"), open_store("~/out.zarr"))
 
 
 def test_graphs_and_stages_are_listed_and_described(desk, command):

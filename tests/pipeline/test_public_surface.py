@@ -41,7 +41,7 @@ SHARED = (
 )
 SIGNATURES = {
     "restore": f"(frames, out=None, *, {SHARED}, save_psf=None, report=None, overwrite=False)",
-    "plan": f"(frames, out=None, *, {SHARED}, overwrite=False)",
+    "plan": f"(frames, out=None, *, {SHARED}, save_psf=None, report=None, overwrite=False)",
     "batch": f"(jobs, out, *, format='tif', {SHARED}, report=False, overwrite=False)",
     "open_store": "(path)",
 }
