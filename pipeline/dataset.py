@@ -35,7 +35,7 @@ def psf_by_channel(psf: Psfs, channels: int, alpha: bool) -> Psfs:
 
 def with_coordinates(dataset: xr.Dataset, metadata: Metadata, record: dict[str, Any]) -> xr.Dataset:
     """Add channel names, positions if the pixel size is known, and the run's record."""
-    if names := channel_names(metadata, dataset.sizes["c"]):
+    if names := metadata.labels(dataset.sizes["c"]):
         dataset = dataset.assign_coords(c=names)
     if metadata.pixel_size:
         units = {"units": metadata.unit} if metadata.unit else {}
@@ -43,15 +43,6 @@ def with_coordinates(dataset: xr.Dataset, metadata: Metadata, record: dict[str, 
             positions = size * np.arange(dataset.sizes[axis])
             dataset = dataset.assign_coords({axis: (axis, positions, units)})
     return dataset.drop_attrs(deep=False).assign_attrs(record=record)
-
-
-def channel_names(metadata: Metadata, channels: int) -> list[str]:
-    """A name for each channel, alpha included, or none at all."""
-    names = list(metadata.channel_names or (("red", "green", "blue") if metadata.colour else ()))
-    if metadata.planes > 1:
-        names = [f"{name} z{plane}" for plane in range(metadata.planes) for name in names]
-    names += ["alpha"] * metadata.alpha
-    return names if len(names) == channels else []
 
 
 def read_lazily(path: Path) -> Any:

@@ -2,7 +2,9 @@
 
 from .atomic import replacing
 from .cache import release_pixels
-from .items import Item, at_home, fingerprint, is_picture, paths_of, pictures_in
+from .fingerprints import fingerprint
+from .halving import halved
+from .items import Item, at_home, is_picture, paths_of, pictures_in
 from .masks import open_mask
 from .metadata import Metadata
 from .psf_reading import read_psfs
@@ -20,6 +22,7 @@ __all__ = [
     "check_output",
     "check_psf_output",
     "fingerprint",
+    "halved",
     "is_picture",
     "open_frames",
     "open_mask",

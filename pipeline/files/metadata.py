@@ -72,6 +72,14 @@ class Metadata(BaseModel):
     def but(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
 
+    def labels(self, channels: int) -> list[str]:
+        """A name for each of a result's channels, alpha included, or none at all."""
+        names = list(self.channel_names or (("red", "green", "blue") if self.colour else ()))
+        if self.planes > 1:
+            names = [f"{name} z{plane}" for plane in range(self.planes) for name in names]
+        names += ["alpha"] * self.alpha
+        return names if len(names) == channels else []
+
     def with_pixel_size(self, rows: Any, columns: Any, unit: Any, planes: Any = None) -> Self:
         """Add the sizes that a file states, unless they are missing or make no sense."""
         name, size = _SPELLINGS.get(str(unit).strip().lower()), positive_pair(rows, columns)

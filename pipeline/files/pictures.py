@@ -7,7 +7,8 @@ import numpy as np
 
 from ...stages.errors import InputError
 from .axes import length, named, relabelled, unnamed
-from .items import Location, fingerprint
+from .fingerprints import fingerprint
+from .items import Location
 from .raster import Raster
 from .readers import open_file
 from .readers.arrays import open_array

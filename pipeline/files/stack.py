@@ -13,7 +13,8 @@ from ...stages.journal import notice, warn
 from .axes import ambiguity, length, suggestion, unnamed
 from .cache import STRIPS, WHOLE
 from .copies import CopiedSource
-from .items import Item, Location, expand, fingerprint
+from .fingerprints import fingerprint
+from .items import Item, Location, expand
 from .limits import check_frame_count, check_shape
 from .metadata import Metadata
 from .pictures import Picture, open_picture

@@ -36,9 +36,8 @@ def psf_views(psfs: Psfs, frame_names: Sequence[str], metadata: Metadata) -> lis
     centres = centres_of(psfs)
     middle = psfs.isel(patch=int(np.abs(centres - centres.mean(axis=0)).sum(axis=1).argmin()))
     channels = psfs.sizes["c"]
-    names = metadata.channel_names or (("red", "green", "blue") if metadata.colour else ())
-    if len(names) != channels:
-        names = tuple(f"channel {number + 1}" for number in range(channels))
+    numbered = [f"channel {number + 1}" for number in range(channels)]
+    names = metadata.labels(channels + metadata.alpha) or numbered
     views = []
     for place, channel in list(np.ndindex(psfs.sizes["frame"], channels))[:_MOST_VIEWS]:
         label = Path(frame_names[int(psfs["frame"][place])]).name

@@ -22,6 +22,7 @@ from ...graphs.tasks import Executor, Progress
 from ...graphs.tiling import Index, Tiling
 from ...stages.errors import RunError
 from ...stages.ports import IMAGE, Array
+from ..files import halved
 
 UNFINISHED = "unfinished"
 """A file that names the run which may write tiles. A finished store has none."""
@@ -96,16 +97,7 @@ def _shrink(pair: tuple[Level, Level], row: int, column: int) -> None:
     fine, coarse = pair
     if not coarse.holds((row, column)):
         below = (slice(2 * s.start, 2 * s.stop) for s in coarse.tiling.region((row, column)))
-        coarse.write((row, column), _halved(np.asarray(fine.array[:, *below])))
-
-
-def _halved(pixels: Array) -> Array:
-    """The mean of each 2 × 2 block."""
-    even = np.pad(pixels, [(0, 0), *((0, n % 2) for n in pixels.shape[1:])], mode="edge")
-    quarters = even * np.result_type(pixels.dtype, np.float32).type(0.25)
-    rows = quarters[:, ::2] + quarters[:, 1::2]
-    mean = rows[..., ::2] + rows[..., 1::2]
-    return np.asarray(mean if pixels.dtype.kind == "f" else np.rint(mean), pixels.dtype)
+        coarse.write((row, column), halved(np.asarray(fine.array[:, *below])))
 
 
 def _metadata(level: Level) -> str:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..dataset import channel_names
 from ..files import Metadata
 from .levels import Level
 
@@ -29,7 +28,7 @@ def describe(levels: Sequence[Level], metadata: Metadata) -> dict[str, Any]:
         "datasets": [_dataset(level, pixel) for level in levels],
     }
     ome: dict[str, Any] = {"version": "0.5", "multiscales": [multiscale]}
-    if names := channel_names(metadata, levels[0].channels):
+    if names := metadata.labels(levels[0].channels):
         ome["omero"] = {"channels": _channels(names, levels[-1], metadata.colour)}
     return ome
 

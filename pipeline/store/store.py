@@ -21,11 +21,11 @@ from .. import __version__
 from ..dataset import psf_by_channel, with_coordinates
 from ..destination import remove
 from ..files import Metadata
+from ..files.store_state import FORMAT, finished_state, read_state
 from ..job import Setup
 from .levels import UNFINISHED, Level
 from .ome import describe
 
-FORMAT = 1
 _SYNCS_AT_ONCE = 16
 
 
@@ -137,28 +137,9 @@ class Store:
         return xr.load_dataset(self.path, engine="zarr", group=group, consolidated=False)
 
 
-def read_state(path: Path) -> dict[str, Any] | None:
-    """unsmear's attributes of a store, or None if the path is not one of its stores."""
-    try:
-        state = dict(json.loads((path / "zarr.json").read_bytes())["attributes"]["unsmear"])
-        newer = state["format"] > FORMAT
-    except (OSError, ValueError, LookupError, TypeError):
-        return None
-    if newer:
-        raise InputError(
-            f"{path}: is a store of format {state['format']}, written by unsmear "
-            f"{state.get('version')}. This is unsmear {__version__}, which knows format {FORMAT}."
-        )
-    return state
-
-
 def open_finished(path: Path) -> xr.Dataset:
     """Open a finished store lazily, in the form that `restore` returns."""
-    state = read_state(path)
-    if state is None:
-        raise InputError(f"{path}: is not an unsmear store.")
-    if not state["complete"]:
-        raise InputError(f"{path}: is unfinished. Repeat the command that began it.")
+    state = finished_state(path)
     dataset = xr.open_zarr(path, consolidated=False)
     return with_coordinates(dataset, Metadata.from_json(state["metadata"]), state["record"])
 

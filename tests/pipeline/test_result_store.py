@@ -118,6 +118,7 @@ def test_a_store_of_a_newer_format_is_refused_by_name(desk, command):
     with pytest.raises(InputError, match=r"out.zarr: is a store of format 2, .* unsmear 7.0"):
         open_store("out.zarr")
     assert "format 2" in command(*RESTORE, "out.zarr", "--overwrite").err
+    assert "format 2" in command("plan", "out.zarr").err
 
 
 @pytest.mark.parametrize("out", ["out.zarr", "out.tif"])

@@ -82,7 +82,7 @@ def read(out):
         ("out.zarr", "unsmear.pipeline.store.store", "_flush", 1, "SIGKILL", None),
         ("out.zarr", "toys", "spy", 5 + 9, "SIGKILL", [7]),
         ("out.zarr", "toys", "spy", 5 + 9, "SIGINT", [6, 7]),
-        ("out.zarr", "unsmear.pipeline.store.levels", "_halved", 2, "SIGKILL", [0]),
+        ("out.zarr", "unsmear.pipeline.store.levels", "halved", 2, "SIGKILL", [0]),
         ("out.zarr", "unsmear.pipeline.store.store", "describe", 1, "SIGKILL", [0]),
         ("out.tif", "tifffile:TiffWriter", "write", 1, "SIGKILL", [0]),
     ],
@@ -114,6 +114,8 @@ def test_a_failed_tile_is_named_and_no_reader_sees_a_picture(unfinished):
     assert "a stray cosmic ray" in unfinished.err
     assert "image" not in zarr.open_group("out.zarr", mode="r")
     assert "ome" not in zarr.open_group("out.zarr", mode="r").attrs
+    with pytest.raises(InputError, match="is unfinished"):
+        restore("out.zarr")
 
 
 def test_a_tile_that_is_not_finite_fails_the_run(desk, monkeypatch):

@@ -15,9 +15,9 @@ from ..limits import MAX_DECODED_BYTES, MAX_PIECE_BYTES, check_decodable
 from ..metadata import Metadata
 from ..quiet import quietly
 from ..raster import Box, Raster
+from ..store_state import finished_state
 from .arrays import letters_for, with_colour
 
-_NEWEST_FORMAT = 1
 _OME_TYPES = {"time": "t", "channel": "c"}
 
 
@@ -30,7 +30,7 @@ def open_zarr(location: Location) -> Raster:
             return _open_plain(node, location.name)
         attributes = dict(node.attrs)
         if "unsmear" in attributes:
-            return _open_own(node, attributes["unsmear"], location.name)
+            return _open_own(node, location)
         ome = attributes.get("ome", attributes)
         if "multiscales" in ome:
             return _open_ome(node, ome, location.name)
@@ -55,18 +55,10 @@ def _open_plain(array: Any, name: str) -> Raster:
     return _windowed(array, name, *with_colour(axes, array.shape, Metadata()))
 
 
-def _open_own(group: Any, record: dict[str, Any], name: str) -> Raster:
-    if record.get("format", 1) > _NEWEST_FORMAT:
-        raise InputError(
-            f"{name} is a store of format {record['format']}, and this version of unsmear reads "
-            f"up to format {_NEWEST_FORMAT}. Upgrade unsmear."
-        )
-    if not record.get("complete"):
-        raise InputError(f"{name} is an unfinished result. Repeat its command to finish it.")
-    metadata = Metadata.from_json(record.get("metadata", {}))
-    raster = _windowed(
-        group["image"], name, "syx" if metadata.colour or metadata.alpha else "cyx", metadata
-    )
+def _open_own(group: Any, location: Location) -> Raster:
+    metadata = Metadata.from_json(finished_state(location.path)["metadata"])
+    axes = "syx" if metadata.colour or metadata.alpha else "cyx"
+    raster = _windowed(group["image"], location.name, axes, metadata)
     return _unfolded(raster) if metadata.planes > 1 else raster
 
 

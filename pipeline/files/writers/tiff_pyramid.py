@@ -11,6 +11,7 @@ import numpy as np
 from tifffile import TiffWriter
 
 from ....stages.ports import Array
+from ..halving import halved
 from ..metadata import Metadata
 from ..readers.raw import RawArray
 from .formats import Pixels
@@ -49,7 +50,7 @@ class _Level:
     def take(self, block: Array, channel: int, top: int, left: int) -> None:
         _, rows, columns = self.shape
         with self._raw.path.open("r+b") as stream:
-            for number, plane in enumerate(_halved(block), start=channel):
+            for number, plane in enumerate(halved(block), start=channel):
                 for row, line in enumerate(plane, start=number * rows + top // 2):
                     stream.seek((row * columns + left // 2) * self.dtype.itemsize)
                     stream.write(line.tobytes())
@@ -155,13 +156,3 @@ def _tiles(
                     below.take(block, channel, top, left)
                 for start in range(0, block.shape[2], tile[1]):
                     yield np.moveaxis(block[:, :, start : start + tile[1]], 0, -1)
-
-
-def _halved(block: Array) -> Array:
-    """The means of 2 × 2 pixels; an odd last row or column is repeated."""
-    even = np.pad(block, [(0, 0), (0, block.shape[1] % 2), (0, block.shape[2] % 2)], mode="edge")
-    with np.errstate(invalid="ignore"):
-        quarters = even * np.result_type(block.dtype, np.float32).type(0.25)
-        pairs = quarters[:, ::2] + quarters[:, 1::2]
-        mean = pairs[:, :, ::2] + pairs[:, :, 1::2]
-        return np.asarray(mean if block.dtype.kind == "f" else np.rint(mean), block.dtype)
