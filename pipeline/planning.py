@@ -1,6 +1,7 @@
 """What a run would do and need, found without computing anything."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..stages import journal
@@ -14,7 +15,7 @@ from .budget import (
     estimation_budget,
     goes_through_store,
 )
-from .destination import check_folders, check_outputs, work_folder
+from .destination import check_folders, check_outputs, scratch_folder, work_folder
 from .executors import Capacity, Machines
 from .job import Job, Setup, set_up
 from .record import Messages, Observer, Record, describe_job, describe_tiling, plain
@@ -52,7 +53,8 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
     capacity, messages = machines.capacity, Messages(observer)
     check_folders(job)
     with journal.recording() as entries:
-        setup = set_up(job)
+        # With a scratch folder the run's copies are counted. Only reading would make them.
+        setup = set_up(job, scratch_folder(job.out or Path("plan")))
         machines.check_sees(setup.read_by_workers)
         staged = goes_through_store(setup, capacity)
         resumable = staged and store_for(job).resume(setup)

@@ -10,10 +10,12 @@ import pytest
 import tifffile
 import toys
 import zarr
+from PIL import Image
 from unsmear.graphs.final_pass import FinalPass, tile_tasks
 from unsmear.graphs.graph import load_graph
 from unsmear.graphs.tiling import Tiling
 from unsmear.pipeline import InputError, budget, plan, restore
+from unsmear.pipeline.files import cache
 from unsmear.pipeline.files.sources import RasterSource
 
 HUNGRY = {
@@ -53,6 +55,16 @@ def test_a_plan_reads_no_pixel_writes_nothing_and_foretells_the_run(
     record = json.loads(command("restore", *words, "--json").out)
     assert record["tiling"]["tiles"] == found["tiling"]["tiles"]
     assert sum(f.stat().st_size for f in Path("out.zarr/image/c").rglob("*/*/*")) <= found["disk"]
+
+
+def test_a_plan_counts_the_copy_of_an_input_and_does_not_make_it(desk, monkeypatch):
+    Image.fromarray(desk).save("scan.png")
+    before, usual = sorted(Path().iterdir()), plan("scan.png", "out.zarr", graph="toy.toml")
+    monkeypatch.setattr(cache.WHOLE, "capacity", 1000)
+    found = plan("scan.png", "out.zarr", graph="toy.toml")
+    assert found["disk"] == usual["disk"] + desk.nbytes
+    assert "temporary copy" in found["notices"][0]
+    assert sorted(Path().iterdir()) == before
 
 
 def test_a_hundred_gigapixels_are_planned_and_compiled_in_little_memory(desk):
