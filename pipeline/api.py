@@ -50,7 +50,7 @@ def restore(
     Args:
         frames: Paths, or NumPy, Dask or xarray arrays. The result lies on the first one's grid.
         out: A picture file or a `.zarr` store to write. Without it the result stays in memory.
-        psf: A known PSF for all frames, or one for each.
+        psf: A known PSF for each frame. A single one means the same blur in every frame.
         psf_size: The blur's extent in pixels; found from the data by default.
         mask: Not zero on pixels to ignore.
         axes: The axes of each input, in the letters t (frames), z, c, s (colours), y and x.

@@ -28,7 +28,7 @@ Out = Annotated[Path, _option("--out", "OUT", _OUTPUT, _OUT, "-o")]
 PlannedOut = Annotated[Path | None, _option("--out", "OUT", _OUTPUT, _OUT, "-o")]
 Psf = Annotated[
     list[str] | None,
-    _option("--psf", "FILE", _INPUT, "A known PSF: once for all frames, or once per frame."),
+    _option("--psf", "FILE", _INPUT, "A known PSF per frame; one means the same blur in all."),
 ]
 Mask = Annotated[
     str | None, _option("--mask", "FILE", _INPUT, "Not zero on pixels to ignore, such as dust.")

@@ -12,13 +12,14 @@ from ...stages.errors import InputError
 from ...stages.journal import notice
 from ...stages.ports import PSFS, Array, Psfs, centres_of, label_psfs
 from .axes import ambiguity, length, relabelled, unnamed
-from .items import Item, Location, expand, is_store
+from .items import Item, Location, expand
 from .limits import MAX_PSF_SAMPLES, MAX_PSF_SIDE
 from .pictures import Picture, open_picture
 from .psf_cleaning import cleaned, resampled
 from .psf_layout import PsfLayout
 from .raster import blaming
 from .stack import Stack
+from .store_state import finished_state, read_state
 
 
 def read_psfs(items: Sequence[Item], stack: Stack) -> Psfs:
@@ -40,6 +41,11 @@ def read_psfs(items: Sequence[Item], stack: Stack) -> Psfs:
             f"There are {kernels.shape[1]} PSFs for {frames} frame{'s' * (frames > 1)}. Give one "
             "PSF for all frames, or one for each."
         )
+    if kernels.shape[1] < frames:
+        notice(
+            f"One PSF is given, so all {frames} frames are taken to have the same blur. "
+            "If theirs differ, give --psf once for each frame."
+        )
     return label_psfs(np.repeat(kernels, frames // kernels.shape[1], axis=1), centres_of(given[0]))
 
 
@@ -53,7 +59,7 @@ def _read(entry: Any, array_name: str, stack: Stack) -> Psfs:
     if isinstance(entry, xr.DataArray) and set(entry.dims) == set(PSFS.dims):
         return _from_result(entry, array_name, stack.shape[1:], stack)
     picture = open_picture(entry, array_name)
-    if isinstance(entry, Location) and is_store(entry.path / "psf"):
+    if isinstance(entry, Location) and read_state(entry.path):
         return _from_store(entry, picture.shape[1:], stack)
     name, metadata = picture.name, picture.raster.metadata
     if metadata.psf_layout is None:
@@ -68,16 +74,22 @@ def _read(entry: Any, array_name: str, stack: Stack) -> Psfs:
 
 
 def _from_store(place: Location, size: tuple[int, int], stack: Stack) -> Psfs:
+    count = len(finished_state(place.path)["record"]["frames"])
     with blaming(place.name), xr.open_zarr(place.path, chunks=None, consolidated=False) as store:
-        return _from_result(store["psf"].load(), place.name, size, stack)
+        return _from_result(store["psf"].load(), place.name, size, stack, count)
 
 
-def _from_result(psfs: Psfs, name: str, size: tuple[int, int], stack: Stack) -> Psfs:
+def _from_result(
+    psfs: Psfs, name: str, size: tuple[int, int], stack: Stack, frame_count: int | None = None
+) -> Psfs:
     """The `psf` of an earlier result of this `size`. Its alpha, if any, has a point for a PSF."""
     psfs = psfs.transpose(*PSFS.dims)
     centres, frames = centres_of(psfs), psfs["frame"].values.tolist()
     layout = PsfLayout(
-        picture_shape=size, centres=centres.tolist(), frames=frames, frame_count=max(frames) + 1
+        picture_shape=size,
+        centres=centres.tolist(),
+        frames=frames,
+        frame_count=frame_count or max(frames) + 1,
     )
     layout.check_fits(stack, name)
     kernels = _normalised(psfs.values, name)

@@ -112,6 +112,13 @@ def test_the_psfs_of_a_result_or_its_store_can_be_given_again(tmp_path):
         assert_allclose(restored(rgba, psf=psf)["psf"], first["psf"], atol=1e-6)
 
 
+def test_a_last_frame_that_a_store_left_out_does_not_get_anothers_psf(tmp_path):
+    frames = [blurred(scene())] * 2
+    assert restored(*frames, out=tmp_path / "first.zarr")["frame"].values.tolist() == [0]
+    with pytest.raises(InputError, match="no kernel for frame 2 of 2"):
+        restored(*frames, psf=tmp_path / "first.zarr")
+
+
 @pytest.mark.parametrize("source", [".jpg", ".png"])
 @pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif", ".ome.tif"])
 def test_a_photos_profile_notes_and_resolution_reach_the_upright_output(tmp_path, source, suffix):

@@ -77,9 +77,10 @@ def test_a_field_that_does_not_fit_is_refused(tmp_path, centres, shape, cause):
         read_psfs([tmp_path / "field.tif"], stack_of(shape=shape))
 
 
-def test_one_saved_psf_suits_any_picture(tmp_path):
+def test_one_saved_psf_suits_any_picture_and_its_use_for_all_frames_is_told(tmp_path, said):
     write_psfs(tmp_path / "psf.tif", random_psfs((1, 1, 1)), stack_of())
     assert read_psfs([tmp_path / "psf.tif"], stack_of(2, (30, 30, 3))).shape == (1, 2, 1, 7, 7)
+    assert "all 2 frames are taken to have the same blur" in said.notices[0]
 
 
 def test_a_frame_that_was_left_out_does_not_get_anothers_psf(tmp_path):
