@@ -1,21 +1,19 @@
 """Restoring pictures from Python: files and arrays in, labelled arrays and stores out."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from .api import InputError, RunError, batch, open_store, plan, restore
+from typing import TYPE_CHECKING
 
 __version__ = "1.0.0"
 __all__ = ["InputError", "RunError", "batch", "open_store", "plan", "restore"]
 
-
-def __getattr__(name: str) -> Any:
+if TYPE_CHECKING:
+    from .api import InputError, RunError, batch, open_store, plan, restore
+else:
     # Loaded on first use, so that `unsmear --help` does not wait for NumPy and Dask.
-    if name in __all__:
-        return getattr(import_module(".api", __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name):
+        if name in __all__:
+            return getattr(import_module(".api", __name__), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    def __dir__():
+        return sorted({*globals(), *__all__})

@@ -64,7 +64,7 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
         if max(first.peak, final.peak) > capacity.memory:
             journal.warn(f"With a blur of {psf.sizes['dy']} px, the memory may not be enough.")
     messages.pass_on(entries)
-    basis = "given" if job.psf else "--psf-size" if job.psf_size else "upper bound"
+    basis = "given" if job.psf else "psf_size" if job.psf_size else "assumed"
     stages = _stages(setup, len(final.tiling))
     plan = describe_job(setup) | {
         "stages": stages,

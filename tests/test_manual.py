@@ -1,4 +1,4 @@
-"""Every page's links, commands and graphs are checked against the product, without running them."""
+"""The manual's Python is run. Its links, commands and graphs are checked against the product."""
 
 import re
 import shlex
@@ -9,13 +9,18 @@ from urllib.parse import unquote, urlsplit
 
 import numpy as np
 import pytest
+import tifffile
+import toys
 import typer
 from markdown_it import MarkdownIt
 from unsmear.graphs.definition import parse_override
 from unsmear.graphs.graph import default_graph, load_graph
-from unsmear.pipeline import InputError, plan
+from unsmear.pipeline import InputError, plan, restore
+from unsmear.pipeline.batches.entries import Defaults, read_entries
 from unsmear.pipeline.cli.commands import app
 from unsmear.pipeline.cli.listings import stage_text
+from unsmear.pipeline.job import Job
+from unsmear.stages import registry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
@@ -55,8 +60,8 @@ def broken_links(page):
             yield link
 
 
-def commands(page):
-    """The arguments of each `unsmear`. In a transcript, only lines after a prompt count."""
+def commands(page, program="unsmear"):
+    """The arguments of each call. In a transcript, only lines after a prompt count."""
     for block in blocks(page, *SHELLS):
         lines = block.content.replace("\\\n", " ").splitlines()
         if block.info in ("console", "text", ""):
@@ -67,7 +72,7 @@ def commands(page):
             words = list(lexer)
             for place, word in enumerate(words):
                 starts = place == 0 or words[place - 1] in ("&&", ";", "|")
-                if starts and Path(word).name == "unsmear":
+                if starts and Path(word).name == program:
                     yield list(takewhile(lambda w: w.strip("&|;<>"), words[place + 1 :]))
 
 
@@ -128,6 +133,50 @@ def test_the_example_of_a_measured_field_is_read_as_a_field(tmp_path, monkeypatc
     assert plan(np.zeros((2000, 3000), np.uint8), psf="field.tif")["psf"]["size"] == 15
     with pytest.raises(InputError, match="field"):
         plan(np.zeros((200, 300), np.uint8), psf="field.tif")
+
+
+def test_the_examples_of_the_interface_and_of_the_store_run(desk):
+    tifffile.imwrite("bead.tif", np.pad(np.ones((3, 3), "f4"), 1))
+    toys.write_scan(Path("scans/a.tif"))
+    names = {}
+    for page in ("api.md", "store.md"):
+        (example,) = blocks(ROOT / "docs" / page, "python")
+        exec(example.content, names)
+    assert names["summary"]["counts"]["done"] == 1
+    assert np.array_equal(names["image"], names["sharp"])
+    assert names["transform"].tolist() == np.eye(3).tolist()
+
+
+def test_the_example_of_a_prior_sharpens_a_picture(monkeypatch):
+    registry.catalogue()
+    monkeypatch.setattr(registry, "_registered", dict(registry._registered))
+    _, example = blocks(RUN_ELSEWHERE, "python")
+    exec(example.content, {})
+    sharp = np.kron(toys.picture((8, 8)), np.ones((8, 8)))
+    blurred = toys.smoothed(sharp, 5) + np.random.default_rng(0).normal(0, 200, sharp.shape)
+    found = restore(blurred, psf=np.ones((5, 5)), overrides={"image.prior": "extras:median"})
+    assert np.std(found["image"].values - sharp) < np.std(blurred - sharp) / 2
+
+
+def test_the_two_job_lists_mean_the_same(tmp_path):
+    lists = []
+    for language in ("csv", "toml"):
+        (example,) = blocks(ROOT / "docs" / "clusters-and-batches.md", language)
+        (tmp_path / f"jobs.{language}").write_text(example.content, encoding="utf-8")
+        lists.append(read_entries(tmp_path / f"jobs.{language}", Defaults(Job(()), tmp_path)))
+    assert lists[0] == lists[1]
+    assert [entry.job.out.name for entry in lists[0]] == ["well-1.tif", "well-2.tif"]
+
+
+def test_the_commands_that_start_a_cluster_parse():
+    from distributed.cli import dask_scheduler, dask_worker
+
+    programs = {"scheduler": dask_scheduler.main, "worker": dask_worker.main}
+    found = list(commands(ROOT / "docs" / "clusters-and-batches.md", "dask"))
+    assert [name for name, *_ in found] == [*programs]
+    for name, *words in found:
+        flags = programs[name].make_context(name, words).params
+        assert (flags["host"], flags["preload_argv"]) == ("127.0.0.1", ())
 
 
 def test_a_broken_link_is_noticed(tmp_path):

@@ -10,10 +10,21 @@ import tifffile
 import xarray as xr
 from pydantic import Field
 from scipy import ndimage
-from unsmear.stages import journal
-from unsmear.stages.frames import Frames
-from unsmear.stages.ports import Image, Patches, Psfs, Window, centres_of, label_image, label_psfs
-from unsmear.stages.registry import Footprint, Parameters, Step, stage
+from unsmear.stages import (
+    Footprint,
+    Frames,
+    Image,
+    Parameters,
+    Patches,
+    Psfs,
+    Window,
+    centres_of,
+    journal,
+    label_image,
+    label_psfs,
+    stage,
+)
+from unsmear.stages.registry import Step
 
 GRAPH = """\
 description = "Blur once more"

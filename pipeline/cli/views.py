@@ -8,9 +8,9 @@ from .terminal import columns
 Record = dict[str, Any]
 _BASES = {
     "given": "as given",
-    "--psf-size": "from --psf-size",
+    "psf_size": "from --psf-size",
     "stored": "from the unfinished run",
-    "upper bound": "an upper bound; the run finds it",
+    "assumed": "an upper bound; the run finds it",
 }
 _LISTED_JOBS = 50
 

@@ -1,15 +1,20 @@
 import json
 import os
+import re
+import shutil
 import socket
 import subprocess
+import sys
+from contextlib import AbstractContextManager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import tifffile
 import toys
 from distributed import Client
-from unsmear.pipeline import InputError, RunError, batch, plan, restore
+from unsmear.pipeline import InputError, RunError, batch, open_store, plan, restore
 from unsmear.pipeline.executors import cluster
 
 LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
@@ -100,6 +105,28 @@ def test_a_batch_shares_the_cluster(desk, client):
     scans = [toys.write_scan(Path(f"jobs/{n}.tif"), seed=n) for n in range(3)]
     assert batch("jobs", "out", graph="toy.toml", client=client)["counts"]["done"] == 3
     assert abs(tifffile.imread("out/2.tif") - toys.smoothed(scans[2])).max() < 0.6
+
+
+def test_the_manuals_slurm_example_runs_with_this_cluster_in_slurms_place(
+    desk, client, monkeypatch
+):
+    class StandIn(AbstractContextManager):
+        scheduler_address = client.scheduler.address
+
+        def __init__(self, *, cores, processes, memory, walltime):
+            assert cores == processes, "single-threaded workers"
+
+        def scale(self, *, jobs): ...
+
+        def __exit__(self, *_): ...
+
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=StandIn))
+    monkeypatch.setattr("distributed.Client", lambda found: Client(found.scheduler_address))
+    for name in ("first.tif", "second.tif"):
+        shutil.copy("scan.tif", name)
+    page = Path(__file__).parents[2] / "docs" / "clusters-and-batches.md"
+    exec(re.search(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)[1], {})
+    assert open_store("sharp.zarr")["image"].shape == (1, *desk.shape)
 
 
 def test_a_failed_task_on_a_worker_is_named(desk, watched):

@@ -2,9 +2,8 @@
 
 import inspect
 import os
-import re
-import tomllib
 import zipfile
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +11,13 @@ import pytest
 import tifffile
 import toys
 import typer
-import xarray as xr
-from unsmear import pipeline
+from unsmear import pipeline, stages
 from unsmear.graphs.definition import builtin_graphs
 from unsmear.graphs.graph import load_graph
+from unsmear.pipeline.batches import lists
 from unsmear.pipeline.cli.commands import app
 from unsmear.pipeline.store import store
+from unsmear.stages.registry import Stage, Step
 
 HERE = Path(__file__).parent
 DOCS = HERE.parents[1] / "docs"
@@ -45,6 +45,25 @@ SIGNATURES = {
     "batch": f"(jobs, out, *, format='tif', {SHARED}, report=False, overwrite=False)",
     "open_store": "(path)",
 }
+FOR_STAGES = {
+    "stage": "(name, *, role='stage', per_patch=False, footprint=None, min_frames=1, "
+    "max_frames=None, needs_psf=False)",
+    "label_psfs": "(kernels, centres=None, frames=None)",
+    "centres_of": "(labelled)",
+    "label_image": "(pixels, window)",
+    "Footprint": "(halo, padding, bytes_per_pixel)",
+    "halo_for": "(psf)",
+    "across_field": "(window, psf, solve)",
+    "LocalEnergy": "(function, reads, shape=1)",
+    "Frames.window": "(self, rows, columns, frames=None)",
+    "DataTerm.start": "(self)",
+    "DataTerm.solve": "(self, stiffness, force)",
+    "journal.choose": "(name, value)",
+    "journal.notice": "(message)",
+    "journal.warn": "(message)",
+    "journal.trace": "(name, values)",
+}
+TYPES = "Parameters Weighted InputError Inputs Level Estimate Window Patches Constraint Psfs Image"
 USERS_GRAPH = """\
 description = "A laboratory's recipe"
 extends = "sroubek2012"
@@ -75,16 +94,59 @@ def test_the_flags(name):
     assert {flag for option in command.params for flag in option.opts} == set(FLAGS[name].split())
 
 
+def untyped(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([each.replace(annotation=each.empty) for each in parameters]))
+
+
 def test_the_python_names_and_signatures():
     assert set(pipeline.__all__) == {"InputError", "RunError", *SIGNATURES}
     assert issubclass(pipeline.InputError, ValueError)
     assert issubclass(pipeline.RunError, RuntimeError)
     for name, expected in SIGNATURES.items():
-        parameters = inspect.signature(getattr(pipeline, name)).parameters.values()
-        untyped = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
-        assert str(untyped) == expected
+        assert untyped(getattr(pipeline, name)) == expected
     page = (DOCS / "api.md").read_text(encoding="utf-8")
     assert all(f"`{name}" in page for name in pipeline.__all__)
+
+
+def test_the_names_and_signatures_for_writing_a_stage():
+    assert set(stages.__all__) == {*TYPES.split(), *(name.split(".")[0] for name in FOR_STAGES)}
+    page = (DOCS / "writing-a-stage.md").read_text(encoding="utf-8")
+    assert all(getattr(stages, name) and f"`{name}" in page for name in stages.__all__)
+    assert {name: untyped(attrgetter(name)(stages)) for name in FOR_STAGES} == FOR_STAGES
+    assert stages.InputError is pipeline.InputError
+
+
+def test_what_stages_and_steps_are_given(monkeypatch):
+    seen, run_stage, run_step = {}, Stage.run, Step.run
+
+    def watched_stage(self, ports, settings, inputs):
+        seen.update({(self.name, port): value for port, value in ports.items()}, inputs=inputs)
+        return run_stage(self, ports, settings, inputs)
+
+    def watched_step(self, *arguments):
+        seen[self.role] = arguments
+        return run_step(self, *arguments)
+
+    monkeypatch.setattr(Stage, "run", watched_stage)
+    monkeypatch.setattr(Step, "run", watched_step)
+    frames = [toys.smoothed(toys.picture((48, 48)), size) for size in ((1, 3), (3, 1))]
+    pipeline.restore(frames, graph="sroubek2012", psf_size=5)
+    level, estimate = seen["u-step"]
+    assert list(map(type, seen["h-step"])) == [stages.Level, stages.Estimate]
+    for given, members in [
+        (seen["inputs"], "psfs colour"),
+        (seen["crop", "frames"], "shape usable window"),
+        (seen["alternate", "patches"], "value known noise patch_y patch_x"),
+        (seen["deconvolve", "frames"], "value known noise ceiling y x"),
+        (level, "canvas.observed canvas.known canvas.shape noise scale index constraint"),
+        (estimate, "latent kernels turn age"),
+        (seen["prior"][0], "start solve noise colour canvas.shape"),
+    ]:
+        attrgetter(*members.split())(given)
+    assert seen["alternate", "patches"]["value"].dims == ("patch", "frame", "c", "y", "x")
+    assert seen["alternate", "constraint"].dims == ("patch", "row", "column")
+    assert seen["deconvolve", "psf"].dims == ("patch", "frame", "c", "dy", "dx")
 
 
 def test_the_built_in_graphs():
@@ -102,18 +164,50 @@ def test_a_users_graph_file(tmp_path):
     assert (tables["psf"]["psf_size"], tables["psf"]["h_step"]["use"]) == (15, "dirichlet")
 
 
+def keys_of(value, above=""):
+    """Dotted keys, down to those that a graph or a stage makes up."""
+    if isinstance(value, list):
+        return {above}.union(*(keys_of(member, above) for member in value))
+    if not isinstance(value, dict) or above.endswith(("tables", "inputs", "choices", "traces")):
+        return {above}
+    return set().union(*(keys_of(value[key], f"{above}.{key}".lstrip(".")) for key in value))
+
+
+def dotted(**groups):
+    return {f"{group}.{key}" for group, keys in groups.items() for key in keys.split()}
+
+
 def test_the_keys_of_records_plans_and_summaries(desk):
-    common = "version frames output shape dtype graph stages psf tiling notices warnings"
+    common = {"version", "frames", "output", "shape", "dtype", "notices", "warnings"} | dotted(
+        graph="name description tables",
+        stages="table stage inputs tasks",
+        psf="size",
+        tiling="tile halo tiles",
+    )
     record = pipeline.restore("scan.tif", graph="toy.toml").attrs["record"]
-    assert record.keys() >= {*common.split(), "seconds"}
-    stage = "table stage inputs tasks seconds choices notices warnings traces"
-    assert record["stages"][0].keys() >= set(stage.split())
+    assert keys_of(record) >= common | {"seconds"} | dotted(
+        stages="seconds choices notices warnings traces", psf="patches frames", tiling="resumed"
+    )
     found = pipeline.plan("scan.tif", graph="toy.toml")
-    assert found.keys() >= {*common.split(), "tasks", "workers", "memory", "disk", "resumable"}
-    summary = pipeline.batch(".", "out", graph="toy.toml")
-    assert summary.keys() >= {"version", "jobs", "counts", "seconds"}
-    job = "name state seconds reason frames output report warnings"
-    assert summary["jobs"][0].keys() >= set(job.split())
+    assert keys_of(found) >= common | {"tasks", "disk", "resumable"} | dotted(
+        psf="basis", workers="processes threads", memory="peak per_tile limit"
+    )
+    assert keys_of(pipeline.batch(".", "out", graph="toy.toml")) >= {"version", "seconds"} | dotted(
+        jobs="name state seconds reason frames output report warnings", counts="done skipped failed"
+    )
+    header = Path("out/summary.csv").read_text(encoding="utf-8-sig").replace('"', "")
+    assert header.startswith("name,state,seconds,output,reason,warnings")
+
+
+def test_the_basis_of_a_plan(desk):
+    options = {}, {"psf_size": 5}, {"psf": np.eye(3)}
+    bases = [pipeline.plan(desk, **each)["psf"]["basis"] for each in options]
+    assert bases == ["assumed", "psf_size", "given"]
+
+
+def test_the_options_of_a_job_list():
+    options = "name frames psf psf_size mask axes graph set tile format"
+    assert lists.KEYS.issuperset(options.split())
 
 
 @pytest.fixture
@@ -150,38 +244,10 @@ def test_an_unfinished_store_of_format_1_resumes(format_1, command, monkeypatch,
         monkeypatch.setattr(store, "_makers", lambda *_: {"version": old["version"]})
     else:
         monkeypatch.setattr(store, "__version__", "99")
+    assert "from the unfinished run" in command("plan", *format_1[1:], "unfinished.zarr").out
     assert command(*format_1, "unfinished.zarr").status == 0
     result = pipeline.open_store("unfinished.zarr")
     record = result.attrs["record"]
     assert record["tiling"]["resumed"] == (2 if same_version else 0)
     assert record["stages"][0]["seconds"] == old["ledgers"][record["stages"][0]["table"]]["seconds"]
     assert gain_of(result["image"].values) > 3
-
-
-def examples(page, language):
-    text = (DOCS / page).read_text(encoding="utf-8")
-    blocks = re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
-    assert blocks
-    return blocks
-
-
-def test_the_python_in_the_manual_runs(desk):
-    tifffile.imwrite("bead.tif", np.pad(np.ones((3, 3), "f4"), 1))
-    toys.write_scan(Path("scans/a.tif"))
-    names = {}
-    for text in examples("api.md", "python"):
-        exec(text, names)
-    assert isinstance(names["result"], xr.Dataset)
-    assert names["summary"]["counts"]["done"] == 1
-
-
-def test_the_job_lists_in_the_manual_mean_the_same(tmp_path):
-    from unsmear.pipeline.batches.entries import Defaults, Job, read_entries
-
-    lists = []
-    for language in ("csv", "toml"):
-        (text,) = examples("clusters-and-batches.md", language)
-        (tmp_path / f"jobs.{language}").write_text(text, encoding="utf-8")
-        lists.append(read_entries(tmp_path / f"jobs.{language}", Defaults(Job(()), tmp_path)))
-    assert lists[0] == lists[1]
-    assert len([entry for entry in lists[0] if entry.job]) == len(tomllib.loads(text)["job"])
