@@ -8,9 +8,9 @@ import numpy as np
 from scipy import fft
 
 from .canvas import Canvas
-from .compiled import compiled
 from .fourier import forward, gradient_power, inverse, power, transfer
 from .ports import Array
+from .toeplitz import solve_toeplitz
 
 _SLOPE = 0.15  # the assumed standard deviation of a sharp picture's gradient
 _LEAST_DOUBT = 0.003  # an estimated blur is never exact, however low the noise
@@ -29,32 +29,34 @@ def complete_canvas(
     Holes take `steps` iterations; so does the surround, if the frames must agree there `jointly`.
     """
     blur, noise = transfer(kernels, canvas.shape), np.maximum(noise, _LEAST_DOUBT)
-    complete_surround(canvas, blur, noise)
+    strength = power(blur)
+    complete_surround(canvas, strength, noise)
     if canvas.has_holes or (jointly and len(kernels) > 1):
         share = np.full((len(kernels), 1, 1, 1), 1 / len(kernels), np.float32)
-        gain = 1 / (
-            power(blur).mean(0) + smoothness(noise.mean() / len(kernels) ** 0.5, canvas.shape)
-        )
+        gain = 1 / (strength.mean(0) + smoothness(noise.mean() / len(kernels) ** 0.5, canvas.shape))
         start = gain * (blur.conj() * forward(canvas.observed)).mean(0)
         complete_jointly(canvas, blur, share, gain, start, steps)
 
 
-def complete_surround(canvas: Canvas, blur: Array, noise: Array, rounds: int = 1) -> None:
+def complete_surround(canvas: Canvas, strength: Array, noise: Array, rounds: int = 1) -> None:
     """Fill each frame's wholly unknown rows, then columns, exactly and in place.
 
-    `blur` holds the frames' spectra. Along a band of unknown rows nothing changes, so each
-    frequency along it is a small Toeplitz system of its own. The bands meet in the corners,
-    which a second round settles.
+    `strength` holds the power spectra of the frames' blurs. Along a band of unknown rows nothing
+    changes, so each frequency along it is a small Toeplitz system of its own. The bands meet in
+    the corners, which a second round settles.
     """
-    for frame, known, spectra, sigma in zip(
-        canvas.observed, canvas.known, blur, noise, strict=True
+    for frame, known, passed, sigma in zip(
+        canvas.observed, canvas.known, strength, noise, strict=True
     ):
+        if not known.any():
+            continue
         stiffness = smoothness(sigma, canvas.shape)
-        precision = stiffness / (power(spectra) + stiffness)
-        transposed = _transposed(precision, canvas.shape)
+        precision = stiffness / (passed + stiffness)
+        rows = _Band(known.any(1), precision)
+        columns = _Band(known.any(0), _transposed(precision, canvas.shape))
         for _ in range(rounds):
-            _fill_rows(frame, known.any(1), precision)
-            _fill_rows(frame.swapaxes(1, 2), known.any(0), transposed)
+            rows.fill(frame)
+            columns.fill(frame.swapaxes(1, 2))
 
 
 def complete_jointly(
@@ -74,7 +76,7 @@ def complete_jointly(
     for _ in range(steps):
         spread.put(places, direction)
         change = (adjoint * forward(spread)).sum(0)
-        response = direction - inverse(blur * change, shape).take(places)
+        response = direction - inverse(blur * change, shape, overwrite=True).take(places)
         curvature = float((weights * direction) @ response)
         if not curvature > 1e-20:
             break
@@ -97,53 +99,24 @@ def _transposed(spectrum: Array, shape: tuple[int, int]) -> Array:
     )
 
 
-def _fill_rows(frame: Array, seen: Array, precision: Array) -> None:
-    if not seen.any():
-        return
-    first, last = np.flatnonzero(seen)[[0, -1]]
-    band = np.arange(last + 1, len(seen) + first) % len(seen)
-    if not len(band):
-        return
-    spectrum = forward(frame)
-    spectrum *= precision
-    misfit = fft.ifft(spectrum, axis=-2, overwrite_x=True)[:, band]
-    # Single precision would lose the smallest eigenvalues, so they are lifted clear of its error.
-    lags = (
-        fft.ihfft(precision, axis=-2)
-        if len(band) <= len(seen) // 2
-        else fft.ifft(precision, axis=-2)
-    )
-    lags = np.broadcast_to(lags[:, : len(band)], misfit.shape).astype(complex, order="C")
-    lags[:, 0] = lags[:, 0].real * (1 + 1e-5)
-    change = np.zeros_like(lags)
-    for channel in zip(lags, misfit.astype(complex, order="C"), change, strict=True):
-        _levinson(*channel)
-    frame[:, band] -= fft.irfft(change, frame.shape[-1])
+class _Band:
+    """The rows of a canvas on which a frame is wholly unknown."""
 
+    def __init__(self, seen: Array, precision: Array) -> None:
+        first, last = np.flatnonzero(seen)[[0, -1]]
+        self._rows = np.arange(last + 1, len(seen) + first) % len(seen)
+        self._precision = precision
+        half = len(self._rows) <= len(seen) // 2
+        self._lags = (fft.ihfft if half else fft.ifft)(precision, axis=-2)[
+            :, : len(self._rows)
+        ].copy()
 
-@compiled
-def _levinson(lags: Array, target: Array, solution: Array) -> None:
-    """Solve Hermitian Toeplitz systems, one in each column; `lags` is their first columns."""
-    size, count = lags.shape
-    predictor, spare = np.zeros_like(lags), np.zeros_like(lags)
-    error, reflection, rest = np.empty(count), np.empty_like(lags[0]), np.empty_like(lags[0])
-    for k in range(count):
-        predictor[0, k], error[k] = 1, lags[0, k].real
-        solution[0, k] = target[0, k] * (1 / error[k])
-    for n in range(1, size):
-        for k in range(count):
-            reflection[k], rest[k] = 0, target[n, k]
-        for i in range(n):
-            for k in range(count):
-                reflection[k] -= lags[n - i, k] * predictor[i, k]
-                rest[k] -= lags[n - i, k] * solution[i, k]
-        for k in range(count):
-            reflection[k] *= 1 / error[k]
-            error[k] *= 1 - reflection[k].real ** 2 - reflection[k].imag ** 2
-            rest[k] *= 1 / error[k]
-        for i in range(n + 1):
-            for k in range(count):
-                value = predictor[i, k] + reflection[k] * predictor[n - i, k].conjugate()
-                spare[i, k] = value
-                solution[n - i, k] += rest[k] * value.conjugate()
-        predictor, spare = spare, predictor
+    def fill(self, frame: Array) -> None:
+        if not len(self._rows):
+            return
+        spectrum = forward(frame)
+        spectrum *= self._precision
+        misfit = fft.ifft(spectrum, axis=-2, overwrite_x=True)[:, self._rows]
+        lags = np.broadcast_to(self._lags, misfit.shape)
+        for plane, own_lags, own_misfit in zip(frame, lags, misfit, strict=True):
+            plane[self._rows] -= fft.irfft(solve_toeplitz(own_lags, own_misfit), plane.shape[-1])

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
+from .compiled import compiled
 from .ports import Array
 
 Shape = tuple[int, ...]
@@ -18,8 +19,18 @@ def forward(pixels: Array) -> Array:
     return np.asarray(fft.rfft2(pixels))
 
 
-def inverse(spectrum: Array, shape: Shape) -> Array:
-    return np.asarray(fft.irfft2(spectrum, shape[-2:]))
+def inverse(spectrum: Array, shape: Shape, overwrite: bool = False) -> Array:
+    """The picture of a spectrum. With `overwrite` the spectrum is spoilt, which spares a copy."""
+    return np.asarray(fft.irfft(fft.ifft(spectrum, axis=-2, overwrite_x=overwrite), shape[-1]))
+
+
+def solve_diagonal(force: Array, evidence: Array, strength: Array) -> Array:
+    """The spectrum (c, y, x) of `(forward(force) + evidence) / strength`, in single precision."""
+    spectrum = forward(force.astype(np.float32, copy=False))
+    strength = np.broadcast_to(strength, spectrum.shape)
+    for planes in zip(spectrum, evidence, strength, strict=True):
+        _add_and_divide(*(plane.ravel() for plane in planes))
+    return spectrum
 
 
 def fast_length(length: int) -> int:
@@ -71,6 +82,13 @@ def gradient(pixels: Array) -> Array:
 
 def gradient_adjoint(field: Array) -> Array:
     return np.asarray(np.roll(field[0], 1, -2) - field[0] + np.roll(field[1], 1, -1) - field[1])
+
+
+@compiled
+def _add_and_divide(spectrum: Array, addend: Array, divisor: Array) -> None:
+    for at in range(len(spectrum)):
+        total, gain = spectrum[at] + addend[at], np.float32(1) / divisor[at]
+        spectrum[at] = complex(total.real * gain, total.imag * gain)
 
 
 def _wrapped(size: int, length: int) -> Array:

@@ -20,7 +20,9 @@ def shrunk(value: Array, known: Array, scale: float, padding: int) -> Canvas:
     if scale == 1:
         return lay_out(value, known, padding)
     down, across = (_resampler(n, max(int(n * scale), 1), scale) for n in value.shape[-2:])
-    seen = np.abs(down) @ ~known @ np.abs(across).T < 0.25
+    seen = np.ones((len(known), len(down), len(across)), bool)
+    if not known.all():
+        seen = np.abs(down) @ (~known).astype(np.float32) @ np.abs(across).T < 0.25
     return lay_out(down @ value @ across.T, seen, padding)
 
 
@@ -50,9 +52,10 @@ def rescaled_kernels(
 def _resampler(old: int, new: int, ratio: float) -> Array:
     """The matrix (new, old) of cubic resampling, which smooths when it shrinks."""
     places = (np.arange(new) + 0.5) / ratio - 0.5
-    matrix = _cubic(
-        np.abs(np.subtract.outer(places.clip(0, old - 1), np.arange(old))) * min(ratio, 1)
-    )
+    distances = np.subtract.outer(places.clip(0, old - 1), np.arange(old)) * min(ratio, 1)
+    near = np.abs(distances) < 2
+    matrix = np.zeros((new, old), np.float32)
+    matrix[near] = _cubic(np.abs(distances[near]))
     return np.asarray(matrix / matrix.sum(1, keepdims=True), np.float32)
 
 

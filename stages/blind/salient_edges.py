@@ -5,7 +5,7 @@ from pydantic import Field, PositiveFloat
 
 from ..canvas import Canvas
 from ..compiled import compiled
-from ..fourier import forward, gradient_power, inverse, power, transfer
+from ..fourier import forward, gradient_power, inverse, power, solve_diagonal, transfer
 from ..ports import Array
 from ..registry import Parameters, stage
 from .kernels import extent
@@ -50,10 +50,8 @@ def cartoon(canvas: Canvas, kernels: Array, cost: float, haste: float = 2) -> Ar
     while firmness < FIRMEST:
         for plane in latent:
             _keep_edges(plane, np.float32(cost / firmness), np.float32(firmness))
-        spectrum = forward(latent)
-        spectrum += evidence
-        spectrum *= 1 / (strength + firmness * roughness)
-        latent = inverse(spectrum, canvas.shape)
+        spectrum = solve_diagonal(latent, evidence, strength + firmness * roughness)
+        latent = inverse(spectrum, canvas.shape, overwrite=True)
         firmness *= haste
     return latent
 

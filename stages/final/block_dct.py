@@ -38,9 +38,10 @@ def shrink_blocks(pixels: Array, threshold: float, offsets: Array) -> None:
 def _split_phases(pixels: Array, phases: Array) -> None:
     blocks = pixels.shape[1] // SIDE
     for y in range(len(pixels)):
-        for phase in range(SIDE):
-            for block in range(blocks):
+        for block in range(blocks):
+            for phase in range(SIDE):
                 phases[y, phase, block] = pixels[y, uint64(block * SIDE + phase)]
+        for phase in range(SIDE):
             phases[y, phase, blocks] = pixels[y, phase]
 
 
@@ -50,7 +51,8 @@ def _join_phases(phases: Array, factor: np.float32, pixels: Array) -> None:
     for y in range(len(pixels)):
         for phase in range(SIDE):
             phases[y, phase, 0] += phases[y, phase, blocks]
-            for block in range(blocks):
+        for block in range(blocks):
+            for phase in range(SIDE):
                 pixels[y, uint64(block * SIDE + phase)] = factor * phases[y, phase, block]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..canvas import lay_out
 from ..completion import complete_jointly, complete_surround, smoothness
-from ..fourier import forward, inverse, power, transfer
+from ..fourier import forward, inverse, power, solve_diagonal, transfer
 from ..ports import Array, Window
 
 _FIRST_STEPS, _LATER_STEPS = 16, 2  # for holes; shared among the frames, which fill each other's
@@ -24,33 +24,31 @@ class DataTerm:
         """The standard deviation of the noise in the frames' weighted mean."""
         self._share = ((self.noise / noise) ** 2).astype(np.float32)[:, None, None, None]
         self._blur = transfer(kernels, self.canvas.shape)
-        self._strength = (self._share * power(self._blur)).sum(0)
+        passed = power(self._blur)
+        self._strength = passed[0] if len(noise) == 1 else (self._share * passed).sum(0)
         # One frame's blur has zeros, at which an error in the surround rings far into the window.
-        complete_surround(self.canvas, self._blur, noise, rounds=2 if len(noise) == 1 else 1)
+        complete_surround(self.canvas, passed, noise, rounds=2 if len(noise) == 1 else 1)
         self._evidence = self._gather()
 
     def start(self) -> Array:
         """A first picture (c, y, x) on the canvas: sharp but noisy."""
         stiffness = _SHARP_START * smoothness(self.noise, self.canvas.shape)
-        return self._picture(self._evidence.copy(), stiffness, _FIRST_STEPS)
+        strength = self._strength + stiffness
+        return self._picture(self._evidence * (1 / strength), strength, _FIRST_STEPS)
 
     def solve(self, stiffness: Array | float, force: Array) -> Array:
         """The u with `(HᵀH + stiffness) u = Hᵀg + force`; `stiffness` may be a spectrum."""
-        spectrum = forward(force)
-        spectrum += self._evidence
-        return self._picture(spectrum, stiffness, _LATER_STEPS)
+        strength = self._strength + stiffness
+        spectrum = solve_diagonal(force, self._evidence, strength)
+        return self._picture(spectrum, strength, _LATER_STEPS)
 
-    def _picture(self, spectrum: Array, stiffness: Array | float, steps: int) -> Array:
-        gain = 1 / (self._strength + stiffness)
-        spectrum *= gain
-        if self.canvas.has_holes:
-            before, steps = spectrum, max(steps // len(self._share), steps // 4)
-            if steps:
-                spectrum = complete_jointly(
-                    self.canvas, self._blur, self._share, gain, before, steps
-                )
-                self._evidence += (spectrum - before) / gain
-        return inverse(spectrum, self.canvas.shape)
+    def _picture(self, spectrum: Array, strength: Array, steps: int) -> Array:
+        steps = max(steps // len(self._share), steps // 4)
+        if steps and self.canvas.has_holes:
+            before, gain = spectrum, 1 / strength
+            spectrum = complete_jointly(self.canvas, self._blur, self._share, gain, before, steps)
+            self._evidence += (spectrum - before) * strength
+        return inverse(spectrum, self.canvas.shape, overwrite=True)
 
     def _gather(self) -> Array:
         spectra = forward(self.canvas.observed)

@@ -90,9 +90,9 @@ def _dimmed(light: Array, known: Array, ceiling: Array, kernels: Array, iteratio
     scene = observed.mean(0)
     ahead, top = scene.copy(), np.float32(_HEADROOM * ceiling[0].max())
     for turn in range(iterations):
-        ratios = inverse(there * forward(ahead), canvas.shape)
+        ratios = inverse(there * forward(ahead), canvas.shape, overwrite=True)
         _compare(ratios, observed, seen, limits.astype(np.float32))
-        factors = inverse((back * forward(ratios)).sum(0), canvas.shape)
+        factors = inverse((back * forward(ratios)).sum(0), canvas.shape, overwrite=True)
         _smooth(factors, ahead, top)
         _advance(scene, ahead, factors, np.float32(turn / (turn + 3)))
     shown = np.minimum(scene, ceiling[0] + 2 * _PEDESTAL)

@@ -3,13 +3,14 @@
 import numpy as np
 from pydantic import Field, PositiveFloat
 
+from ..compiled import compiled
 from ..ports import Array
 from ..registry import Parameters, stage
 from .block_dct import SIDE, shrink_blocks
 from .data_term import DataTerm
 
 _FIRST_THRESHOLD = 0.2  # only the strongest edges pass
-_MOMENTUM = 0.33
+_MOMENTUM = np.float32(0.33)
 _CHROMA = 1.3  # colour has less detail than brightness, so its threshold is higher
 _OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype("f4")
 _GRIDS = np.array([(0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5)])
@@ -37,14 +38,21 @@ def sparse_dct(data: DataTerm, settings: SparseDct) -> Array:
     last = 0.385 * noise**0.65
     thresholds = np.geomspace(max(_FIRST_THRESHOLD, last), last, settings.iterations).tolist()
     trust = np.geomspace(4.2, 1.4, settings.iterations).tolist()
-    clean = before = _denoised(data.start(), thresholds[0], 0, data, settings)
+    clean = _denoised(data.start(), thresholds[0], 0, data, settings)
+    before = clean.copy()
     for turn in range(1, settings.iterations):
         stiffness = trust[turn] * (noise / thresholds[turn]) ** 2
-        force = stiffness * (1 + _MOMENTUM) * clean
-        force -= stiffness * _MOMENTUM * before
-        latent = data.solve(stiffness, force)
+        _look_ahead(before.ravel(), clean.ravel(), np.float32(stiffness))
+        latent = data.solve(stiffness, before)
         before, clean = clean, _denoised(latent, thresholds[turn], turn, data, settings)
     return clean
+
+
+@compiled
+def _look_ahead(before: Array, now: Array, factor: np.float32) -> None:
+    """Replace `before` by `factor` times a point beyond `now` on the line through both."""
+    for at in range(len(now)):
+        before[at] = factor * (now[at] + _MOMENTUM * (now[at] - before[at]))
 
 
 def _denoised(

@@ -64,9 +64,8 @@ def test_a_band_is_completed_exactly(padding):
     kernel = shake(3, span=4, size=7)
     canvas = lay_out(scene(16, 24)[None, None], np.ones((1, 16, 24), bool), padding)
     expected = likeliest(canvas, kernel, 0.02)
-    complete_surround(
-        canvas, fourier.transfer(kernel[None, None].astype("f4"), canvas.shape), [0.02]
-    )
+    blur = fourier.transfer(kernel[None, None].astype("f4"), canvas.shape)
+    complete_surround(canvas, fourier.power(blur), [0.02])
     np.testing.assert_allclose(canvas.observed[0, 0], expected, atol=2e-3)
 
 
