@@ -5,12 +5,12 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from pydantic import Field, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt
 from scipy import ndimage
 
 from .. import journal
 from ..frames import Frames
-from ..ports import Array, Patches
+from ..ports import Array, Patches, centres_of
 from ..registry import Parameters, stage
 from .sampling import Box, binned, box_around, centre_of, spread_boxes
 
@@ -21,8 +21,10 @@ _RIM = 11
 
 class Crop(Parameters):
     size: int = Field(256, ge=16, description="The patch's side; enlarged to hold six blurs.")
-    place: Literal["best", "centre"] = Field(
-        "best", description="Where there is most structure and least clipping, or the centre."
+    place: Literal["best", "centre"] | tuple[NonNegativeInt, NonNegativeInt] = Field(
+        "best",
+        description="Where there is most structure and least clipping, the centre, "
+        "or around [row, column].",
     )
     channels: Literal["grey", "all"] = Field(
         "grey", description="Merge red, green and blue, or keep them. Other channels are kept."
@@ -31,13 +33,19 @@ class Crop(Parameters):
 
 
 @stage("crop")
-def crop(frames: Frames, settings: Crop) -> Patches:
-    """Cut out the patch on which the blur is estimated."""
+def crop(frames: Frames, settings: Crop, like: Patches | None = None) -> Patches:
+    """Cut out the patch on which the blur is estimated; with `like`, at that patch's place."""
     side = max(settings.size, _BLURS_PER_SIDE * (settings.psf_size or 0))
-    box = box_around((np.array(frames.shape[1:]) - 1) / 2, side, frames.shape)
-    if settings.place == "best":
+    if like is not None:
+        box = box_around(centres_of(like)[0], side, frames.shape)
+    elif settings.place == "best":
         boxes = spread_boxes(frames.shape, side, 5 if side <= 512 else 3, overlap=0.8)
-        box = max(boxes, key=lambda b: _merit(frames, b)) if len(boxes) > 1 else box
+        box = max(boxes, key=lambda box: _merit(frames, box)) if len(boxes) > 1 else boxes[0]
+    else:
+        middle = (np.array(frames.shape[1:]) - 1) / 2
+        box = box_around(
+            middle if settings.place == "centre" else np.array(settings.place), side, frames.shape
+        )
     journal.choose("patch", [box[0].start, box[1].start, box[0].stop, box[1].stop])
     return cut_patches(frames, [box], grey=settings.channels == "grey")
 
