@@ -10,7 +10,7 @@ from scipy import fft
 from .canvas import Canvas
 from .fourier import forward, gradient_power, inverse, power, transfer
 from .ports import Array
-from .toeplitz import solve_toeplitz
+from .solvers.toeplitz import solve_toeplitz
 
 _SLOPE = 0.15  # the assumed standard deviation of a sharp picture's gradient
 _LEAST_DOUBT = 0.003  # an estimated blur is never exact, however low the noise

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .blind.kernels import extent, resized
+from .kernels import extent, resized
 from .ports import Array, Psfs
 
 
@@ -15,13 +15,19 @@ def kernels_at(psf: Psfs, y: float, x: float) -> Array:
     """The kernels (frame, c, dy, dx) at a place: bilinear inside the grid, the nearest outside."""
     if psf.sizes["patch"] == 1:
         return np.asarray(psf.values[0])
-    ys, xs = nodes_of(psf)
-    shares = np.outer(_shares(y, ys), _shares(x, xs)).ravel()
+    shares = bilinear_shares(np.array([(y, x)]), *nodes_of(psf))[0]
     near = np.flatnonzero(shares)
     kernels = np.tensordot(shares[near], psf.values[near], 1)
     return resized(kernels, max(extent(kernels), 3))
 
 
-def _shares(place: float, nodes: Array) -> Array:
-    position = np.interp(place, nodes, np.arange(len(nodes)))
-    return np.asarray(np.maximum(1 - np.abs(np.arange(len(nodes)) - position), 0), np.float32)
+def bilinear_shares(places: Array, rows: Array, columns: Array) -> Array:
+    """(place, node): what each node of a grid, row by row, adds at places (place, 2)."""
+    down, across = _shares(places[:, 0], rows), _shares(places[:, 1], columns)
+    return np.asarray(down[:, :, None] * across[:, None]).reshape(len(places), -1)
+
+
+def _shares(places: Array, nodes: Array) -> Array:
+    numbers = np.arange(len(nodes))
+    distances = np.abs(np.interp(places, nodes, numbers)[:, None] - numbers)
+    return np.asarray(np.maximum(1 - distances, 0), np.float32)

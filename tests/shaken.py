@@ -2,8 +2,6 @@
 
 import numpy as np
 from scipy import ndimage, signal
-from unsmear.stages.inputs import ArraySource, Inputs
-from unsmear.stages.prepare.load import Load, load
 
 
 def scene(rows, columns=None, seed=0):
@@ -17,6 +15,18 @@ def scene(rows, columns=None, seed=0):
         ys, xs = np.arange(shape[0])[box[0], None], np.arange(shape[1])[box[1]]
         cover = np.clip(radius - np.hypot(ys - y, xs - x) + 0.5, 0, 1)
         picture[box] += cover * (rng.uniform(0.1, 0.9) - picture[box])
+    return picture
+
+
+def cartoon(side, channels=1, seed=0):
+    """Hard-edged discs (c, y, x), for the methods that assume steps. Channels share the edges."""
+    rng = np.random.default_rng(seed)
+    y, x = np.mgrid[:side, :side]
+    picture = np.full((channels, side, side), 0.5)
+    for radius in np.geomspace(side / 4, 3, side * 3 // 2):
+        row, column = rng.uniform(0, side, 2)
+        colour = rng.uniform(0.15, 0.8) * rng.uniform(0.85, 1.1, (channels, 1))
+        picture[:, np.hypot(y - row, x - column) < radius] = colour
     return picture
 
 
@@ -34,10 +44,36 @@ def trail(path, size):
     return kernel / kernel.sum()
 
 
+def polyline(*corners, size=9):
+    """A kernel that runs straight from corner to corner, each given as (dy, dx)."""
+    kernel = np.zeros((size, size))
+    steps = np.linspace(0, len(corners) - 1, 200)
+    path = [np.interp(steps, range(len(corners)), axis) for axis in np.transpose(corners)]
+    np.add.at(kernel, tuple(np.rint(path).astype(int) + size // 2), 1)
+    return kernel / kernel.sum()
+
+
+HOOK = polyline((-3, -3), (2, -1), (1, 4))
+BEND = polyline((3, -3), (-2, 0), (-1, 3))
+
+
 def blurred(picture, kernel, noise=0.003, seed=0):
     margins = [((n - 1) // 2, n // 2) for n in kernel.shape]
     clean = signal.fftconvolve(np.pad(picture, margins, "symmetric"), kernel, "valid")
     return clean + noise * np.random.default_rng(seed).normal(size=picture.shape)
+
+
+def frames_of(picture, kernels, noise, seed=1):
+    """Frames (frame, c, y, x) with a true border, and the picture cut to match them.
+
+    Each frame has one kernel, or one for each channel.
+    """
+    size = np.shape(kernels)[-1]
+    kernels = np.reshape(kernels, (len(kernels), -1, size, size))
+    frames = np.stack([signal.fftconvolve(picture, own, "valid", (1, 2)) for own in kernels])
+    inner = slice(size // 2, -(size // 2))
+    frames += noise * np.random.default_rng(seed).standard_normal(frames.shape)
+    return frames, picture[:, inner, inner]
 
 
 def pair(sharp, noise=0.003):
@@ -45,19 +81,19 @@ def pair(sharp, noise=0.003):
 
 
 def psnr(picture, truth, border=0):
-    error = np.squeeze(picture) - truth
+    error = np.squeeze(picture) - np.squeeze(truth)
     inner = error[..., border:-border, border:-border] if border else error
     return -10 * np.log10(np.mean(inner**2))
 
 
-def loaded(*pictures, **facts):
-    sources = tuple(
-        ArraySource(p[None] if p.ndim == 2 else p, f"frame {k}") for k, p in enumerate(pictures)
+def kernel_error(found, true):
+    """The relative error of kernels (n, dy, dx), at the best shift that they all share."""
+    true = np.asarray(true)
+    side = max(found.shape[-1], true.shape[-1]) + 4
+    found, true = (
+        np.pad(kernels, [(0, 0)] + [((side - kernels.shape[-1]) // 2,) * 2] * 2)
+        for kernels in (found, true)
     )
-    return load(Inputs(sources, **facts), Load())
-
-
-def choices(result):
-    """What a run found from the data, by table and name."""
-    stages = result.attrs["record"]["stages"]
-    return {f"{s['table']}.{name}": value for s in stages for name, value in s["choices"].items()}
+    shifts = np.mgrid[-3:4, -3:4].reshape(2, -1).T
+    errors = (ndimage.shift(found, (0, *shift), order=0) - true for shift in shifts)
+    return min(map(np.linalg.norm, errors)) / np.linalg.norm(true)

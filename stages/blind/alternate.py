@@ -9,11 +9,11 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from .. import journal
 from ..completion import complete_canvas
 from ..errors import InputError
+from ..kernels import centred, centroid, normalised, odd, points, pruned, resized
 from ..ports import Array, Constraint, Patches, Psfs, centres_of, label_psfs
 from ..registry import Parameters, stage
 from . import pyramid
 from .constraint import multichannel_matrix
-from .kernels import centred, centroid, normalised, odd, points, pruned, resized
 from .steps import Estimate, HStep, Level, UStep
 
 

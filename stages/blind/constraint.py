@@ -10,7 +10,7 @@ from scipy import ndimage
 from ..fourier import fast_length
 from ..ports import CONSTRAINT, Array, Constraint, Patches
 from ..registry import Parameters, stage
-from .gram import check_dense_size, gram
+from ..solvers.gram import check_dense_size, gram
 
 
 class MultichannelConstraint(Parameters):

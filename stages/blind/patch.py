@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,11 +11,10 @@ from scipy import ndimage
 from ..canvas import Canvas, lay_out
 from ..completion import complete_canvas
 from ..interpolation import kernels_at
+from ..kernels import resized
 from ..ports import Array, Patches, Psfs, centres_of, label_psfs
-from ..prepare.sampling import binned, box_around
-from .kernels import resized
-
-_BIN = 4
+from ..prepare.sampling import box_around
+from ..prepare.structure import BIN, edge_tensor, weakest
 
 
 @dataclass(frozen=True)
@@ -41,18 +41,12 @@ class Patch:
 
     def busiest(self, side: int) -> Self:
         """The part of at most `side` pixels with the most edges in their weakest direction."""
-        if side >= max(self.value.shape[-2:]) or self.side < 3 * _BIN:
+        if side >= max(self.value.shape[-2:]) or self.side < 3 * BIN:
             return self
-        slopes = np.array(np.gradient(binned(self.value[0, 0], _BIN)))
-        slopes *= ndimage.minimum_filter(binned(self.known.all(0), _BIN), 3) == 1
-        dy, dx = slopes / np.sqrt(np.hypot(*slopes) + 1e-6)
-        a, b, c = (
-            ndimage.uniform_filter(product, side // _BIN, mode="constant")
-            for product in (dy * dy, dy * dx, dx * dx)
-        )
-        y, x = np.ix_(*(np.linspace(-0.5, 0.5, length) for length in a.shape))
-        merit = (a + c - np.hypot(a - c, 2 * b) + 1e-9) * (1 - np.hypot(y, x))
-        centre = _BIN * np.array(np.unravel_index(merit.argmax(), merit.shape))
+        tensor = ndimage.uniform_filter(self._edges, side // BIN, mode="constant", axes=(1, 2))
+        y, x = np.ix_(*(np.linspace(-0.5, 0.5, length) for length in tensor.shape[1:]))
+        merit = (weakest(tensor) + 1e-9) * (1 - np.hypot(y, x))
+        centre = BIN * np.array(np.unravel_index(merit.argmax(), merit.shape))
         rows, columns = box_around(centre, side, self.value.shape)
         return replace(
             self, value=self.value[..., rows, columns], known=self.known[:, rows, columns]
@@ -63,6 +57,10 @@ class Patch:
         canvas = lay_out(self.value, self.known, max(padding, kernels.shape[-1]))
         complete_canvas(canvas, kernels, self.noise, steps=12)
         return canvas
+
+    @cached_property
+    def _edges(self) -> Array:
+        return edge_tensor(self.value[0, 0], self.known.all(0))
 
 
 def channels_of(patches: Patches, index: int = 0) -> list[Patch]:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..canvas import Canvas, lay_out
+from ..kernels import normalised
 from ..ports import Array
-from .kernels import normalised
 
 RATIO = np.sqrt(2)
 

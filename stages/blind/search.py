@@ -4,11 +4,11 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from .. import journal
+from ..kernels import centred, centroid, extent, odd, points
 from ..ports import Array, Patches, Psfs, centres_of
 from ..registry import stage
 from . import pyramid
 from .alternate import Alternation, take_turns
-from .kernels import centred, centroid, extent, odd, points
 from .patch import Patch, by_channel, kernels_of
 from .steps import Estimate, Level
 

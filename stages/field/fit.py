@@ -6,11 +6,11 @@ import numpy as np
 from pydantic import Field
 
 from .. import journal
-from ..blind.kernels import centroid, extent, normalised, pruned, resized
 from ..blind.patch import Patch, channels_of
 from ..blind.pyramid import rescaled_kernels
 from ..fourier import gradient_power, power, transfer
 from ..interpolation import nodes_of
+from ..kernels import centroid, extent, normalised, pruned, resized
 from ..ports import Array, Patches, Psfs, centres_of, label_psfs
 from ..registry import Parameters, stage
 from .models import FieldModel, canvas_for, shake_model, smooth_model

@@ -3,18 +3,19 @@
 import math
 
 import numpy as np
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from .. import journal
-from ..blind.evidence import edge_energy
-from ..blind.kernels import extent, is_point
 from ..blind.patch import channels_of, kernels_of
 from ..blind.search import briefly, search
 from ..errors import InputError
 from ..frames import Frames
+from ..judge.evidence import edge_energy
+from ..kernels import extent, is_point
 from ..ports import Array, Patches, Psfs
-from ..prepare.crop import cut_patches, structure
+from ..prepare.crop import cut_patches
 from ..prepare.sampling import box_around, spread_boxes
+from ..prepare.structure import structure
 from ..registry import Parameters, stage
 
 _BLURS_PER_SIDE, _LEAST_BLURS_PER_SIDE = 4, 2.5
@@ -25,9 +26,11 @@ _PROBES = ((0.15, 0.15), (0.15, 0.85), (0.85, 0.15), (0.85, 0.85))
 
 
 class Grid(Parameters):
-    always: bool = Field(False, description="Estimate a field even if one PSF seems to do.")
-    evidence: PositiveFloat = Field(
-        0.13, description="How much better, as a log ratio, local PSFs must explain the corners."
+    enabled: bool = Field(True, description="Set to false for one PSF whatever the corners show.")
+    evidence: NonNegativeFloat = Field(
+        0.13,
+        description="How much better, as a log ratio, local PSFs must explain the corners; "
+        "0 always cuts the grid.",
     )
     size: int | None = Field(None, ge=32, description="A patch's side: four blurs, or 128 px.")
     count: int = Field(7, ge=2, le=32, description="Patches along a side, at most.")
@@ -40,6 +43,8 @@ def grid(frames: Frames, patches: Patches, psf: Psfs, settings: Grid) -> Patches
 
     The number of patches is bounded, so on a huge scan they lie far apart.
     """
+    if not settings.enabled:
+        return _no_patches(frames)
     blur = extent(psf.values, lost=0.03)
     snug = max(min(frames.shape[1:]) // 3, math.ceil(_LEAST_BLURS_PER_SIDE * blur))
     side = settings.size or max(128, min(_BLURS_PER_SIDE * blur, snug))
@@ -49,7 +54,7 @@ def grid(frames: Frames, patches: Patches, psf: Psfs, settings: Grid) -> Patches
             f"Set the grid's size to {_BLURS_PER_SIDE * blur} or more."
         )
     boxes = spread_boxes(frames.shape, side, settings.count, _OVERLAP)
-    if settings.always and len(boxes) < 4:
+    if not settings.evidence and len(boxes) < 4:
         raise InputError(
             f"a field of PSFs needs at least four patches of {side} px, which do not fit in "
             f"{frames.shape[2]} × {frames.shape[1]} px. Use the default graph."
@@ -58,11 +63,13 @@ def grid(frames: Frames, patches: Patches, psf: Psfs, settings: Grid) -> Patches
     best = _best_frames(patches, settings.most_frames)
     psf = psf.sel(frame=best)
     frames = frames.calibrated(usable=np.isin(frames.calibration["frame"], best))
-    wanted = settings.always or (roomy and _corners_differ(frames, psf, side, settings))
-    journal.choose("always", bool(wanted))
-    if not wanted:
-        return cut_patches(frames, [(slice(0, 1), slice(0, 1))]).isel(patch=slice(0))
-    return cut_patches(frames, boxes)
+    wanted = not settings.evidence or (roomy and _corners_differ(frames, psf, side, settings))
+    journal.choose("enabled", wanted)
+    return cut_patches(frames, boxes) if wanted else _no_patches(frames)
+
+
+def _no_patches(frames: Frames) -> Patches:
+    return cut_patches(frames, [(slice(0, 1), slice(0, 1))]).isel(patch=slice(0))
 
 
 def _best_frames(patches: Patches, most: int) -> Array:

@@ -7,10 +7,11 @@ from typing import Self
 import numpy as np
 from scipy import fft, ndimage
 
-from ..blind.descent import descend
-from ..blind.kernels import normalised
 from ..fourier import near_origin, transfer
+from ..interpolation import bilinear_shares
+from ..kernels import normalised
 from ..ports import Array
+from ..solvers.descent import descend
 
 _STEP = 1.5  # pixels that neighbouring angles lie apart, at the farthest patch
 _MOST_ANGLES = 25
@@ -104,17 +105,13 @@ def smooth_model(places: Array, counts: tuple[int, int], typical: Array) -> Fiel
     `counts` says how many patches lie along each side. Every node starts with the `typical`
     kernels (frame, dy, dx).
     """
-    nodes = [min(count // 2 + 1, _SMOOTH_NODES) for count in counts]
-    first, span = places.min(0), np.maximum(np.ptp(places, axis=0), 1)
+    rows, columns = (
+        line.min() + np.linspace(0, max(np.ptp(line), 1), min(count // 2 + 1, _SMOOTH_NODES))
+        for line, count in zip(places.T, counts, strict=True)
+    )
 
     def mixing(at: Array) -> Array:
-        position = ((at - first) / span).clip(0, 1) * (np.array(nodes) - 1)
-        down, across = (
-            np.maximum(1 - np.abs(position[:, [axis]] - np.arange(nodes[axis])), 0)
-            for axis in (0, 1)
-        )
-        shares = np.asarray(down[:, :, None] * across[:, None], np.complex64)
-        return shares.reshape(1, 1, len(at), -1)
+        return bilinear_shares(at, rows, columns).astype(np.complex64)[None, None]
 
-    parts = normalised(typical)[:, None].repeat(nodes[0] * nodes[1], axis=1)
+    parts = normalised(typical)[:, None].repeat(len(rows) * len(columns), axis=1)
     return FieldModel(parts, mixing, one_path=False)

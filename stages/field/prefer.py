@@ -4,8 +4,8 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from .. import journal
-from ..blind.evidence import edge_energy
 from ..blind.patch import channels_of, kernels_of, some_patches
+from ..judge.evidence import edge_energy
 from ..ports import Patches, Psfs, centres_of
 from ..registry import Parameters, stage
 

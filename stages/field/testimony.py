@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..blind.evidence import cartoon_costs
 from ..blind.patch import Patch
-from ..blind.salient_edges import cartoon
+from ..blind.u_steps.salient_edges import cartoon
 from ..canvas import Canvas, lay_out
 from ..completion import complete_canvas
 from ..fourier import forward, gradient_power, near_origin, power, transfer
+from ..judge.evidence import cartoon_costs
 from ..ports import Array
 from ..prepare.sampling import centre_of, spread_boxes
 from .models import canvas_for

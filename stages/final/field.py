@@ -9,9 +9,9 @@ from itertools import product
 
 import numpy as np
 
-from ..blind.kernels import extent
 from ..fourier import power, transfer
 from ..interpolation import kernels_at, nodes_of
+from ..kernels import extent
 from ..ports import Array, Image, Psfs, Window, label_image
 
 Solver = Callable[[Window, Array], Array]

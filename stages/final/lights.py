@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from ..blind.kernels import extent
 from ..canvas import lay_out
 from ..compiled import compiled
 from ..fourier import forward, inverse, power, transfer
+from ..kernels import extent
 from ..ports import Array, Window
 
 _CELL = 4  # clipped areas are found on cells of this side

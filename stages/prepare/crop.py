@@ -4,7 +4,6 @@ from typing import Literal
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 from pydantic import Field, NonNegativeInt, PositiveInt
 from scipy import ndimage
 
@@ -12,10 +11,10 @@ from .. import journal
 from ..frames import Frames
 from ..ports import Array, Patches, centres_of
 from ..registry import Parameters, stage
-from .sampling import Box, binned, box_around, centre_of, spread_boxes
+from .sampling import Box, box_around, centre_of, spread_boxes
+from .structure import structure
 
 _BLURS_PER_SIDE = 6
-_BIN = 4
 _RIM = 11
 
 
@@ -26,8 +25,8 @@ class Crop(Parameters):
         description="Where there is most structure and least clipping, the centre, "
         "or around [row, column].",
     )
-    channels: Literal["grey", "all"] = Field(
-        "grey", description="Merge red, green and blue, or keep them. Other channels are kept."
+    per_channel: bool = Field(
+        False, description="Keep red, green and blue apart. Other channels always are."
     )
     psf_size: PositiveInt | None = Field(None, description="The blur's extent, if it is known.")
 
@@ -36,18 +35,15 @@ class Crop(Parameters):
 def crop(frames: Frames, settings: Crop, like: Patches | None = None) -> Patches:
     """Cut out the patch on which the blur is estimated; with `like`, at that patch's place."""
     side = max(settings.size, _BLURS_PER_SIDE * (settings.psf_size or 0))
-    if like is not None:
-        box = box_around(centres_of(like)[0], side, frames.shape)
-    elif settings.place == "best":
+    place = settings.place if like is None else tuple(centres_of(like)[0])
+    if place == "best":
         boxes = spread_boxes(frames.shape, side, 5 if side <= 512 else 3, overlap=0.8)
         box = max(boxes, key=lambda box: _merit(frames, box)) if len(boxes) > 1 else boxes[0]
     else:
-        middle = (np.array(frames.shape[1:]) - 1) / 2
-        box = box_around(
-            middle if settings.place == "centre" else np.array(settings.place), side, frames.shape
-        )
+        centre = (np.array(frames.shape[1:]) - 1) / 2 if place == "centre" else np.array(place)
+        box = box_around(centre, side, frames.shape)
     journal.choose("patch", [box[0].start, box[1].start, box[0].stop, box[1].stop])
-    return cut_patches(frames, [box], grey=settings.channels == "grey")
+    return cut_patches(frames, [box], grey=not settings.per_channel)
 
 
 def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
@@ -79,16 +75,6 @@ def _glare(clipped: Array) -> Array:
         return clipped
     areas = ndimage.minimum_filter(clipped, (1, 2, 2))
     return np.asarray(clipped | ndimage.maximum_filter(areas, (1, _RIM, _RIM)))
-
-
-def structure(grey: Array, known: ArrayLike) -> float:
-    """The strength of the edges in their weakest direction, over the known pixels."""
-    if min(grey.shape) < 3 * _BIN:
-        return 0.0
-    slopes = np.array(np.gradient(binned(grey, _BIN)))
-    slopes = slopes[:, ndimage.minimum_filter(binned(known, _BIN), 5) == 1]
-    slopes /= np.sqrt(np.hypot(*slopes) + 1e-6)  # so that one bright edge does not decide
-    return float(np.linalg.eigvalsh(slopes @ slopes.T)[0] / grey.size * _BIN**2)
 
 
 def _merit(frames: Frames, box: Box) -> float:

@@ -7,12 +7,12 @@ import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
-from ..blind.splitting import Splitting
 from ..canvas import Canvas, lay_out
 from ..final.field import across_field, halo_for
 from ..fourier import convolve
 from ..ports import Array, Image, Psfs, Window
 from ..registry import Footprint, stage
+from ..solvers.splitting import Splitting
 from .energy import WalkPrior, priors
 from .misfit import Evidence
 from .picture import Walk, Walker

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 from scipy import ndimage
 
-from ..blind.normal_equations import NormalEquations, fit_kernels
+from ..blind.h_steps.normal_equations import NormalEquations, fit_kernels
 from ..blind.steps import Estimate, Level
 from ..ports import Array
 from ..registry import stage
@@ -31,7 +31,7 @@ class KernelWalk(Walk):
         ),
         description="The priors on the kernel. By default: smoothness, sparsity and continuity.",
     )
-    floor: float = Field(
+    prune: float = Field(
         0.03, ge=0, lt=1, description="Pixels below this share of the peak are cleared."
     )
 
@@ -53,7 +53,7 @@ def walk_kernels(level: Level, estimate: Estimate, settings: KernelWalk) -> Arra
         free = np.pad(np.ones(kernel.shape, bool), margin)[None]
         penalty = penalty_for(settings.priors, values.shape, level.index)
         walk(values, free, kernel_misfit(equations, values, free), penalty, settings.effort, rng)
-        return clean_up(values[free].reshape(kernel.shape), settings.floor)
+        return clean_up(values[free].reshape(kernel.shape), settings.prune)
 
     weights = _photon_weights(level, settings.photons) if settings.photons else None
     return fit_kernels(level, estimate, lambda *both: np.stack(list(map(fit, *both))), weights)

@@ -4,19 +4,20 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import optimize
-from shaken import blurred, choices, loaded, pair, psnr, scene, shake
+from shaken import blurred, pair, psnr, scene, shake
+from stage_calls import choices, loaded
 from unsmear.pipeline import restore
 from unsmear.stages import journal
-from unsmear.stages.blind.kernels import centroid, extent, resized
+from unsmear.stages.blind.h_steps.significant import Significant, significant
 from unsmear.stages.blind.patch import channels_of
-from unsmear.stages.blind.pick import pick_psf
-from unsmear.stages.blind.scene_model import fit_scene
-from unsmear.stages.blind.significant import Significant, significant
 from unsmear.stages.blind.steps import Estimate, Level
-from unsmear.stages.blind.vet import Vet, vet_psf
-from unsmear.stages.blind.weigh import Weigh, weigh_frames
 from unsmear.stages.canvas import lay_out
 from unsmear.stages.fourier import convolve
+from unsmear.stages.judge.pick import pick_psf
+from unsmear.stages.judge.scene_model import fit_scene
+from unsmear.stages.judge.vet import Vet, vet_psf
+from unsmear.stages.judge.weigh import Weigh, weigh_frames
+from unsmear.stages.kernels import centroid, extent, resized
 from unsmear.stages.ports import label_psfs
 from unsmear.stages.prepare.crop import Crop, crop
 

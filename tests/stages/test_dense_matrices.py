@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 from unsmear.stages.blind.constraint import multichannel_matrix
-from unsmear.stages.blind.normal_equations import normal_equations
+from unsmear.stages.blind.h_steps.normal_equations import normal_equations
 from unsmear.stages.errors import InputError
 
 LAPLACIAN = np.array([[0, 1, 0], [1, -4, 1], [0, 1, 0]])

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from leaves import BEND, HOOK, blurred, kernel_error, leaves, patches_of, run
 from scipy import ndimage, stats
-from unsmear.stages.blind.dirichlet import Divergence
-from unsmear.stages.blind.gaussianity import shrink
+from shaken import BEND, HOOK, cartoon, frames_of, kernel_error
+from stage_calls import patches_of, run
+from unsmear.stages.blind.h_steps.dirichlet import Divergence
 from unsmear.stages.blind.steps import Estimate, HStep, Level
+from unsmear.stages.blind.u_steps.gaussianity import shrink
 from unsmear.stages.canvas import lay_out
 
 
@@ -30,7 +31,7 @@ def test_cost_is_the_expected_misfit_less_the_entropy(problem):
 
 
 def fit_to_true_picture(**settings):
-    picture = leaves(64).astype(np.float32)
+    picture = cartoon(64).astype(np.float32)
     frames = np.stack([ndimage.convolve(picture, h[None], mode="wrap") for h in (HOOK, BEND)])
     level = Level(lay_out(frames, np.ones((2, 64, 64), bool), 0), np.zeros(2), 1, 0)
     estimate = Estimate(picture, np.full((2, 1, 9, 9), 1 / 81, np.float32))
@@ -60,7 +61,7 @@ def test_shrinkage_is_close_to_the_true_proximal_map():
 
 
 def test_one_frame_gives_its_psf():
-    patches = patches_of(blurred(leaves(128), [HOOK], 0.003)[0], 0.003)
+    patches = patches_of(frames_of(cartoon(128), [HOOK], 0.003)[0], 0.003)
     steps = {"u_step": "gaussianity", "h_step": "dirichlet"}
     psf = run("alternate", {"patches": patches}, psf_size=13, turns=15, **steps)
     assert kernel_error(psf.values[0, :, 0], [HOOK]) < 0.5

@@ -3,15 +3,16 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from shaken import blurred, choices, loaded, pair, psnr, scene, shake, trail
+from shaken import blurred, pair, psnr, scene, shake, trail
+from stage_calls import choices, loaded
 from unsmear.pipeline import restore
-from unsmear.stages.blind.kernels import centroid, resized
 from unsmear.stages.errors import InputError
 from unsmear.stages.field.fit import FitField, fit_field
 from unsmear.stages.field.grid import Grid, grid
 from unsmear.stages.field.models import shake_model
 from unsmear.stages.final.deconvolve import Deconvolve, deconvolve
 from unsmear.stages.interpolation import kernels_at
+from unsmear.stages.kernels import centroid, resized
 from unsmear.stages.ports import centres_of, label_psfs
 from unsmear.stages.prepare.crop import Crop, crop
 
@@ -74,7 +75,7 @@ def test_blank_patches_and_outliers_take_their_psfs_from_the_others():
     sharp[:80, :80] = 0.5
     frames, true = loaded(*pair(sharp)), np.array([shake(1), shake(2)])[None, :, None]
     patches = grid(
-        frames, crop(frames, Crop()), label_psfs(true), Grid(always=True, size=64, count=4)
+        frames, crop(frames, Crop()), label_psfs(true), Grid(evidence=0, size=64, count=4)
     )
     local = true.repeat(16, 0)
     local[[0, 10]] = trail(np.array([np.linspace(-6, 6, 50)] * 2), 15)
@@ -112,4 +113,4 @@ def test_a_field_is_chosen_when_the_camera_rolls_and_only_then():
 def test_a_grid_that_cannot_work_is_refused(size, cause):
     frames, psf = loaded(SHARP), label_psfs(shake(1, 20, 41)[None, None, None])
     with pytest.raises(InputError, match=cause):
-        grid(frames, crop(frames, Crop()), psf, Grid(always=True, size=size))
+        grid(frames, crop(frames, Crop()), psf, Grid(evidence=0, size=size))

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from scipy import optimize, signal
-from shaken import blurred, loaded, pair, psnr, scene, shake, trail
+from shaken import blurred, pair, psnr, scene, shake, trail
+from stage_calls import loaded
 from unsmear.pipeline import restore
 from unsmear.stages import fourier
 from unsmear.stages.final.data_term import DataTerm

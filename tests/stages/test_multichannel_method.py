@@ -2,19 +2,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from leaves import BEND, HOOK, blurred, kernel_error, leaves, patches_of, run
 from scipy import ndimage, optimize
-from unsmear.stages.blind.nonnegative import solve_nonnegative
+from shaken import BEND, HOOK, cartoon, frames_of, kernel_error
+from stage_calls import patches_of, run
 from unsmear.stages.blind.steps import Estimate, HStep, Level, UStep
 from unsmear.stages.canvas import lay_out
 from unsmear.stages.errors import InputError
+from unsmear.stages.solvers.nonnegative import solve_nonnegative
 
-SCENE = leaves(128)
+SCENE = cartoon(128)
 
 
 def estimate_pair(snr, size):
     noise = SCENE.std() / 10 ** (snr / 20)
-    patches = patches_of(blurred(SCENE, [HOOK, BEND], noise)[0], noise)
+    patches = patches_of(frames_of(SCENE, [HOOK, BEND], noise)[0], noise)
     constraint = run("multichannel-constraint", {"patches": patches}, psf_size=size)
     return run(
         "alternate",

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from shaken import loaded, pair, psnr, scene, shake
+from shaken import pair, psnr, scene, shake
+from stage_calls import loaded
 from unsmear.pipeline import InputError, restore
 
 SHARP = scene(72)

@@ -5,12 +5,12 @@ import pytest
 from scipy import fft, linalg, ndimage, optimize
 from shaken import scene, shake
 from unsmear.stages import fourier
-from unsmear.stages.blind.descent import descend
-from unsmear.stages.blind.kernels import centred, centroid, extent, pruned
 from unsmear.stages.blind.pyramid import rescaled_kernels
 from unsmear.stages.canvas import lay_out
 from unsmear.stages.completion import complete_canvas, complete_surround, smoothness
 from unsmear.stages.final.block_dct import shrink_blocks
+from unsmear.stages.kernels import centred, centroid, extent, pruned
+from unsmear.stages.solvers.descent import descend
 from unsmear.stages.warp import translation, warp
 
 RNG = np.random.default_rng(0)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from leaves import HOOK, blurred, leaves, psnr
+from shaken import HOOK, cartoon, frames_of, psnr
 
 PAGE = (Path(__file__).parents[2] / "docs" / "writing-a-stage.md").read_text(encoding="utf-8")
 COMMANDS = {
@@ -24,7 +24,7 @@ def test_the_worked_example_installs_and_restores_a_picture(tmp_path):
     package.mkdir()
     for name, text in re.findall(r'```\w+ title="(.+?)"\n(.*?)```', PAGE, re.DOTALL):
         (tmp_path if name == "recipe.toml" else package).joinpath(name).write_text(text)
-    frames, truth = blurred(leaves(72), [HOOK], 0.003)
+    frames, truth = frames_of(cartoon(72), [HOOK], 0.003)
     tifffile.imwrite(tmp_path / "blurred.tif", frames[0, 0].astype(np.float32))
     tifffile.imwrite(tmp_path / "psf.tif", HOOK.astype(np.float32))
     paths = filter(None, [str(tmp_path / "site"), os.environ.get("PYTHONPATH")])

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from shaken import blurred, loaded, pair, scene, shake
+from shaken import blurred, pair, scene, shake
+from stage_calls import loaded
 from unsmear.stages import journal
 from unsmear.stages.errors import InputError
 from unsmear.stages.inputs import ArraySource

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from leaves import BEND, HOOK, blurred, kernel_error, leaves, patches_of, psnr, run, trail
+from shaken import BEND, HOOK, cartoon, frames_of, kernel_error, polyline, psnr
+from stage_calls import patches_of, run
 from unsmear.pipeline import restore
 from unsmear.stages.errors import InputError
 
 U_STEPS = ["total-variation", "gaussianity", "random-walk"]
 H_STEPS = ["sparse-positive", "dirichlet", "random-walk"]
-FRAMES, TRUTH = blurred(leaves(104), [HOOK, BEND], 0.003)
+FRAMES, TRUTH = frames_of(cartoon(104), [HOOK, BEND], 0.003)
 PAIR = list(FRAMES[:, 0].astype(np.float32))
 
 
@@ -60,8 +61,8 @@ def test_flat_stays_flat(graph, level):
 
 
 def test_the_robust_pass_in_tiles_is_close_to_the_whole():
-    frame = blurred(leaves(328)[:, :56], [HOOK], 0.003)[0][0, 0]
-    options = {"graph": "ji2012", "psf": trail((-3, -3), (2, -2), (2, 4))}
+    frame = frames_of(cartoon(328)[:, :56], [HOOK], 0.003)[0][0, 0]
+    options = {"graph": "ji2012", "psf": polyline((-3, -3), (2, -2), (2, 4))}
     whole, tiled = (restored(frame, tile=tile, **options) for tile in (320, 64))
     assert not np.array_equal(tiled, whole), "the halo must not span the picture"
     assert psnr(tiled, whole) > 50

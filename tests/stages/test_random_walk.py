@@ -1,20 +1,9 @@
 import numpy as np
 import pytest
-from leaves import (
-    BEND,
-    HOOK,
-    blurred,
-    final_pass,
-    kernel_error,
-    leaves,
-    patches_of,
-    psnr,
-    run,
-    trail,
-    window_of,
-)
 from scipy import ndimage
-from unsmear.stages.blind.normal_equations import NormalEquations
+from shaken import BEND, HOOK, cartoon, frames_of, kernel_error, polyline, psnr
+from stage_calls import final_pass, patches_of, run, window_of
+from unsmear.stages.blind.h_steps.normal_equations import NormalEquations
 from unsmear.stages.compiled import compiled
 from unsmear.stages.registry import catalogue
 from unsmear.stages.walk.energy import WalkPrior
@@ -159,7 +148,7 @@ def walked(window, kernels, **settings):
 
 
 def test_the_walk_follows_from_its_seed_and_place():
-    window = window_of(blurred(leaves(40), [HOOK], 0.01)[0], 0.01)
+    window = window_of(frames_of(cartoon(40), [HOOK], 0.01)[0], 0.01)
     first = walked(window, [HOOK])
     assert np.array_equal(first, walked(window, [HOOK]))
     assert not np.array_equal(first, walked(window, [HOOK], seed=1))
@@ -167,15 +156,15 @@ def test_the_walk_follows_from_its_seed_and_place():
 
 
 def test_the_walk_improves_on_its_linear_start():
-    frames, truth = blurred(leaves(72), [HOOK], 0.005)
+    frames, truth = frames_of(cartoon(72), [HOOK], 0.005)
     start, end = (walked(window_of(frames, 0.005), [HOOK], samples=n) for n in (1e-9, 2))
     assert psnr(end, truth) > psnr(start, truth) + 2
 
 
 def test_two_phases_ring_less_than_one_around_a_clipped_light():
-    scene = 0.3 * ndimage.gaussian_filter(leaves(88), (0, 2, 2))
+    scene = 0.3 * ndimage.gaussian_filter(cartoon(88), (0, 2, 2))
     scene[:, 41:47, 41:47] = 20
-    frames, truth = blurred(scene, [HOOK], 0.002)
+    frames, truth = frames_of(scene, [HOOK], 0.002)
     window = window_of(np.minimum(frames, 1), 0.002, ceiling=1)
     around = ~ndimage.maximum_filter(truth > 1, 5)
     one, two = (walked(window, [HOOK], two_phase=flag).clip(0, 1) for flag in (False, True))
@@ -183,7 +172,7 @@ def test_two_phases_ring_less_than_one_around_a_clipped_light():
 
 
 def test_masked_pixels_are_painted_over():
-    frames, truth = blurred(leaves(72), [HOOK], 0.002)
+    frames, truth = frames_of(cartoon(72), [HOOK], 0.002)
     known = np.ones((64, 64), bool)
     known[30:33, 20:23] = False
     frames[..., ~known] = 0
@@ -192,7 +181,7 @@ def test_masked_pixels_are_painted_over():
 
 
 def test_poisson_model_beats_the_gaussian_on_photon_noise_at_their_best_weights():
-    light, truth = blurred(2.5 * leaves(88) ** 5, [HOOK], 0)
+    light, truth = frames_of(2.5 * cartoon(88) ** 5, [HOOK], 0)
     window = window_of(np.random.default_rng(0).poisson(500 * light) / 500, 0.03)
 
     def best(**model):
@@ -207,8 +196,8 @@ def test_poisson_model_beats_the_gaussian_on_photon_noise_at_their_best_weights(
 
 
 def test_cross_channel_prior_reduces_colour_fringes():
-    kernels = [[HOOK, BEND, trail((-4, 1), (4, -1))]]
-    frames, truth = blurred(leaves(72, 3), kernels, 0.01)
+    kernels = [[HOOK, BEND, polyline((-4, 1), (4, -1))]]
+    frames, truth = frames_of(cartoon(72, 3), kernels, 0.01)
 
     def fringes(*more):
         priors = [{"use": "sparse-gradient"}, *more]
@@ -233,14 +222,14 @@ def walk_blind(frames, u_step=(), h_step=(), **settings):
 
 
 def test_each_colour_channel_gets_its_own_kernel():
-    kernels = [HOOK, BEND, trail((-3, 2), (3, -2))]
-    found = walk_blind(blurred(leaves(88, 3), [kernels], 0.003)[0], per_channel=True)
+    kernels = [HOOK, BEND, polyline((-3, 2), (3, -2))]
+    found = walk_blind(frames_of(cartoon(88, 3), [kernels], 0.003)[0], per_channel=True)
     errors = np.array([[kernel_error(own[None], [true]) for true in kernels] for own in found])
     assert errors.diagonal().max() < 0.6 < errors[~np.eye(3, dtype=bool)].min()
 
 
 def test_a_kernel_is_found_under_photon_noise():
-    light = blurred(leaves(104) ** 2, [HOOK], 0)[0]
+    light = frames_of(cartoon(104) ** 2, [HOOK], 0)[0]
     counts = np.random.default_rng(0).poisson(2000 * light) / 2000
     model = {"photons": 2000}
     assert kernel_error(walk_blind(counts, model, model), [HOOK]) < 0.3

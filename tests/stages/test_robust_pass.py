@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
-from leaves import BEND, HOOK, blurred, final_pass, leaves, psnr, trail, window_of
 from scipy import ndimage
+from shaken import BEND, HOOK, cartoon, frames_of, polyline, psnr
+from stage_calls import final_pass, window_of
 from unsmear.stages.final.framelets import analyse, synthesise
 
 FILTERS = np.array([[1, 2, 1], [np.sqrt(2), 0, -np.sqrt(2)], [-1, 2, -1]]) / 4
@@ -31,8 +32,8 @@ def test_framelets_are_tight_and_synthesis_is_the_adjoint(picture, levels):
 
 
 def test_ringing_and_residual_terms_each_help_with_a_wrong_psf():
-    true, given = trail((0, -6), (0, 6), size=15), trail((-1, -7), (1, 7), size=15)
-    frames, truth = blurred(leaves(110), [true], 0.002)
+    true, given = polyline((0, -6), (0, 6), size=15), polyline((-1, -7), (1, 7), size=15)
+    frames, truth = frames_of(cartoon(110), [true], 0.002)
 
     def score(**terms):
         window = window_of(frames, 0.002)
@@ -45,7 +46,7 @@ def test_ringing_and_residual_terms_each_help_with_a_wrong_psf():
 
 
 def test_colour_frames_are_restored_up_to_the_border_and_a_hole_has_no_say():
-    frames, truth = blurred(leaves(72, 3), [HOOK, BEND], 0.002)
+    frames, truth = frames_of(cartoon(72, 3), [HOOK, BEND], 0.002)
     known = np.ones((2, 64, 64), bool)
     known[1, 20:40, :30] = False
     frames[1, :, 20:40, :30] = 1

@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from ..blind import pyramid
+from ..blind.patch import Patch
+from ..blind.steps import Level
+from ..blind.u_steps.salient_edges import FIRMEST, cartoon
 from ..canvas import Canvas
 from ..completion import smoothness
 from ..fourier import convolve, forward, gradient, inverse, power, transfer
+from ..kernels import odd
 from ..ports import Array
-from . import pyramid
-from .kernels import odd
-from .patch import Patch
-from .salient_edges import FIRMEST, cartoon
 from .scene_model import fit_scene
-from .steps import Level
 
 _WITNESS = 320
 _EDGE_COSTS = {5e-4: 0.75, 3e-3: 0.25}

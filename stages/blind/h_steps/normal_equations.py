@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..fourier import forward, gradient, near_origin
-from ..ports import Array
-from .gram import check_dense_size, gram
-from .steps import Estimate, Level
+from ...fourier import forward, gradient, near_origin
+from ...ports import Array
+from ...solvers.gram import check_dense_size, gram
+from ..steps import Estimate, Level
 
 
 @dataclass(frozen=True)

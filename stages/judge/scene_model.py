@@ -35,9 +35,8 @@ class SceneModel:
         sharp = gain * matched
         slope = (self.coverage * gain + power(sharp) / self.noise) * blur
         slope -= sharp.conj() / self.noise * self.frames
-        return float(terms.sum(dtype=float)) / 2, near_origin(slope, self.shape, kernels.shape[-1])[
-            :, None
-        ]
+        gradient = near_origin(slope, self.shape, kernels.shape[-1])
+        return float(terms.sum(dtype=float)) / 2, gradient[:, None]
 
 
 def fit_scene(canvas: Canvas, kernels: Array, sigma: float) -> SceneModel:

@@ -5,13 +5,13 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from scipy import ndimage
 
 from .. import journal
+from ..blind.patch import Patch, by_channel, kernels_of
 from ..completion import complete_canvas
+from ..judge.evidence import disagreement, edge_energy
+from ..judge.scene_model import SceneModel, fit_scene
+from ..kernels import centred, extent, is_point, normalised, resized
 from ..ports import Array, Patches, Psfs
 from ..registry import Parameters, stage
-from .evidence import disagreement, edge_energy
-from .kernels import centred, extent, is_point, normalised, resized
-from .patch import Patch, by_channel, kernels_of
-from .scene_model import SceneModel, fit_scene
 
 _FAINT = 0.003  # below this a PSF's value is penalised in full
 _SLIGHT = 0.03  # a change of the edges' energy
@@ -21,7 +21,8 @@ _MOST_UNKNOWNS = 20_000
 
 
 class Polish(Parameters):
-    sparsity: NonNegativeFloat = Field(20, description="Weight of the prior on the PSFs.")
+    enabled: bool = Field(True, description="Set to false to pass the PSFs on as they are.")
+    weight: NonNegativeFloat = Field(20, description="Weight of the sparse prior on the PSFs.")
     turns: PositiveInt = Field(3, description="Times that the scene's spectrum is fitted anew.")
 
 
@@ -34,7 +35,7 @@ def polish_psf(patches: Patches, psf: Psfs, settings: Polish) -> Psfs:
     exact or the edges gain.
     The PSF of a single frame, and a field, are passed on as they are.
     """
-    if psf.sizes["frame"] == 1 or psf.sizes["patch"] > 1:
+    if not settings.enabled or psf.sizes["frame"] == 1 or psf.sizes["patch"] > 1:
         return psf
 
     def estimate(patch: Patch, channel: int) -> Array:
@@ -59,7 +60,7 @@ def _polished(patch: Patch, kernels: Array, settings: Polish) -> Array:
         if turn:
             complete_canvas(canvas, kernels, patch.noise, steps=8)
         model = fit_scene(canvas, kernels, float(patch.noise.mean()))
-        kernels = _likeliest(model, kernels, settings.sparsity / max(patch.known[0].sum(), 1))
+        kernels = _likeliest(model, kernels, settings.weight / max(patch.known[0].sum(), 1))
     return centred(kernels)
 
 

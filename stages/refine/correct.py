@@ -9,11 +9,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
 from .. import journal
+from ..blind.patch import channels_of, kernels_of
 from ..fourier import fast_length, forward, gradient_power, inverse, power, transfer
+from ..kernels import centroid, extent, normalised, odd, resized
 from ..ports import Array, Patches, Psfs, label_psfs
 from ..registry import Parameters, stage
-from .kernels import centroid, extent, normalised, odd, resized
-from .patch import channels_of, kernels_of
 
 _ANGLES = (0, -5, 5, -10, 10, -15, 15, -20, 20)
 _SCALES = tuple(1.08**step for step in (0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5))

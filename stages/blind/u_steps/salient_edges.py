@@ -3,13 +3,13 @@
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from ..canvas import Canvas
-from ..compiled import compiled
-from ..fourier import forward, gradient_power, inverse, power, solve_diagonal, transfer
-from ..ports import Array
-from ..registry import Parameters, stage
-from .kernels import extent
-from .steps import Estimate, Level
+from ...canvas import Canvas
+from ...compiled import compiled
+from ...fourier import forward, gradient_power, inverse, power, solve_diagonal, transfer
+from ...kernels import extent
+from ...ports import Array
+from ...registry import Parameters, stage
+from ..steps import Estimate, Level
 
 FIRMEST = 30.0
 """The last weight of the splitting; gradients under `sqrt(cost / FIRMEST)` count as none."""
@@ -20,7 +20,7 @@ _SMALL_BLUR = 7
 class SalientEdges(Parameters):
     cost: PositiveFloat = Field(0.012, description="What an edge pixel costs in the first turn.")
     decay: float = Field(1.2, ge=1, description="Each turn divides the cost by this.")
-    least: PositiveFloat = Field(1e-4, description="The lowest cost, if the noise allows it.")
+    least_cost: PositiveFloat = Field(1e-4, description="The lowest cost, if the noise allows it.")
     haste: float = Field(
         2, gt=1, description="Growth of the splitting's weight per step; more leaves softer edges."
     )
@@ -35,7 +35,7 @@ def salient_edges(level: Level, estimate: Estimate, settings: SalientEdges) -> A
     """
     widening = extent(estimate.kernels, lost=0.03) / _SMALL_BLUR
     cost = settings.cost * level.contrast / _TYPICAL_EDGE / max(widening, 1) ** 0.75
-    floor = max(settings.least, 4 * float(np.mean(level.noise**2)))
+    floor = max(settings.least_cost, 4 * float(np.mean(level.noise**2)))
     cost = max(cost / settings.decay**estimate.turn, floor)
     return cartoon(level.canvas, estimate.kernels, cost, settings.haste)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..ports import Array
+from .ports import Array
 
 _SMALLEST_PIECE = 0.04  # of a kernel's mass
 

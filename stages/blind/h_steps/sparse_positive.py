@@ -3,18 +3,18 @@
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
-from ..ports import Array
-from ..registry import Parameters, stage
-from .nonnegative import solve_nonnegative
+from ...ports import Array
+from ...registry import Parameters, stage
+from ...solvers.nonnegative import solve_nonnegative
+from ..steps import Estimate, Level
 from .normal_equations import NormalEquations, fit_kernels
-from .steps import Estimate, Level
 
 
 class SparsePositive(Parameters):
     constraint_weight: NonNegativeFloat = Field(
         10, description="Weight of R∆ for each pair of frames, if it is wired in: the paper's δ/γ."
     )
-    sparsity: float = Field(
+    weight: float = Field(
         0.01, ge=0, lt=1, description="The ℓ1 weight, as a share of the one that empties a PSF."
     )
     iterations: PositiveInt = Field(25, description="Rounds of the augmented Lagrangian.")
@@ -32,7 +32,7 @@ def sparse_positive(level: Level, estimate: Estimate, settings: SparsePositive) 
     constraint = level.constraint if estimate.kernels.shape[1] == 1 else None
 
     def solve(equations: list[NormalEquations], start: Array) -> Array:
-        targets = np.stack([e.target - settings.sparsity * e.target.max() for e in equations])
+        targets = np.stack([e.target - settings.weight * e.target.max() for e in equations])
         if constraint is None or len(start) == 1:
             fitted = [
                 solve_nonnegative(e.matrix.copy(), target, kernel.ravel(), settings.iterations)

@@ -4,8 +4,11 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from .. import journal
+from ..blind.patch import channels_of, kernels_of
+from ..blind.search import LEAST_SIDE, briefly, search
 from ..errors import InputError
 from ..frames import Frames
+from ..kernels import extent, points
 from ..ports import Array, Psfs, centres_of
 from ..prepare.crop import cut_patches
 from ..prepare.exposure import match_exposure
@@ -13,9 +16,6 @@ from ..prepare.load import normalised, samples_of
 from ..prepare.sampling import box_around
 from ..registry import Parameters, stage
 from .evidence import disagreement, spectral_cost
-from .kernels import extent, points
-from .patch import channels_of, kernels_of
-from .search import LEAST_SIDE, briefly, search
 
 _SRGB = 2.2
 _MOST_FRAMES, _WIDEST_BLUR = 3, 75

@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from scipy import special
 
-from ..ports import Array
-from ..registry import Parameters, stage
+from ...ports import Array
+from ...registry import Parameters, stage
+from ..steps import Estimate, Level
 from .normal_equations import NormalEquations, fit_kernels
-from .steps import Estimate, Level
 
 _SUFFICIENT_DECREASE = 0.01  # the paper's δ1
 _BACKTRACK = 0.5  # its δ2

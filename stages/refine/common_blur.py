@@ -5,9 +5,9 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from scipy import ndimage
 
 from ..fourier import fast_length, near_origin, power, transfer
+from ..kernels import normalised, points
 from ..ports import Array, Psfs
 from ..registry import Parameters, stage
-from .kernels import normalised, points
 
 _ITERATIONS = 30
 _FIRST_WIDTH = 0.7  # of the common blur, in pixels

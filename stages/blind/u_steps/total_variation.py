@@ -3,11 +3,11 @@
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from ..fourier import gradient
-from ..ports import Array
-from ..registry import Parameters, stage
-from .splitting import Splitting
-from .steps import Estimate, Level
+from ...fourier import gradient
+from ...ports import Array
+from ...registry import Parameters, stage
+from ...solvers.splitting import Splitting
+from ..steps import Estimate, Level
 
 _STIFFNESS = 0.1  # the paper's α/γ
 _MASK_PENALTY = 0.5

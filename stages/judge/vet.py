@@ -5,14 +5,14 @@ from pydantic import Field, NonNegativeFloat
 from scipy import ndimage
 
 from .. import journal
+from ..blind.h_steps.significant import Significant, significant
+from ..blind.patch import Patch, by_channel, channels_of, kernels_of, some_patches
+from ..blind.search import LEAST_SIDE
+from ..blind.steps import Estimate, Level
+from ..kernels import centred, extent, normalised, points
 from ..ports import Array, Patches, Psfs, centres_of
 from ..registry import Parameters, stage
 from .evidence import above_the_noise, disagreement, edge_energy, spectral_cost, witness
-from .kernels import centred, extent, normalised, points
-from .patch import Patch, by_channel, channels_of, kernels_of, some_patches
-from .search import LEAST_SIDE
-from .significant import Significant, significant
-from .steps import Estimate, Level
 
 _EDGES_FOR, _EDGES_AGAINST = 0.25, 0.06  # weights beside the spectrum; edges lean to no blur
 _COMPACT_DOUBT = 6

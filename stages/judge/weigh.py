@@ -6,13 +6,13 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from .. import journal
+from ..blind.patch import channels_of, kernels_of, some_patches
+from ..blind.steps import Level
 from ..canvas import lay_out
+from ..kernels import extent, is_point
 from ..ports import Array, Patches, Psfs, centres_of
 from ..registry import Parameters, stage
 from .evidence import disagreement, witness
-from .kernels import extent, is_point
-from .patch import channels_of, kernels_of, some_patches
-from .steps import Level
 
 _DOUBT_ALONE = 0.009  # one frame cannot show how wrong its PSF is
 _DOUBT_TOGETHER = 0.003

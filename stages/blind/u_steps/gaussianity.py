@@ -5,12 +5,12 @@ import math
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from ..compiled import compiled
-from ..fourier import gradient
-from ..ports import Array
-from ..registry import Parameters, stage
-from .splitting import Splitting
-from .steps import Estimate, Level
+from ...compiled import compiled
+from ...fourier import gradient
+from ...ports import Array
+from ...registry import Parameters, stage
+from ...solvers.splitting import Splitting
+from ..steps import Estimate, Level
 
 _MASK_PENALTY = 0.1  # the paper's λu
 _FIRST_STIFFNESS = 0.001  # its first λv

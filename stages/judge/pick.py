@@ -1,11 +1,11 @@
 """Choosing between estimates of one blur."""
 
 from .. import journal
+from ..blind.patch import Patch, by_channel, kernels_of
+from ..kernels import extent
 from ..ports import Array, Patches, Psfs
 from ..registry import stage
 from .evidence import edge_energy, spectral_cost, witness
-from .kernels import extent
-from .patch import Patch, by_channel, kernels_of
 
 _SPECTRUM = 4  # its weight beside the edges
 _SPRAWL_ALONE, _SPRAWL_TOGETHER = 0.35, 1.5  # the cost of a blur as wide as the patch

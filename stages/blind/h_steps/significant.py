@@ -4,11 +4,11 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from scipy import fft, ndimage
 
-from ..fourier import forward, gradient_power, near_origin, power, transfer
-from ..ports import Array
-from ..registry import Parameters, stage
-from .descent import descend
-from .steps import Estimate, Level
+from ...fourier import forward, gradient_power, near_origin, power, transfer
+from ...ports import Array
+from ...registry import Parameters, stage
+from ...solvers.descent import descend
+from ..steps import Estimate, Level
 
 _NOISY = 300
 

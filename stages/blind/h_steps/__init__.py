@@ -1,0 +1,1 @@
+"""Steps that find the PSFs for a given sharp picture."""

@@ -1,0 +1,1 @@
+"""Steps that find the sharp picture for given PSFs."""

@@ -1,0 +1,1 @@
+"""Improving PSFs that were found or given, with no sharp picture."""

@@ -1,0 +1,1 @@
+"""Numerical solvers that know no prior and no stage."""
