@@ -160,11 +160,14 @@ def _suffix(kind: str) -> str:
 
 
 def _check_name(name: str) -> None:
-    if not name.strip() or name.startswith(".") or _FORBIDDEN.search(name):
-        raise InputError(
-            f'"{name}" cannot name a job. A name is a plain file name: '
-            "it has no slash, and does not start with a dot."
-        )
+    forbidden = _FORBIDDEN.search(name)
+    faults = {
+        "it is blank": not name.strip(),
+        "it starts with a dot": name.startswith("."),
+        f"it has {forbidden and forbidden[0]!r} in it": forbidden,
+    }
+    if fault := next((fault for fault, holds in faults.items() if holds), None):
+        raise InputError(f'"{name}" cannot name a job, because {fault}. Give a plain file name.')
     if len(os.fsencode(name)) > MAX_NAME_BYTES:
         raise InputError(f"the job's name is longer than the limit of {MAX_NAME_BYTES} bytes.")
 
