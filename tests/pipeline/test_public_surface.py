@@ -12,12 +12,13 @@ import tifffile
 import toys
 import typer
 from unsmear import pipeline, stages
-from unsmear.graphs.definition import builtin_graphs
+from unsmear.graphs.definition import builtin_graphs, read_definition
 from unsmear.graphs.graph import load_graph
+from unsmear.graphs.schema import parameter_schema
 from unsmear.pipeline.batches import lists
 from unsmear.pipeline.cli.commands import app
 from unsmear.pipeline.store import store
-from unsmear.stages.registry import Stage, Step
+from unsmear.stages.registry import Stage, Step, catalogue
 
 HERE = Path(__file__).parent
 DOCS = HERE.parents[1] / "docs"
@@ -149,10 +150,21 @@ def test_what_stages_and_steps_are_given(monkeypatch):
     assert seen["deconvolve", "psf"].dims == ("patch", "frame", "c", "dy", "dx")
 
 
-def test_the_built_in_graphs():
-    best = {"multi-frame", "single-frame", "known-psf", "space-variant"}
-    papers = {"sroubek2012", "zhu2012", "zhou2015", "ji2012", "xiao2015"}
-    assert best | papers <= builtin_graphs().keys()
+def names_in_graph_files():
+    """Each built-in graph's tables, and each stage's and step's ports, parameters and words."""
+    names = {f"graph {name}": list(read_definition(name).tables) for name in builtin_graphs()}
+    for stage in catalogue():
+        own = names[f"{stage.role} {stage.name}"] = [f"inputs.{port}" for port in stage.inputs]
+        for name, field in stage.parameters.model_fields.items():
+            own += [name, *(f"{name}={word}" for word in parameter_schema(field).get("enum", ()))]
+    return names
+
+
+def test_the_names_that_graph_files_use():
+    found = names_in_graph_files()
+    for line in (HERE / "promised-names.txt").read_text(encoding="utf-8").splitlines():
+        owner, _, names = line.partition(":")
+        assert not set(names.split()) - set(found[owner]), owner
 
 
 def test_a_users_graph_file(tmp_path):
