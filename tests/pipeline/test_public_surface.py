@@ -11,6 +11,7 @@ import pytest
 import tifffile
 import toys
 import typer
+import xarray as xr
 from unsmear import pipeline, stages
 from unsmear.graphs.definition import builtin_graphs, read_definition
 from unsmear.graphs.graph import load_graph
@@ -263,3 +264,14 @@ def test_an_unfinished_store_of_format_1_resumes(format_1, command, monkeypatch,
     assert record["tiling"]["resumed"] == (2 if same_version else 0)
     assert record["stages"][0]["seconds"] == old["ledgers"][record["stages"][0]["table"]]["seconds"]
     assert gain_of(result["image"].values) > 3
+
+
+def test_an_unfinished_blind_run_of_format_1_keeps_its_estimates(format_1):
+    stored = xr.load_dataset("blind.zarr", engine="zarr", consolidated=False)["psf"]
+    tables = list(store.read_state(Path("blind.zarr"))["ledgers"])
+    result = pipeline.restore("scan.tif", "blind.zarr")
+    xr.testing.assert_equal(result["psf"], stored)
+    record = result.attrs["record"]
+    assert any("Resuming" in notice for notice in record["notices"])
+    assert list(record["graph"]["tables"]) == [*tables, "image"]
+    assert gain_of(result["image"].values) > -1
