@@ -267,7 +267,7 @@ def test_an_unfinished_store_of_format_1_resumes(format_1, command, monkeypatch,
 
 
 def test_an_unfinished_blind_run_of_format_1_keeps_its_estimates(format_1):
-    stored = xr.load_dataset("blind.zarr", engine="zarr", consolidated=False)["psf"]
+    stored = xr.load_dataset("blind.zarr/estimates/psf", engine="zarr", consolidated=False)["psf"]
     tables = list(store.read_state(Path("blind.zarr"))["ledgers"])
     result = pipeline.restore("scan.tif", "blind.zarr")
     xr.testing.assert_equal(result["psf"], stored)
