@@ -1,12 +1,13 @@
 """Correcting a given PSF that is turned or scaled a little."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
+from scipy import fft
 
 from .. import journal
 from ..blind.patch import channels_of, kernels_of
@@ -17,6 +18,7 @@ from ..registry import Parameters, stage
 
 _ANGLES = (0, -5, 5, -10, 10, -15, 15, -20, 20)
 _SCALES = tuple(1.08**step for step in (0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5))
+_SOFTNESSES = (0, 0.6, 0.9, 1.2, 1.5)  # standard deviations in pixels
 _HAZE = 1e-4
 _LEAST_GAIN = 0.002  # nats per frequency
 _LEAST_MOVE = 0.06  # of the PSF's radius
@@ -36,26 +38,42 @@ class Spectrum:
     """The autocorrelation of the window that the periodograms were taken through."""
     noise: float
 
-    def cost(self, kernel: Array) -> float:
+    def lenient_cost(self, kernel: Array) -> float:
+        """The cost if the scene may be soft by itself, and favour some directions."""
+        return min(self.cost(kernel, softness, harmonics=3) for softness in _SOFTNESSES)
+
+    def cost(self, kernel: Array, softness: float = 0, harmonics: int = 0) -> float:
         """Whittle's negative log likelihood, with the scene's power law and the noise fitted."""
         shape = self.taper.shape
         roughness = gradient_power(*shape)
-        passed = forward(inverse(power(transfer(kernel, shape)), shape) * self.taper).real
+        passed = power(transfer(kernel, shape)) * np.exp(-roughness * softness**2)
+        passed = forward(inverse(passed, shape) * self.taper).real
         keep = roughness > 4 * roughness[1, 0]
         passed, seen = np.maximum(passed[keep], 1e-12), self.measured[keep]
         floor, slope = roughness[keep] * self.noise**2, np.log(roughness[keep])
         low = slope <= slope.min() + 1
         # The blur's zeros are filled in a little, so that a near miss scores better than a far one.
         haze = _HAZE * np.mean(seen[low])
-        fit = np.array([np.log(np.median(seen[low] / passed[low]) + 1e-20), 0, 0])
+        terms = np.stack([np.ones_like(slope), slope, *_waves(shape, harmonics)[:, keep]])
+        fit = np.zeros(len(terms) + 1)
+        fit[0] = np.log(np.median(seen[low] / passed[low]) + 1e-20)
         seen = seen + haze
-        for _ in range(6):
-            signal, noise = passed * np.exp(fit[0] + fit[1] * slope), floor * np.exp(fit[2])
+        for _ in range(6 + 2 * harmonics):
+            signal, noise = passed * np.exp(fit[:-1] @ terms), floor * np.exp(fit[-1])
             variance = signal + noise + haze
-            basis = np.stack([signal, signal * slope, noise]) / variance
+            basis = np.vstack([signal * terms, noise]) / variance
             excess = np.minimum(seen / variance - 1, 10)
-            fit += np.linalg.solve(basis @ basis.T + np.eye(3), basis @ excess).clip(-1.5, 1.5)
+            step = np.linalg.solve(basis @ basis.T + np.eye(len(fit)), basis @ excess)
+            fit += step.clip(-1.5, 1.5)
         return float(np.mean(np.log(variance) + seen / variance))
+
+
+@lru_cache(maxsize=2)
+def _waves(shape: tuple[int, int], harmonics: int) -> Array:
+    """(term, y, x): cosines and sines of each frequency's direction."""
+    direction = np.arctan2(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
+    phases = 2 * np.arange(1, harmonics + 1)[:, None, None] * direction
+    return np.concatenate([np.cos(phases), np.sin(phases)])
 
 
 @stage("correct-psf")
@@ -135,7 +153,11 @@ def _best_change(spectrum: Spectrum, kernel: Array) -> tuple[float, float] | Non
     if cost((0, best[1])) - cost(best) < _LEAST_GAIN:
         best = 0, best[1]
     moved = np.hypot(np.radians(best[0]), np.log(best[1]))
-    return best if cost((0, 1)) - cost(best) > _LEAST_GAIN and moved > _LEAST_MOVE else None
+    if cost((0, 1)) - cost(best) < _LEAST_GAIN or moved < _LEAST_MOVE:
+        return None
+    # A blur without zeros looks just like a softer scene, and a turn like the scene's grain.
+    gain = spectrum.lenient_cost(kernel) - spectrum.lenient_cost(_changed(kernel, *best))
+    return best if gain > _LEAST_GAIN else None
 
 
 def _changed(kernel: Array, angle: float, scale: float) -> Array:
