@@ -53,6 +53,8 @@ def estimate(graph: Graph, inputs: Inputs, executor: Executor, progress: Progres
     calibration, psf = found
     if psf is None:
         raise InputError(f"[{feeders['psf']}] found nothing to estimate the blur on.")
+    # Given PSFs know nothing of the frames that were left out since.
+    psf = psf.isel(frame=calibration["usable"].values[psf["frame"].values])
     return Estimates(calibration, psf.transpose(*PSFS.dims), waves.ledgers)
 
 

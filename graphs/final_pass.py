@@ -40,10 +40,8 @@ class FinalPass:
 
     def restore(self, index: Index) -> Array:
         """One tile (c, y, x) in the first frame's sample type."""
-        # Given PSFs know nothing of the frames that were left out since.
-        psf = self.psf.isel(frame=np.isin(self.psf["frame"].values, self.frames.usable))
-        window = self.frames.window(*self.tiling.window(index), psf["frame"].values)
-        ports = {"frames": window, "psf": psf}
+        window = self.frames.window(*self.tiling.window(index), self.psf["frame"].values)
+        ports = {"frames": window, "psf": self.psf}
         image = self.node.stage.run(ports, self.node.settings, self.frames.inputs)
         restored = image.values[:, *self.tiling.within_window(index)]
         if not np.isfinite(restored).all():

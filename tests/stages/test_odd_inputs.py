@@ -85,3 +85,4 @@ def test_a_frame_that_is_left_out_has_no_say(graph):
     among = restore([FIRST, scene(72, seed=5).astype("f4")], psf=PSFS, graph=graph)
     assert "left out" in warnings_of(among)
     assert np.allclose(among.image, alone.image, atol=1e-4)
+    assert among.attrs["record"]["psf"]["frames"] == [0]
