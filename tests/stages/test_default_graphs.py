@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import optimize
-from shaken import blurred, pair, psnr, scene, shake
+from scipy import optimize, signal
+from shaken import blurred, kernel_error, pair, psnr, scene, shake
 from stage_calls import choices, loaded
 from unsmear.pipeline import restore
 from unsmear.stages import journal
@@ -20,6 +20,7 @@ from unsmear.stages.judge.weigh import Weigh, weigh_frames
 from unsmear.stages.kernels import centroid, extent, resized
 from unsmear.stages.ports import label_psfs
 from unsmear.stages.prepare.crop import Crop, crop
+from unsmear.stages.refine.polish import Polish, polish_psf
 
 SHARP = scene(160)
 
@@ -147,3 +148,16 @@ def test_frames_that_agree_within_their_noise_keep_their_curve_despite_a_bright_
         (255 * np.dstack([frame] * 3)).round().clip(0).astype("u1") for frame in pair(sharp, 0.01)
     ]
     assert choices(restore(frames))["tone.gamma"] == 1
+
+
+def test_polishing_finds_a_skirt_that_the_psfs_lack_unless_it_is_off():
+    skirt = np.outer(*[signal.windows.gaussian(15, 3)] * 2)
+    true = [0.8 * shake(seed) + 0.2 * skirt / skirt.sum() for seed in (1, 2)]
+    patches = crop(loaded(*(blurred(SHARP, k, seed=n) for n, k in enumerate(true))), Crop())
+    rough = labelled(shake(1), shake(2))
+    before, after = (
+        kernel_error(psf.values[0, :, 0], true)
+        for psf in (rough, polish_psf(patches, rough, Polish()))
+    )
+    assert after < 0.9 * before
+    assert polish_psf(patches, rough, Polish(enabled=False)) is rough

@@ -114,3 +114,10 @@ def test_a_grid_that_cannot_work_is_refused(size, cause):
     frames, psf = loaded(SHARP), label_psfs(shake(1, 20, 41)[None, None, None])
     with pytest.raises(InputError, match=cause):
         grid(frames, crop(frames, Crop()), psf, Grid(evidence=0, size=size))
+
+
+def test_a_grid_that_is_off_is_empty_even_where_it_would_always_be_cut():
+    frames = loaded(blurred(SHARP, shake(1)))
+    ports = frames, crop(frames, Crop()), label_psfs(shake(1)[None, None, None])
+    counts = [grid(*ports, Grid(enabled=on, evidence=0)).sizes["patch"] for on in (True, False)]
+    assert counts == [9, 0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, signal
+from scipy import ndimage, optimize, signal
 from shaken import blurred, pair, psnr, scene, shake, trail
 from stage_calls import loaded
 from unsmear.pipeline import restore
@@ -155,3 +155,18 @@ def test_a_psf_that_is_a_little_wrong_is_corrected_and_a_right_one_is_not(true, 
     np.testing.assert_allclose(
         restore(frame, psf=true)["psf"].squeeze(), true / true.sum(), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("softness", [(1, 1), (1.2, 0.3)])
+def test_a_scenes_own_softness_or_grain_does_not_change_a_right_psf(softness):
+    frame = blurred(ndimage.gaussian_filter(scene(200), softness), bell(1.5), 0.001)
+    assert restore(frame, psf=bell(1.5)).attrs["record"]["notices"] == []
+
+
+def test_psfs_that_do_not_belong_to_their_frames_get_a_warning():
+    right = [shake(1), shake(2)]
+    warnings = [
+        " ".join(restore(pair(SHARP), psf=psf).attrs["record"]["warnings"])
+        for psf in (right, right[0], right[::-1])
+    ]
+    assert ["contradict each other" in text for text in warnings] == [False, True, True]

@@ -126,3 +126,12 @@ def test_the_patch_lies_on_structure_and_off_clipped_pixels():
     frames = loaded(picture.clip(0, 255).astype("u1"))
     assert centres_of(crop(frames, Crop(size=96)))[0, 1] < 60
     assert centres_of(crop(frames, Crop(size=96, place="centre")))[0, 1] == 159.5
+
+
+def test_the_patch_lies_where_the_user_says_or_where_another_does():
+    frames = loaded(scene(100, 320))
+    placed = crop(frames, Crop(size=41, place=(30, 200)))
+    assert centres_of(placed).tolist() == [[30, 200]]
+    np.testing.assert_array_equal(
+        crop(frames, Crop(size=41), like=placed)["value"], placed["value"]
+    )
