@@ -3,7 +3,7 @@
 Real blur, from public sets in a folder that you name:
   levin-1 levin-2 levin-4            --levin    im05_flit01.mat to im08_flit08.mat
   koehler-1 koehler-2 koehler-large  --koehler  Blurry1_1.png, ... and GroundTruth1.jpg, ...
-  burst                              --tripod   REG_001.jpg to REG_014.jpg and sharp_000.jpg
+  burst burst-1                      --tripod   REG_001.jpg to REG_014.jpg and sharp_000.jpg
 
 Simulated blur, on scikit-image's samples or on --picture:
   scenes         pairs shaken at 40 and 25 dB, and four frames through turbulence
@@ -13,7 +13,8 @@ Simulated blur, on scikit-image's samples or on --picture:
   known-psf      the given PSF is right, and the picture's edge is scored too
   already-sharp  only noise
   bursts         2, 5, 10 and 20 frames; then 5 with a duplicate, and with an outlier too
-  jpeg           a shaken pair, through the sRGB curve and JPEG at quality 90
+  jpeg           a shaken pair and one frame, through the sRGB curve and JPEG at quality 90
+  sharp-jpeg     the same without the shake
 
 Where a case has one PSF, scikit-image's Richardson–Lucy gets it with the first frame.
 A case is harmed if it ends 0.5 dB below its best frame, and fell if added frames cost it 0.1 dB.

@@ -3,7 +3,7 @@
   peer     whole commands, with a known PSF and on a blind pair, beside scikit-image's
            Richardson–Lucy, which is given the true PSF
   fft      the final pass against the time that it spends in FFTs, on one thread
-  workers  one worker against two, with a known PSF
+  workers  one worker against two, with a known PSF, beside what this machine gives bare FFTs
   help     unsmear --help
   pair     a blind pair of 256 × 256 px
   demo     unsmear demo
@@ -15,6 +15,7 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,7 @@ from statistics import median
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 from commands import PEER, Run, parser_for, restore, run, run_parts, show
 from pictures import middle, read_tiff
 from scans import add_picture_option, periodic_block, square, write_scan
@@ -105,16 +107,21 @@ def against_ffts(options: Namespace, folder: Path) -> None:
 def two_workers(options: Namespace, folder: Path) -> None:
     scan = write_scan(folder, periodic_block(options.picture), options.side, options.seed, 1)
     runs: dict[int, list[Run]] = {1: [], 2: []}
+    bare: dict[int, list[float]] = {1: [], 2: []}
     for _ in range(options.rounds):
         for workers, done in runs.items():
             done.append(restore(*scan.jobs["known"], "--workers", workers, "-o", folder / "a.tif"))
+            bare[workers].append(_bare_ffts(workers))
     measures: dict[str, Callable[[Run, int], float]] = {
         "whole command": lambda done, _: done.seconds,
         "run without its estimation": lambda done, _: _without_estimation(done),
         "tile tasks, for each worker": lambda done, workers: done.tile_seconds / workers,
     }
-    for label, measure in measures.items():
-        one, two = ([measure(done, workers) for done in runs[workers]] for workers in runs)
+    times = {
+        label: [[measure(done, workers) for done in runs[workers]] for workers in runs]
+        for label, measure in measures.items()
+    }
+    for label, (one, two) in (times | {"bare FFTs": list(bare.values())}).items():
         speed = _ratio(one, two)
         show(label, f"{median(one):6.2f} s -> {median(two):6.2f} s  {speed:.2f} times as fast")
 
@@ -135,6 +142,15 @@ def demo(options: Namespace, folder: Path) -> None:
 def _time_command(rounds: int, *words: object) -> None:
     seconds = median(run("unsmear", *words).seconds for _ in range(rounds))
     show(f"unsmear {words[0]}", f"{seconds:6.2f} s")
+
+
+def _bare_ffts(threads: int) -> float:
+    """Seconds for transforms of a tile's size that share nothing but the machine."""
+    tile = np.ones((1080, 1080), np.float32)
+    start = time.perf_counter()
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(lambda _: fft.irfft2(fft.rfft2(tile)).size, range(200)))
+    return time.perf_counter() - start
 
 
 def _without_estimation(done: Run) -> float:

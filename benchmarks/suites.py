@@ -62,6 +62,13 @@ def tripod(folder: Path) -> Iterator[Case]:
         yield Case(f"{len(frames)}-frames", frames, truth, psf_size=41, border=40, fit_tone=True)
 
 
+def tripod_singles(folder: Path) -> Iterator[Case]:
+    truth = read_photo(folder / "sharp_000.jpg", colour=True)
+    for number in range(1, 15):
+        frame = read_photo(folder / f"REG_{number:03}.jpg", colour=True)
+        yield Case(str(number), [frame], truth, border=40, fit_tone=True, suffix=".jpg")
+
+
 def scenes(path: Path, rng: Generator) -> Iterator[Case]:
     scene = with_headroom(_scene(path))
     for snr in (40, 25):
@@ -140,6 +147,14 @@ def jpeg(path: Path, rng: Generator) -> Iterator[Case]:
     linear = _photographed("", srgb_to_light(scene), kernels, 0.002, rng)
     frames = [light_to_srgb(frame) for frame in linear.frames]
     yield Case("pair", frames, blurs.inside(scene), kernels[0], suffix=".jpg")
+    yield Case("single", frames[:1], blurs.inside(scene), kernels[0], suffix=".jpg")
+
+
+def sharp_jpeg(path: Path, rng: Generator) -> Iterator[Case]:
+    """Only a lens's softness and the compression, which must not be taken for a blur."""
+    light = srgb_to_light(middle(read_photo(path, colour=True), SIDE))
+    scene = light_to_srgb(blurs.blur(light, blurs.gaussian(0.6)))
+    yield Case("single", [blurs.noisy(scene, 0.004, rng)], scene, suffix=".jpg")
 
 
 def _scene(path: Path) -> np.ndarray:
@@ -165,10 +180,12 @@ REAL: dict[str, tuple[str, Callable[[Path], Iterator[Case]]]] = {
     "koehler-2": ("koehler", lambda folder: koehler(folder, [[1, 6], [5, 7], [4, 12]])),
     "koehler-large": ("koehler", lambda folder: koehler(folder, [[11, 9], [9]], 141)),
     "burst": ("tripod", tripod),
+    "burst-1": ("tripod", tripod_singles),
 }
 """Each with the option that names its folder."""
 
 _KINDS = ("camera.png", "astronaut.png", "gravel.png", "page.png", "ihc.png")
+_PHOTOGRAPHS = ("astronaut.png", "coffee.png", "chelsea.png", "motorcycle_left.png")
 _STARS = "hubble_deep_field.jpg"
 SIMULATED: dict[str, tuple[Sequence[str], Callable[[Path, Generator], Iterator[Case]]]] = {
     "scenes": ([*_KINDS, _STARS], scenes),
@@ -178,6 +195,7 @@ SIMULATED: dict[str, tuple[Sequence[str], Callable[[Path, Generator], Iterator[C
     "known-psf": ([*_KINDS, _STARS], known_psf),
     "already-sharp": (["camera.png", "astronaut.png", "page.png"], already_sharp),
     "bursts": (["astronaut.png"], bursts),
-    "jpeg": (["astronaut.png", "coffee.png", "chelsea.png"], jpeg),
+    "jpeg": (_PHOTOGRAPHS, jpeg),
+    "sharp-jpeg": (_PHOTOGRAPHS, sharp_jpeg),
 }
 """Each with the samples of scikit-image that it uses by default."""

@@ -9,7 +9,7 @@ from ..blind.u_steps.salient_edges import FIRMEST, cartoon
 from ..canvas import Canvas
 from ..completion import smoothness
 from ..fourier import convolve, forward, gradient, inverse, power, transfer
-from ..kernels import odd
+from ..kernels import odd, points
 from ..ports import Array
 from .scene_model import fit_scene
 
@@ -22,9 +22,9 @@ def witness(patch: Patch, size: int) -> Patch:
     return patch.busiest(max(_WITNESS, 4 * size))
 
 
-def above_the_noise(patch: Patch, kernels: Array) -> tuple[Patch, Array]:
+def above_the_noise(patch: Patch, kernels: Array, finest: float = 1) -> tuple[Patch, Array]:
     """A witness and the kernels, at the finest scale at which edges stand out from the noise."""
-    for scale in (1, 0.5, 0.25):
+    for scale in (each for each in (1, 0.5, 0.25) if each <= finest):
         part = patch.busiest(round(max(_WITNESS / scale, 4 * kernels.shape[-1])))
         canvas = pyramid.shrunk(part.value, part.known, scale, 2)
         if part.side * scale < 100 or not Level(canvas, patch.noise * scale, scale, 0).drowned:
@@ -45,6 +45,11 @@ def edge_energy(patch: Patch, kernels: Array) -> float:
     )
 
 
+def edge_gain(patch: Patch, kernels: Array) -> float:
+    """How far the edge energy lies below that with no blur."""
+    return edge_energy(patch, points((len(kernels), 1), 1)) - edge_energy(patch, kernels)
+
+
 def cartoon_costs(canvas: Canvas, kernels: Array, latent: Array, cost: float) -> float:
     """The log of a cartoon's misfit plus `cost` for each edge pixel, over the known pixels."""
     misfit = np.square(canvas.observed - convolve(latent, kernels))[:, 0]
@@ -59,6 +64,12 @@ def spectral_cost(patch: Patch, kernels: Array, padding: int) -> float:
     """
     model = fit_scene(patch.completed(kernels, padding), kernels, float(patch.noise.mean()))
     return model.cost(kernels)[0] / model.coverage
+
+
+def spectral_gain(patch: Patch, kernels: Array) -> float:
+    """How far the spectral cost lies below that with no blur."""
+    none, size = points((len(kernels), 1), 1), kernels.shape[-1]
+    return spectral_cost(patch, none, size) - spectral_cost(patch, kernels, size)
 
 
 def disagreement(patch: Patch, kernels: Array) -> Array:

@@ -4,23 +4,27 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from .. import journal
-from ..blind.patch import channels_of, kernels_of
+from ..blind.patch import Patch, channels_of, kernels_of
 from ..blind.search import LEAST_SIDE, briefly, search
 from ..errors import InputError
 from ..frames import Frames
-from ..kernels import extent, points
+from ..kernels import extent
 from ..ports import Array, Psfs, centres_of
 from ..prepare.crop import cut_patches
 from ..prepare.exposure import match_exposure
 from ..prepare.load import normalised, samples_of
 from ..prepare.sampling import box_around
 from ..registry import Parameters, stage
-from .evidence import disagreement, spectral_cost
+from .evidence import disagreement, edge_gain, spectral_gain
+from .signs import shows_blur
 
+Trial = tuple[Patch, Array]
 _SRGB = 2.2
 _MOST_FRAMES, _WIDEST_BLUR = 3, 75
 _CLEARLY = 1.2
 _LEAST_EVIDENCE = 0.02
+_BENEFIT_OF_DOUBT = 0.025  # in edge energy
+_HINT = 0.008  # a rough estimate needs less evidence than a finished one
 
 
 class Tone(Parameters):
@@ -31,36 +35,58 @@ class Tone(Parameters):
 
 @stage("tone")
 def tone(frames: Frames, settings: Tone, psf: Psfs | None = None) -> Frames:
-    """Work in linear light if the blur then explains the frames clearly better.
+    """Work in linear light if the blur then explains the frames better.
 
-    Only photographs are tried, and only with a rough `psf`. The result gets the curve back.
+    Only photographs are tried, and only with a rough or given `psf`. The result gets the curve
+    back.
     """
     if settings.gamma or psf is None or not _may_have_a_curve(frames, psf):
         return _linearised(frames, settings.gamma or 1)
     linear = _linearised(frames, _SRGB)
-    as_stored, as_light = _fit(frames, psf), _fit(linear, psf)
-    better = as_light > max(_CLEARLY * as_stored, _LEAST_EVIDENCE)
+    as_stored, as_light = _trial(frames, psf), _trial(linear, psf)
+    if frames.inputs.tone_curve and len(frames.usable) == 1:
+        better = _bears_out_the_curve(as_stored, as_light, frames.inputs.psfs is not None)
+    else:
+        better = _fit(*as_light) > max(_CLEARLY * _fit(*as_stored), _LEAST_EVIDENCE)
     journal.choose("gamma", _SRGB if better else 1)
     return linear if better else frames
 
 
 def _may_have_a_curve(frames: Frames, psf: Psfs) -> bool:
     inputs, blur = frames.inputs, extent(psf.values, lost=0.01)
-    photograph = inputs.tone_curve or (inputs.colour and inputs.sources[0].dtype == np.uint8)
-    return photograph and 3 < blur <= _WIDEST_BLUR and min(frames.shape[1:]) >= LEAST_SIDE
+    # Who has measured a PSF mostly has an instrument's linear data.
+    maybe = inputs.colour and inputs.sources[0].dtype == np.uint8 and inputs.psfs is None
+    testable = 3 < blur <= _WIDEST_BLUR and min(frames.shape[1:]) >= LEAST_SIDE
+    return (inputs.tone_curve or maybe) and testable
 
 
-def _fit(frames: Frames, psf: Psfs) -> float:
-    """How well one blur explains the frames, in a measure that no curve changes by itself."""
-    box = box_around(centres_of(psf)[0], 512, frames.shape)
-    patches = cut_patches(frames, [box]).isel(frame=slice(_MOST_FRAMES))
+def _trial(frames: Frames, psf: Psfs) -> Trial:
+    """A patch of the frames, and the kernels that suit it."""
+    given = frames.inputs.psfs is not None
+    centre = np.array(frames.shape[1:]) / 2 if given else centres_of(psf)[0]
+    patches = cut_patches(frames, [box_around(centre, 512, frames.shape)])
+    patches = patches.isel(frame=slice(_MOST_FRAMES))
     patch = channels_of(patches)[0].busiest(max(256, 4 * psf.sizes["dy"]))
-    kernels = search(patch, kernels_of(psf, 0)[:_MOST_FRAMES], briefly(levels=1), [])
-    if len(kernels) > 1:
-        # Frames cannot agree better than their noise: a dark patch only seems to, in linear light.
-        return min(float(patch.noise.mean() / (disagreement(patch, kernels).mean() + 1e-12)), 1)
-    size = kernels.shape[-1]
-    return spectral_cost(patch, points((1, 1), 1), size) - spectral_cost(patch, kernels, size)
+    kernels = kernels_of(psf.sel(frame=patches["frame"].values), 0, centre)
+    return patch, kernels if given else search(patch, kernels, briefly(levels=1), [])
+
+
+def _bears_out_the_curve(as_stored: Trial, as_light: Trial, given: bool) -> bool:
+    """For one frame from a camera, which surely has a curve but may have been blurred after it.
+
+    Without a blur the curve is better left: denoising in linear light would smooth the shadows.
+    """
+    if edge_gain(*as_light) < edge_gain(*as_stored) - _BENEFIT_OF_DOUBT:
+        return False
+    return given or shows_blur(*as_light, _HINT, compressed=True)
+
+
+def _fit(patch: Patch, kernels: Array) -> float:
+    """How well one blur explains the frames, in a measure that no curve changes by itself."""
+    if len(kernels) == 1:
+        return spectral_gain(patch, kernels)
+    # Frames cannot agree better than their noise: a dark patch only seems to, in linear light.
+    return min(float(patch.noise.mean() / (disagreement(patch, kernels).mean() + 1e-12)), 1)
 
 
 def _check_for_negatives(samples: Array, name: str) -> None:

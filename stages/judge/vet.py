@@ -1,22 +1,24 @@
 """The check that no estimate makes a picture worse."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from pydantic import Field, NonNegativeFloat
-from scipy import ndimage
 
 from .. import journal
 from ..blind.h_steps.significant import Significant, significant
 from ..blind.patch import Patch, by_channel, channels_of, kernels_of, some_patches
 from ..blind.search import LEAST_SIDE
 from ..blind.steps import Estimate, Level
+from ..inputs import Inputs
 from ..kernels import centred, extent, normalised, points
 from ..ports import Array, Patches, Psfs, centres_of
 from ..registry import Parameters, stage
-from .evidence import above_the_noise, disagreement, edge_energy, spectral_cost, witness
+from .evidence import above_the_noise, disagreement, witness
+from .signs import is_compact, shows_blur
 
-_EDGES_FOR, _EDGES_AGAINST = 0.25, 0.06  # weights beside the spectrum; edges lean to no blur
-_COMPACT_DOUBT = 6
-_SMALL_AREA = 22  # pixels
+Shows = Callable[[Patch, Array], bool]
 _CLEARLY_WORSE = 1.25
 _SPRAWL = 3  # a PSF as wide as the patch must leave the safe alternative this much further behind
 
@@ -28,14 +30,17 @@ class Vet(Parameters):
 
 
 @stage("vet-psf")
-def vet_psf(patches: Patches, psf: Psfs, settings: Vet, grid: Patches | None = None) -> Psfs:
+def vet_psf(
+    patches: Patches, psf: Psfs, settings: Vet, inputs: Inputs, grid: Patches | None = None
+) -> Psfs:
     """Keep the PSFs only if they explain the frames clearly better than no blur does.
 
     The safe alternative takes the sharpest frame as it is, and the others as blurred copies of it.
     A field is tried on the patches of `grid`, and kept if a fifth of them speak for it.
     """
     field = psf.sizes["patch"] > 1
-    if not settings.evidence or (field and (grid is None or _support(psf, grid, settings) >= 0.2)):
+    shows = partial(shows_blur, evidence=settings.evidence, compressed=inputs.tone_curve)
+    if not settings.evidence or (field and (grid is None or _support(psf, grid, shows) >= 0.2)):
         journal.choose("fallback", False)
         return psf
 
@@ -47,7 +52,7 @@ def vet_psf(patches: Patches, psf: Psfs, settings: Vet, grid: Patches | None = N
             return kernels
         part = witness(patch, kernels.shape[-1])
         sprawl = _SPRAWL * extent(kernels, lost=0.01) / part.side
-        trusted = not field and _holds(patch, kernels, settings.evidence, _CLEARLY_WORSE + sprawl)
+        trusted = not field and _holds(patch, kernels, shows, _CLEARLY_WORSE + sprawl)
         journal.choose("fallback" + where, not trusted)
         if not trusted:
             _explain(kernels, where)
@@ -56,44 +61,27 @@ def vet_psf(patches: Patches, psf: Psfs, settings: Vet, grid: Patches | None = N
     return by_channel(patches.sel(frame=psf["frame"].values), vetted)
 
 
-def _support(field: Psfs, grid: Patches, settings: Vet) -> float:
+def _support(field: Psfs, grid: Patches, shows: Shows) -> float:
     centres = centres_of(grid)
     verdicts = []
     for index in some_patches(grid, 10):
         kernels = kernels_of(field, 0, centres[index])
         # Several frames that each need a wide PSF in one model are evidence enough.
-        agreed = len(kernels) > 1 and not any(_is_compact(kernel[None]) for kernel in kernels)
+        agreed = len(kernels) > 1 and not any(is_compact(kernel[None]) for kernel in kernels)
         patch = channels_of(grid, index)[0]
-        verdicts.append(agreed or _holds(patch, kernels, settings.evidence, _CLEARLY_WORSE))
+        verdicts.append(agreed or _holds(patch, kernels, shows, _CLEARLY_WORSE))
     return float(np.mean(verdicts))
 
 
-def _holds(patch: Patch, kernels: Array, evidence: float, margin: float) -> bool:
+def _holds(patch: Patch, kernels: Array, shows: Shows, margin: float) -> bool:
     """Whether the sharpest frame shows its blur, or is too blurred to explain the others."""
-    patch, kernels = above_the_noise(patch, kernels)
-    sharpest = int(patch.sharpness().argmax())
-    if _shows(patch.of_frames([sharpest]), centred(kernels[[sharpest]]), evidence):
+    if shows(patch, kernels):
         return True
     if len(kernels) == 1:
         return False
+    patch, kernels = above_the_noise(patch, kernels)
     safe = _safe_kernels(patch, kernels.shape[-1])
     return bool(disagreement(patch, safe).mean() > margin * disagreement(patch, kernels).mean())
-
-
-def _shows(frame: Patch, kernel: Array, evidence: float) -> bool:
-    size, point = kernel.shape[-1], points((1, 1), 1)
-    spectrum = spectral_cost(frame, point, size) - spectral_cost(frame, kernel, size)
-    edges = edge_energy(frame, point) - edge_energy(frame, kernel)
-    if edges > 0:
-        return max(spectrum, 0) + _EDGES_FOR * edges > evidence
-    # A large PSF can mimic the ripples of a regular pattern, so the edges then count for more.
-    against = _EDGES_AGAINST * max(1, 1 / float(np.square(kernel).sum()) / _SMALL_AREA)
-    # A scene's own grain also yields a PSF that is nearly a point, but that costs edges.
-    return spectrum + against * edges > evidence * (_COMPACT_DOUBT if _is_compact(kernel) else 1)
-
-
-def _is_compact(kernel: Array) -> bool:
-    return bool(9 * ndimage.uniform_filter(kernel[0, 0], 3, mode="constant").max() > 0.5)
 
 
 def _safe_kernels(patch: Patch, size: int) -> Array:
@@ -116,7 +104,7 @@ def _safe_kernels(patch: Patch, size: int) -> Array:
 
 def _explain(kernels: Array, where: str) -> None:
     subject = "the picture" if len(kernels) == 1 else "the sharpest frame"
-    if _is_compact(kernels[[np.square(kernels).sum((1, 2, 3)).argmax()]]):
+    if is_compact(kernels[[np.square(kernels).sum((1, 2, 3)).argmax()]]):
         journal.notice(
             f"no clear blur was found{where}, so {subject} is only denoised. "
             "If it is blurred, more frames can help."

@@ -13,6 +13,7 @@ from unsmear.stages.blind.patch import channels_of
 from unsmear.stages.blind.steps import Estimate, Level
 from unsmear.stages.canvas import lay_out
 from unsmear.stages.fourier import convolve
+from unsmear.stages.inputs import Inputs
 from unsmear.stages.judge.pick import pick_psf
 from unsmear.stages.judge.scene_model import fit_scene
 from unsmear.stages.judge.vet import Vet, vet_psf
@@ -98,9 +99,9 @@ def test_a_wrong_estimate_loses_to_the_right_one_and_to_no_blur():
     right, wrong = labelled(shake(1)), labelled(shake(5))
     for rivals in ((right, wrong), (wrong, right)):
         np.testing.assert_array_equal(pick_psf(patches, *rivals), right)
-    np.testing.assert_array_equal(vet_psf(patches, right, Vet()), right)
+    np.testing.assert_array_equal(vet_psf(patches, right, Vet(), Inputs(())), right)
     with journal.recording() as entries:
-        assert vet_psf(patches, wrong, Vet()).size == 1
+        assert vet_psf(patches, wrong, Vet(), Inputs(())).size == 1
     assert "could be trusted" in entries.warnings[0]
 
 
