@@ -44,6 +44,11 @@ def trail(path, size):
     return kernel / kernel.sum()
 
 
+def streak(degrees):
+    along = np.linspace(-6, 6, 200)
+    return trail(np.outer([-np.sin(np.radians(degrees)), np.cos(np.radians(degrees))], along), 17)
+
+
 def polyline(*corners, size=9):
     """A kernel that runs straight from corner to corner, each given as (dy, dx)."""
     kernel = np.zeros((size, size))

@@ -10,17 +10,22 @@ from pydantic import Field
 from scipy import fft
 
 from .. import journal
-from ..blind.patch import channels_of, kernels_of
+from ..blind.patch import Patch, channels_of, kernels_of
 from ..fourier import fast_length, forward, gradient_power, inverse, power, transfer
+from ..inputs import Inputs
+from ..judge.evidence import edge_energy
 from ..kernels import centroid, extent, normalised, odd, resized
 from ..ports import Array, Patches, Psfs, label_psfs
 from ..registry import Parameters, stage
 
+Change = tuple[float, float]
+"""An angle in degrees, and a scale."""
 _ANGLES = (0, -5, 5, -10, 10, -15, 15, -20, 20)
 _SCALES = tuple(1.08**step for step in (0, -1, 1, -2, 2, -3, 3, -4, 4, -5, 5))
 _SOFTNESSES = (0, 0.6, 0.9, 1.2, 1.5)  # standard deviations in pixels
 _HAZE = 1e-4
 _LEAST_GAIN = 0.002  # nats per frequency
+_LEAST_EDGE_GAIN = 0.01
 _LEAST_MOVE = 0.06  # of the PSF's radius
 _DOUBT = 0.004  # a corrected PSF is close, not exact
 
@@ -77,7 +82,7 @@ def _waves(shape: tuple[int, int], harmonics: int) -> Array:
 
 
 @stage("correct-psf")
-def correct_psf(patches: Patches, psf: Psfs, settings: Correct) -> Psfs:
+def correct_psf(patches: Patches, psf: Psfs, settings: Correct, inputs: Inputs) -> Psfs:
     """Turn and scale a given PSF to fit the frame's spectrum, if that fits clearly better.
 
     A blur's zeros show in the spectrum whatever the scene. A field is used as it is.
@@ -95,13 +100,8 @@ def correct_psf(patches: Patches, psf: Psfs, settings: Correct) -> Psfs:
     kernels = resized(psf.values, odd(1.5 * psf.sizes["dy"])).copy()
     changed = np.zeros(psf.sizes["frame"], bool)
     for (channel, patch), frame in product(enumerate(channels), range(psf.sizes["frame"])):
-        spectrum = _spectrum(
-            patch.value[frame, 0], patch.known[frame], float(patch.noise[frame]), side
-        )
         given = kernels_of(psf, channel)[frame, 0]
-        if spectrum and (
-            found := _best_change(spectrum, resized(given, min(extent(given), side // 2 | 1)))
-        ):
+        if found := _correction(patch.of_frames([frame]), given, side, inputs.tone_curve):
             kernels[0, frame, channel] = resized(_changed(given, *found), kernels.shape[-1])
             changed[frame] = True
             _report(patches.attrs["names"][psf["frame"].values[frame]], *found)
@@ -111,6 +111,17 @@ def correct_psf(patches: Patches, psf: Psfs, settings: Correct) -> Psfs:
     return corrected.assign_coords(
         noise=("frame", np.hypot(patches["noise"].values, _DOUBT * changed))
     )
+
+
+def _correction(frame: Patch, given: Array, side: int, compressed: bool) -> Change | None:
+    spectrum = _spectrum(frame.value[0, 0], frame.known[0], float(frame.noise[0]), side)
+    kernel = resized(given, min(extent(given), side // 2 | 1))
+    found = _best_change(spectrum, kernel) if spectrum else None
+    if found is None or not compressed:
+        return found
+    # Compression leaves zeros of its own in the spectrum, so the edges must agree.
+    before, after = (edge_energy(frame, k[None, None]) for k in (kernel, _changed(kernel, *found)))
+    return found if after < before - _LEAST_EDGE_GAIN else None
 
 
 def _spectrum(pixels: Array, known: Array, noise: float, side: int) -> Spectrum | None:
@@ -126,18 +137,18 @@ def _spectrum(pixels: Array, known: Array, noise: float, side: int) -> Spectrum 
     return Spectrum(measured, inverse(power(forward(window)), window.shape), noise)
 
 
-def _best_change(spectrum: Spectrum, kernel: Array) -> tuple[float, float] | None:
-    """The angle in degrees and the scale that fit best; None if the kernel will do as it is."""
+def _best_change(spectrum: Spectrum, kernel: Array) -> Change | None:
+    """The change that fits best; None if the kernel will do as it is."""
     if extent(kernel, lost=0.01) < 5:
         return None
 
     @cache
-    def cost(change: tuple[float, float]) -> float:
+    def cost(change: Change) -> float:
         return spectrum.cost(_changed(kernel, *change))
 
     turned = min(((angle, 1) for angle in _ANGLES), key=cost)
     scaled = min(((0, scale) for scale in _SCALES), key=cost)
-    best: tuple[float, float] = min(turned, scaled, (turned[0], scaled[1]), key=cost)
+    best: Change = min(turned, scaled, (turned[0], scaled[1]), key=cost)
     if cost((0, 1)) - cost(best) < _LEAST_GAIN / 4:
         return None
     for step in (3, 3, 1.5, 1.5, 0.75):

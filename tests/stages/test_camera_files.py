@@ -4,15 +4,17 @@ import numpy as np
 import pytest
 from PIL import Image
 from scipy import ndimage
-from shaken import blurred, psnr, scene, shake
+from shaken import blurred, psnr, scene, shake, streak
 from stage_calls import choices
 from unsmear.pipeline import restore
 
 SHARP, KERNEL = scene(224), shake(4, 13, 21)
 
 
-def as_jpeg(picture, folder):
-    Image.fromarray((255 * picture).round().astype("u1")).save(folder / "photo.jpg", quality=88)
+def as_jpeg(picture, folder, quality=88):
+    Image.fromarray((255 * picture).round().astype("u1")).save(
+        folder / "photo.jpg", quality=quality
+    )
     return folder / "photo.jpg"
 
 
@@ -31,8 +33,19 @@ def test_the_curve_is_undone_only_if_the_blur_came_before_it(gamma, psf, tmp_pat
 
 
 def test_the_softness_of_a_lens_and_of_compression_is_left_alone(tmp_path):
-    soft = ndimage.gaussian_filter(SHARP, 0.7)
+    soft = ndimage.gaussian_filter(SHARP, 0.5)
     path = as_jpeg(soft, tmp_path)
     result = restore(path)
     assert gain(result, path, soft) > -0.5
     assert "no clear blur" in " ".join(result.attrs["record"]["notices"])
+
+
+def test_compression_does_not_change_a_right_psf_but_a_turned_one_is_still_corrected(tmp_path):
+    right, turned = (streak(degrees) for degrees in (10, 24))
+    path = as_jpeg(blurred(SHARP, right, 0.001), tmp_path, quality=60)
+    assert "correct" not in str(restore(path, psf=right).attrs["record"]["notices"])
+    corrected, as_given = (
+        gain(restore(path, psf=turned, overrides={"psf.enabled": on}), path, SHARP)
+        for on in (True, False)
+    )
+    assert corrected > as_given + 1

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import ndimage, optimize, signal
-from shaken import blurred, pair, psnr, scene, shake, trail
+from shaken import blurred, pair, psnr, scene, shake, streak
 from stage_calls import loaded
 from unsmear.pipeline import restore
 from unsmear.stages import fourier
@@ -135,16 +135,11 @@ def test_a_clipped_light_does_not_ring():
     assert psnr(careful, light.clip(0, 1)) > psnr(naive, light.clip(0, 1))
 
 
-def line(degrees):
-    along = np.linspace(-6, 6, 200)
-    return trail(np.outer([-np.sin(np.radians(degrees)), np.cos(np.radians(degrees))], along), 17)
-
-
 def bell(sigma):
     return np.outer(*[signal.windows.gaussian(17, sigma)] * 2) / (2 * np.pi * sigma**2)
 
 
-@pytest.mark.parametrize(("true", "given"), [(line(10), line(22)), (bell(1.5), bell(2.2))])
+@pytest.mark.parametrize(("true", "given"), [(streak(10), streak(22)), (bell(1.5), bell(2.2))])
 def test_a_psf_that_is_a_little_wrong_is_corrected_and_a_right_one_is_not(true, given):
     sharp = scene(200)
     frame = blurred(sharp, true)
