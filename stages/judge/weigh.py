@@ -18,6 +18,7 @@ _DOUBT_ALONE = 0.009  # one frame cannot show how wrong its PSF is
 _DOUBT_TOGETHER = 0.003
 _HIDDEN = 2.2  # the error that the frames share is about twice the one in which they differ
 _GENTLE = 0.75  # with no blur to remove, losing detail is the only risk
+_GENTLE_IN_LIGHT = 0.1  # with a tone curve undone, the shadows have far less noise than the mean
 _COARSE_NOISE = 3.5  # the prior would take such noise for texture
 _OUTLIER, _WEAK = 2.5, 1.6  # times the median noise
 
@@ -43,7 +44,8 @@ def weigh_frames(patches: Patches, psf: Psfs, settings: Weigh, grid: Patches | N
     if settings.doubt is not None:
         doubted = np.hypot(noise, settings.doubt)
     elif len(noise) == 1:
-        doubted = _GENTLE * noise if is_point(psf.values).all() else np.hypot(noise, _DOUBT_ALONE)
+        gentle = _GENTLE if patches.attrs.get("gamma", 1) == 1 else _GENTLE_IN_LIGHT
+        doubted = gentle * noise if is_point(psf.values).all() else np.hypot(noise, _DOUBT_ALONE)
     else:
         doubted = _doubted_together(patches, psf, grid if psf.sizes["patch"] > 1 else None)
     if settings.doubt is None and not is_point(psf.values).any() and _has_coarse_noise(patches):

@@ -55,6 +55,7 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
         knowns.append(window["known"].values & ~_glare(value >= ceiling[..., None, None]))
         values.append(value.mean(1, keepdims=True) if grey and frames.inputs.colour else value)
     centres = np.array([centre_of(box) for box in boxes])
+    names = [source.name for source in frames.inputs.sources]
     return xr.Dataset(
         {
             "value": (("patch", "frame", "c", "y", "x"), np.stack(values)),
@@ -62,7 +63,7 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
             "noise": window["noise"],
         },
         {"patch_y": ("patch", centres[:, 0]), "patch_x": ("patch", centres[:, 1])},
-        window.attrs | {"names": [source.name for source in frames.inputs.sources]},
+        window.attrs | {"names": names, "gamma": float(frames.calibration["gamma"][0])},
     )
 
 

@@ -49,3 +49,11 @@ def test_compression_does_not_change_a_right_psf_but_a_turned_one_is_still_corre
         for on in (True, False)
     )
     assert corrected > as_given + 1
+
+
+def test_denoising_in_linear_light_keeps_the_shadows(tmp_path):
+    dim = np.where(np.arange(224) < 150, 0.25 * SHARP, SHARP)
+    path = as_jpeg(dim, tmp_path)
+    result = restore(path, overrides={"tone.gamma": 2.2})
+    assert choices(result)["vetted.fallback"]
+    assert gain(result, path, dim) > -0.5
