@@ -44,8 +44,7 @@ class _View:
 
         A lattice in the scene has a phase too, but removing it loses edges, which `loss` weighs.
         """
-        turned = edge_energy(self.frame, np.flip(self.kernel))
-        return turned - self._energy + loss * min(self.edges, 0)
+        return self._turned_energy - self._energy + loss * min(self.edges, 0)
 
     def ripples(self) -> float:
         """What it explains of the spectrum, as far as the edges agree."""
@@ -61,6 +60,10 @@ class _View:
     @cached_property
     def _energy(self) -> float:
         return edge_energy(self.frame, self.kernel)
+
+    @cached_property
+    def _turned_energy(self) -> float:
+        return edge_energy(self.frame, np.flip(self.kernel))
 
 
 def shows_blur(patch: Patch, kernels: Array, evidence: float, compressed: bool) -> bool:

@@ -44,7 +44,7 @@ def weigh_frames(patches: Patches, psf: Psfs, settings: Weigh, grid: Patches | N
     if settings.doubt is not None:
         doubted = np.hypot(noise, settings.doubt)
     elif len(noise) == 1:
-        gentle = _GENTLE if patches.attrs.get("gamma", 1) == 1 else _GENTLE_IN_LIGHT
+        gentle = _GENTLE if patches.attrs["gamma"] == 1 else _GENTLE_IN_LIGHT
         doubted = gentle * noise if is_point(psf.values).all() else np.hypot(noise, _DOUBT_ALONE)
     else:
         doubted = _doubted_together(patches, psf, grid if psf.sizes["patch"] > 1 else None)
