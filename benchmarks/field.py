@@ -27,8 +27,8 @@ from scoring import decibels, psnr
 PSF_SIDE = 13
 GRID = 7
 RADIUS_STEP = 0.25
-UNIFORM = "--set", "grid.evidence=100", "--set", "chosen.evidence=100"
-"""More evidence for a field than any picture gives."""
+UNIFORM = "--set", "grid.min_gain=100", "--set", "chosen.min_gain=100"
+"""More than a field gains on any picture."""
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from ..stages.errors import InputError
-from ..stages.registry import catalogue, suggest
+from ..stages.model.registry import catalogue, suggest
+from .aliases import SUCCESSORS, Table, relocated, renamed
 from .text import MAX_NESTING, parse_toml, read_text
 
 BUILTIN = Path(__file__).with_name("builtin")
 MAX_BYTES = 1_000_000
 MAX_TABLES = 256
 MAX_EXTENDS = 16
-
-Table = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -105,6 +104,7 @@ def merge(base: Any, change: Any) -> Any:
         base = {"use": base}
     if not isinstance(base, dict) or change.get("use", base.get("use")) != base.get("use"):
         return change
+    base, change = (renamed(table, base.get("use")) for table in (base, change))
     return base | {key: merge(base.get(key), value) for key, value in change.items()}
 
 
@@ -140,7 +140,7 @@ def _pop_text(document: Table, key: str, name: str) -> str:
 
 
 def _layered(base: Definition, changes: Mapping[str, Table], origin: str) -> Definition:
-    tables = dict(base.tables)
+    tables, changes = dict(base.tables), relocated(changes, base.tables)
     if len(tables.keys() | changes.keys()) > MAX_TABLES:
         raise InputError(f"{origin}: has more tables than the limit of {MAX_TABLES}.")
     for name, change in changes.items():
@@ -165,7 +165,8 @@ def _wiring_for(change: Table, old: Table) -> Table:
 def _addressed(definition: Definition, head: str, key: str) -> list[str]:
     if head in definition.tables:
         return [head]
-    if users := [name for name, table in definition.tables.items() if table.get("use") == head]:
+    stages = head, *SUCCESSORS.get(head, ())[:1]
+    if users := [name for name, table in definition.tables.items() if table.get("use") in stages]:
         return users
     hint = suggest(head, definition.tables)
     raise InputError(f'--set {key}: {definition.name} has no table "{head}". {hint}')

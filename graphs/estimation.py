@@ -16,9 +16,9 @@ from dask.task_spec import Task
 from dask.typing import Key
 
 from ..stages.errors import InputError
-from ..stages.frames import Frames
-from ..stages.inputs import Inputs
-from ..stages.ports import PATCHES, PSFS, Psfs
+from ..stages.model import Frames, Inputs, Psfs
+from ..stages.model.ports import PATCHES, PSFS
+from ..stages.released import error_into_recording
 from .graph import Graph, Node
 from .tasks import Account, Executor, Ledger, Progress, accounted
 
@@ -27,9 +27,9 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 @dataclass(frozen=True)
 class Estimates:
-    """All that the final pass needs beside the inputs. It is small, and can be stored."""
+    """All that the final pass needs. But for the inputs, it is small and can be stored."""
 
-    calibration: xr.Dataset
+    frames: Frames
     psf: Psfs
     ledgers: dict[str, Ledger]
 
@@ -53,9 +53,10 @@ def estimate(graph: Graph, inputs: Inputs, executor: Executor, progress: Progres
     calibration, psf = found
     if psf is None:
         raise InputError(f"[{feeders['psf']}] found nothing to estimate the blur on.")
+    frames = Frames.calibrated(inputs, calibration)
     # Given PSFs know nothing of the frames that were left out since.
-    psf = psf.isel(frame=calibration["usable"].values[psf["frame"].values])
-    return Estimates(calibration, psf.transpose(*PSFS.dims), waves.ledgers)
+    psf = psf.isel(frame=np.isin(psf["frame"], frames.usable)).transpose(*PSFS.dims)
+    return Estimates(*error_into_recording(frames, psf), waves.ledgers)
 
 
 class _Waves:
@@ -75,7 +76,8 @@ class _Waves:
         receive = {}
         for node in list(self.waiting):
             available = self.patches if node.stage.per_patch else self.held
-            if not all(feeder in available for feeder in node.inputs.values()):
+            decided = node.branch.get("when") in (None, *self.patches)
+            if not decided or not all(feeder in available for feeder in node.needs):
                 continue
             own = self._tasks_of(node)
             outcomes[node.name], self.held[node.name] = own[-1].key, own[-1].ref()
@@ -84,7 +86,7 @@ class _Waves:
             tasks += [*own, summary]
             self.waiting.remove(node)
             self.progress.expect(node.name, 1)
-        needed = {name for node in [*self.waiting, self.result] for name in node.inputs.values()}
+        needed = {name for node in [*self.waiting, self.result] for name in node.needs}
         keep = {name: key for name, key in outcomes.items() if name in needed}
         handles = self.executor.run(tasks, receive, list(keep.values()))
         self.held = {name: handle for name, handle in self.held.items() if name in needed}
@@ -93,11 +95,14 @@ class _Waves:
     def _tasks_of(self, node: Node) -> list[Task]:
         """A table's tasks. The last one gives its outcome."""
         name = f"{node.stage.name}-{self.token}"
+        if "when" in node.branch and self.patches[node.branch["when"]] == 0:
+            other = self.held.get(node.branch.get("otherwise", ""))
+            return [Task((f"skip-{self.token}", node.name), _skip, other)]
         arguments = self.inputs, *(self.held[feeder] for feeder in node.inputs.values())
         # Cut-outs set the count if there are any, so that a denser field of PSFs is shared.
         cutouts = [f for port, f in node.inputs.items() if node.stage.inputs[port] is PATCHES]
         counts = [self.patches.get(feeder) for feeder in cutouts or node.inputs.values()]
-        count = max(filter(None, counts), default=1) if 0 not in counts else 0
+        count = max(filter(None, counts), default=1) if 0 not in counts or not cutouts else 0
         if not node.stage.per_patch or count == 1:
             return [Task((name, node.name), _run, node, None, *arguments)]
         pieces = [
@@ -124,6 +129,10 @@ def _run(node: Node, piece: tuple[int, int] | None, inputs: Inputs, *fed: _Outco
     with accounted(node, f" on patch {piece[0]}" if piece else "") as account:
         value = node.stage.run(ports, node.settings, inputs)
     return _Outcome(value, [account])
+
+
+def _skip(otherwise: _Outcome | None) -> _Outcome:
+    return _Outcome(otherwise and otherwise.value, [])
 
 
 def _one_patch(ports: Mapping[str, Any], index: int, count: int) -> dict[str, Any]:
@@ -160,9 +169,9 @@ def _concatenate(pieces: Sequence[Labelled]) -> Labelled:
 
 
 def _summarise(outcome: _Outcome) -> tuple[int | None, list[Account]]:
-    return _patches_in(outcome.value), outcome.accounts
+    return 0 if outcome.value is None else _patches_in(outcome.value), outcome.accounts
 
 
 def _without_pixels(frames: _Outcome, psf: _Outcome) -> tuple[xr.Dataset, Psfs | None]:
     calibrated: Frames = frames.value
-    return calibrated.calibration, psf.value
+    return calibrated.calibration(), psf.value

@@ -8,9 +8,7 @@ from uuid import uuid4
 import numpy as np
 from dask.task_spec import Task
 
-from ..stages.frames import Frames
-from ..stages.inputs import Source
-from ..stages.ports import Array, Psfs
+from ..stages.model import Array, Frames, Psfs, Source
 from .graph import Node
 from .tasks import Account, Executor, Ledger, Progress, accounted
 from .tiling import Index, Tiling

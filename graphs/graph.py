@@ -8,12 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from ..stages.errors import InputError
-from ..stages.ports import FRAMES, IMAGE, PSFS, Port, Psfs
-from ..stages.registry import Footprint, Parameters, Stage, catalogue, find, suggest
-from .definition import Definition, Table, override, read_definition, without_parameter
+from ..stages.model import Footprint, Parameters, Psfs
+from ..stages.model.ports import FRAMES, IMAGE, PSFS, Port
+from ..stages.model.registry import Stage, catalogue, find, suggest
+from .aliases import Table
+from .definition import Definition, override, read_definition, without_parameter
 from .settings import PSF_SIZE, build_settings, parts, resolved
 
 RESULT = "image"
+BRANCH_KEYS = "when", "otherwise"
 
 
 @dataclass(frozen=True)
@@ -25,10 +28,16 @@ class Node:
     inputs: dict[str, str]
     """The table that feeds each port."""
     settings: Parameters
+    branch: dict[str, str]
+    """The table runs `when` another gave anything; else it gives what `otherwise` gave, if any."""
+
+    @property
+    def needs(self) -> list[str]:
+        return list(dict.fromkeys([*self.inputs.values(), *self.branch.values()]))
 
     def as_table(self) -> Table:
         wiring = {"inputs": self.inputs} if self.inputs else {}
-        return {"use": self.stage.name, **wiring, **resolved(self.settings)}
+        return {"use": self.stage.name, **wiring, **self.branch, **resolved(self.settings)}
 
 
 @dataclass(frozen=True)
@@ -93,6 +102,7 @@ def load_graph(
         with _blaming(definition, name):
             _check_place(nodes[name])
             _check_wiring(nodes[name], definition)
+            _check_branch(nodes[name], definition)
     return Graph(definition, tuple(nodes[name] for name in _ordered(used, nodes, definition)))
 
 
@@ -114,7 +124,8 @@ def _used_tables(definition: Definition) -> list[str]:
     used = [RESULT]
     for name in used:
         with _blaming(definition, name):
-            feeders = dict.fromkeys(_wiring(definition.tables[name]).values())
+            table = definition.tables[name]
+            feeders = dict.fromkeys([*_wiring(table).values(), *_branch(table).values()])
         used += [feeder for feeder in feeders if feeder in definition.tables and feeder not in used]
     return used
 
@@ -126,6 +137,13 @@ def _wiring(table: Table) -> dict[str, str]:
     return {port: feeder for port, feeder in wiring.items() if feeder}
 
 
+def _branch(table: Table) -> dict[str, str]:
+    """A stage of another package may have parameters of these names, and then keeps them."""
+    stages = (stage for stage in catalogue("stage") if stage.name == table.get("use"))
+    own = {name for stage in stages for name in stage.parameters.model_fields}
+    return {key: str(table[key]) for key in BRANCH_KEYS if key in table and key not in own}
+
+
 def _node(name: str, definition: Definition, psf_size: int | None) -> Node:
     table = definition.tables[name]
     if not isinstance(table.get("use"), str):
@@ -133,11 +151,18 @@ def _node(name: str, definition: Definition, psf_size: int | None) -> Node:
         hint = f"\nOr was another table meant? {suggest(name, complete)}" if complete else ""
         raise InputError(f'the table must name its stage, as in use = "load".{hint}')
     stage = find(table["use"])
-    given = {key: value for key, value in table.items() if key not in ("use", "inputs")}
+    branch = _branch(table)
+    given = {key: value for key, value in table.items() if key not in ("use", "inputs", *branch)}
     for key in given:
         if key.lower() in ("input", "inputs") and key not in stage.parameters.model_fields:
             raise InputError(f'there is no parameter "{key}". Did you mean "inputs"?')
-    return Node(name, stage, _wiring(table), build_settings(stage, given, psf_size))
+    return Node(
+        name,
+        stage,
+        _wiring(table),
+        build_settings(stage, given, psf_size),
+        {key: to for key, to in branch.items() if to},
+    )
 
 
 def _check_place(node: Node) -> None:
@@ -176,6 +201,17 @@ def _check_wiring(node: Node, definition: Definition) -> None:
             )
 
 
+def _check_branch(node: Node, definition: Definition) -> None:
+    for key, table in node.branch.items():
+        if node.name == RESULT:
+            raise InputError(f'the result is always made, so it takes no "{key}".')
+        if table not in definition.tables:
+            hint = suggest(table, definition.tables)
+            raise InputError(f'"{key}" names "{table}", which is no table. {hint}')
+        if key == "otherwise" and find(definition.tables[table]["use"]).output != node.stage.output:
+            raise InputError(f'"otherwise" must give what this table does, and "{table}" does not.')
+
+
 def _offers(port: Port, node: Node, definition: Definition) -> str:
     stages = [stage.name for stage in catalogue("stage") if stage.output == port]
     tables = definition.tables
@@ -185,7 +221,7 @@ def _offers(port: Port, node: Node, definition: Definition) -> str:
 
 
 def _ordered(used: list[str], nodes: Mapping[str, Node], definition: Definition) -> list[str]:
-    feeders = {name: nodes[name].inputs.values() for name in definition.tables if name in used}
+    feeders = {name: nodes[name].needs for name in definition.tables if name in used}
     try:
         return list(TopologicalSorter(feeders).static_order())
     except CycleError as error:

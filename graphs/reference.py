@@ -6,8 +6,9 @@ from itertools import groupby
 
 from pydantic.fields import FieldInfo
 
-from ..stages import ports
-from ..stages.registry import Stage, catalogue
+from ..stages.model import ports
+from ..stages.model.registry import Stage, catalogue
+from .aliases import SUCCESSORS
 from .schema import Schema, parameter_schema
 from .settings import default_of, slot_of
 from .writing import toml_value
@@ -25,7 +26,8 @@ A parameter with no default is found from the data, or is off, as its meaning sa
 
 def by_role(stages: list[Stage]) -> dict[str, list[Stage]]:
     """Stages first, then the steps of each slot."""
-    ordered = sorted(stages, key=lambda found: (found.role != "stage", found.role, found.name))
+    current = (found for found in stages if found.name not in SUCCESSORS)
+    ordered = sorted(current, key=lambda found: (found.role != "stage", found.role, found.name))
     return {role: list(group) for role, group in groupby(ordered, lambda found: found.role)}
 
 
@@ -64,7 +66,7 @@ def documentation_of(stage: Stage) -> str:
 
 def reference_page() -> str:
     """The manual's page on unsmear's own stages, in Markdown."""
-    package = ports.__name__.rpartition(".")[0]
+    package = ports.__name__.rsplit(".", 2)[0]
     own = [found for found in catalogue() if found.function.__module__.startswith(f"{package}.")]
     kinds = [port for port in vars(ports).values() if isinstance(port, ports.Port)]
     rows = [(port.name, ", ".join(port.dims), port.description) for port in kinds]

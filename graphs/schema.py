@@ -6,8 +6,10 @@ from typing import Any, get_args, get_origin
 from pydantic import create_model
 from pydantic.fields import FieldInfo
 
-from ..stages.registry import Stage, catalogue
+from ..stages.model.registry import Stage, catalogue
+from .aliases import PARAMETERS
 from .definition import builtin_graphs
+from .graph import BRANCH_KEYS
 from .settings import default_of, slot_of
 
 Schema = dict[str, Any]
@@ -68,12 +70,15 @@ def _choice(role: str) -> Schema:
 def _table(stage: Stage) -> Schema:
     properties = {"use": {"description": stage.summary}}
     properties |= {n: parameter_schema(f) for n, f in stage.parameters.model_fields.items()}
+    aliases = PARAMETERS.get(stage.name, {}).items()
+    properties |= {old: properties[new] for old, new in aliases if new in properties}
     if stage.role == "stage":
         ports = {
             name: {"type": "string", "description": f"A table that gives {port.name}."}
             for name, port in stage.inputs.items()
         }
-        properties["inputs"] = _closed(ports)
+        branch = {key: {"type": "string", "description": "A table."} for key in BRANCH_KEYS}
+        properties = branch | properties | {"inputs": _closed(ports)}
     return _closed(properties)
 
 

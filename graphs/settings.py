@@ -7,7 +7,9 @@ from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
 from ..stages.errors import InputError
-from ..stages.registry import Parameters, Stage, Step, find, suggest
+from ..stages.model import Parameters, Step
+from ..stages.model.registry import Stage, find, suggest
+from .aliases import renamed
 from .definition import merge
 
 PSF_SIZE = "psf_size"
@@ -17,7 +19,7 @@ def build_settings(
     stage: Stage, given: Mapping[str, Any], psf_size: int | None, prefix: str = ""
 ) -> Parameters:
     """Validate parameters. `psf_size` fills each parameter of that name that has no value."""
-    fields = stage.parameters.model_fields
+    fields, given = stage.parameters.model_fields, renamed(dict(given), stage.name)
     for name in given:
         if name not in fields:
             owner = f'the {stage.role} "{stage.name}"'

@@ -11,7 +11,7 @@ from dask.typing import Key
 
 from ..stages.errors import InputError, RunError
 from ..stages.journal import Journal, recording
-from .definition import Table
+from .aliases import Table
 from .graph import Node
 
 MAX_MESSAGES = 2000

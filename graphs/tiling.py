@@ -7,8 +7,8 @@ from math import ceil, log2
 
 import numpy as np
 
-from ..stages.fourier import fast_length
-from ..stages.registry import Footprint
+from ..stages.model import Footprint
+from ..stages.operators.fourier import fast_length
 
 CANVAS = 1024
 """The side at which the FFT does most pixels a second, of those that leave room for a halo."""

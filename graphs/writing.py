@@ -5,7 +5,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from .definition import Table
+from .aliases import Table
+from .graph import BRANCH_KEYS
 
 
 def as_toml(description: str, tables: Mapping[str, Table]) -> str:
@@ -30,6 +31,8 @@ def as_mermaid(tables: Mapping[str, Table]) -> str:
         lines.append(f'    {ids[name]}["{_label(name)}: {_label(table["use"])}"]')
         for port, feeder in table.get("inputs", {}).items():
             lines.append(f'    {ids[feeder]} -->|"{_label(port)}"| {ids[name]}')
+        for key in (key for key in BRANCH_KEYS if str(table.get(key)) in ids):
+            lines.append(f"    {ids[table[key]]} -.->|{key}| {ids[name]}")
     return "\n".join(lines)
 
 

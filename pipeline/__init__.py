@@ -3,11 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "1.0.0"
+from .version import __version__ as __version__
+
 __all__ = ["InputError", "RunError", "batch", "open_store", "plan", "restore"]
 
 if TYPE_CHECKING:
-    from .api import InputError, RunError, batch, open_store, plan, restore
+    from ..stages.errors import InputError, RunError
+    from .api import batch, open_store, plan, restore
 else:
     # Loaded on first use, so that `unsmear --help` does not wait for NumPy and Dask.
     def __getattr__(name):

@@ -11,13 +11,14 @@ import xarray as xr
 
 from ..stages.errors import InputError, RunError
 from .batches import Defaults, run_batch
-from .dataset import as_dataset, read_lazily
 from .executors import Machines, open_machines
-from .files import Item, at_home, release_pixels
-from .job import Job
-from .planning import make_plan
-from .record import Observer
-from .run import run
+from .formats.base.cache import release_pixels
+from .inputs.items import Item, at_home
+from .inputs.job import Job
+from .outputs.dataset import as_dataset, read_lazily
+from .run.planning import make_plan
+from .run.record import Observer
+from .run.running import run
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -136,7 +137,7 @@ def batch(
 
 def open_store(path: PathLike) -> xr.Dataset:
     """Open a finished `.zarr` result lazily, in the form that `restore` returns."""
-    from .store import open_finished
+    from .outputs.store import open_finished
 
     return open_finished(at_home(path))
 

@@ -33,21 +33,27 @@ __all__ = [
 
 if TYPE_CHECKING:
     from . import journal
-    from .blind.steps import Estimate, Level
+    from .data_terms.least_squares import DataTerm
     from .errors import InputError
-    from .final.data_term import DataTerm
     from .final.field import across_field, halo_for
-    from .frames import Frames
-    from .inputs import Inputs
-    from .ports import Constraint, Image, Patches, Psfs, Window, centres_of, label_image, label_psfs
-    from .registry import Footprint, Parameters, stage
+    from .model.frames import Frames
+    from .model.inputs import Inputs
+    from .model.ports import (
+        Constraint,
+        Image,
+        Patches,
+        Psfs,
+        Window,
+        centres_of,
+        label_image,
+        label_psfs,
+    )
+    from .model.registry import Footprint, Parameters, stage
+    from .model.steps import Estimate, Level
     from .walk.energy import LocalEnergy, Weighted
 else:
     # Loaded on first use, so that `unsmear --help` does not wait for NumPy.
-    _HOMES = (
-        *("errors", "ports", "inputs", "registry", "frames"),
-        *("blind.steps", "final.data_term", "final.field", "walk.energy"),
-    )
+    _HOMES = "errors", "model", "data_terms.least_squares", "final.field", "walk.energy"
 
     def __getattr__(name):
         if name == "journal":

@@ -63,7 +63,7 @@ def upgrade(desk, tmp_path, monkeypatch):
     def install():
         later = toys.GRAPH.replace("[psf]", "[first]").replace('psf = "psf"', 'psf = "first"')
         file.write_text(later.replace('"toy-boxes"', '"toy-boxes"\npsf_size = 7'))
-        monkeypatch.setattr("unsmear.pipeline.store.store.__version__", "99")
+        monkeypatch.setattr("unsmear.pipeline.outputs.store.store.__version__", "99")
 
     return install
 

@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 from unsmear.graphs.settings import build_settings
-from unsmear.stages.inputs import ArraySource, Inputs
-from unsmear.stages.ports import label_psfs
+from unsmear.stages.model.inputs import ArraySource, Inputs
+from unsmear.stages.model.ports import label_psfs
+from unsmear.stages.model.registry import find
 from unsmear.stages.prepare.load import Load, load
-from unsmear.stages.registry import find
 
 
 def loaded(*pictures, **facts):

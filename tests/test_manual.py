@@ -19,8 +19,8 @@ from unsmear.pipeline import InputError, plan, restore
 from unsmear.pipeline.batches.entries import Defaults, read_entries
 from unsmear.pipeline.cli.commands import app
 from unsmear.pipeline.cli.listings import stage_text
-from unsmear.pipeline.job import Job
-from unsmear.stages import registry
+from unsmear.pipeline.inputs.job import Job
+from unsmear.stages.model import registry
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]

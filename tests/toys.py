@@ -24,7 +24,7 @@ from unsmear.stages import (
     label_psfs,
     stage,
 )
-from unsmear.stages.registry import Step
+from unsmear.stages.model.registry import Step
 
 GRAPH = """\
 description = "Blur once more"

@@ -4,11 +4,11 @@ import time
 from dataclasses import replace
 
 from ...stages.errors import InputError
-from ..budget import is_small
 from ..executors import Machines, open_machines
 from ..faults import explain
-from ..record import Observer
-from ..run import Run, prepared
+from ..run.budget import is_small
+from ..run.record import Observer
+from ..run.running import Run, prepared
 from .entries import Entry
 from .receipts import Receipt, is_current
 from .summary import Outcome

@@ -12,9 +12,10 @@ from typing import Any
 
 from ...graphs.definition import builtin_graphs
 from ...stages.errors import InputError
-from ...stages.registry import suggest
-from ..files import PICTURE_SUFFIXES, at_home, is_picture, pictures_in
-from ..job import Job
+from ...stages.model.registry import suggest
+from ..formats import writers
+from ..inputs.items import at_home, is_picture, pictures_in
+from ..inputs.job import Job
 from .lists import KEYS, MAX_JOBS, Row, read_list
 
 MAX_NAME_BYTES = 200
@@ -153,7 +154,7 @@ def _whole_number(values: Mapping[str, Any], key: str, default: int | None) -> i
 
 
 def _suffix(kind: str) -> str:
-    suffix, suffixes = f".{kind.lower().lstrip('.')}", (*PICTURE_SUFFIXES, ".zarr")
+    suffix, suffixes = f".{kind.lower().lstrip('.')}", (*writers(), ".zarr")
     if suffix not in suffixes:
         raise InputError(f'there is no format "{kind}". {suggest(kind, (s[1:] for s in suffixes))}')
     return suffix

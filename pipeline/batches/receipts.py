@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..job import Setup
+from ..inputs.job import Setup
 
 FOLDER = ".unsmear"
 

@@ -12,11 +12,11 @@ from dask.typing import Key
 from ...graphs.graph import load_graph
 from ...stages import journal
 from ...stages.errors import InputError
-from ...stages.registry import catalogue
-from ..destination import check_replaceable, claim
+from ...stages.model.registry import catalogue
 from ..executors import Machines
 from ..executors.processes import Processes, can_fork, forked
-from ..record import Messages, Observer, Record
+from ..outputs.destination import check_replaceable, claim
+from ..run.record import Messages, Observer, Record
 from .attempt import attempt, attempt_if_small
 from .entries import Defaults, Entry, read_entries
 from .receipts import FOLDER
@@ -82,9 +82,14 @@ def _run_small_ones(
     # Dask starts with the key that sorts last.
     numbers: dict[Key, int] = {f"job-{len(entries) - n:06}": n for n in range(len(entries))}
     tasks = [Task(key, attempt_if_small, entries[n], memory, share) for key, n in numbers.items()]
-    for key in processes.run(tasks, lambda key, outcome: receive(numbers[key], outcome)):
-        reason = "a process died while this job ran, perhaps for lack of memory."
-        receive(numbers[key], Outcome(entries[numbers[key]].name, "failed", reason=reason))
+
+    def ended(key: Key, outcome: Outcome | EOFError | None) -> None:
+        if isinstance(outcome, EOFError):
+            reason = "the process that ran this job died, perhaps for lack of memory."
+            outcome = Outcome(entries[numbers[key]].name, "failed", reason=reason)
+        receive(numbers[key], outcome)
+
+    processes.run(tasks, ended)
 
 
 def _drive(entries: dict[int, Entry], machines: Machines, receive: Receiver) -> None:

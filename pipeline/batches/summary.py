@@ -7,9 +7,9 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Literal, get_args
 
-from .. import __version__
-from ..files import replacing
-from ..record import Record
+from ..formats.base.atomic import replacing
+from ..run.record import Record
+from ..version import __version__
 
 FILES = "summary.json", "summary.csv", "index.html"
 State = Literal["done", "skipped", "failed"]

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .. import __version__
+from ..version import __version__
 from . import options as opt
 from .session import session
 from .terminal import say, show, show_json
 from .views import batch_text, plan_text, run_summary
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..inputs.job import Job
 
 app = typer.Typer(
     add_completion=False,
@@ -69,7 +69,7 @@ def restore(
 ) -> None:
     """Restore one picture from one or several frames. No option but -o is needed."""
     with session(workers, memory, scheduler, quiet) as (machines, observer):
-        from ..run import run
+        from ..run.running import run
 
         record = run(_job(context.params), machines, observer).record
     if json:
@@ -102,7 +102,7 @@ def plan(
 ) -> None:
     """Show a run's stages, tiles, tasks, memory and disk, and compute nothing."""
     with session(workers, memory, scheduler, quiet) as (machines, observer):
-        from ..planning import make_plan
+        from ..run.planning import make_plan
 
         found = make_plan(_job(context.params), machines, observer)
     if mermaid:
@@ -199,7 +199,7 @@ def stages(name: opt.StageName = None, markdown: opt.Markdown = False) -> None:
 def _job(flags: dict[str, Any]) -> "Job":
     """The job that a command's flags describe."""
     from ...graphs.definition import parse_override
-    from ..job import Job
+    from ..inputs.job import Job
 
     overrides = dict(map(parse_override, flags["overrides"] or ()))
     return Job.from_arguments(flags | {"overrides": overrides})

@@ -6,7 +6,7 @@ from ...graphs.graph import load_graph
 from ...graphs.text import read_text
 from ...graphs.writing import as_toml
 from ...stages.errors import InputError
-from ...stages.registry import Stage, catalogue, suggest
+from ...stages.model.registry import Stage, catalogue, suggest
 from .terminal import columns
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from ..record import Observer
+from ..run.record import Observer
 from .terminal import printable, say
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ..executors import Machines
-    from ..record import Observer
+    from ..run.record import Observer
 
 
 @contextmanager
@@ -32,9 +32,9 @@ def _load_libraries() -> None:
     """Import with the collector off, since all that is made here lives until the exit."""
     gc.disable()
     try:
-        import_module("..run", __package__)
+        import_module("..run.running", __package__)
         import_module("dask.array")  # xarray does, as soon as it labels an array
-        import_module("...stages.registry", __package__).catalogue()
+        import_module("...stages.model.registry", __package__).catalogue()
     finally:
         gc.freeze()
         gc.enable()

@@ -9,12 +9,12 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import fft, ndimage
 
 from ...stages.errors import InputError
-from ...stages.ports import Array, Psfs
-from ..destination import check_replaceable
+from ...stages.model import Array, Psfs
 from ..executors import Machines
-from ..job import Job
-from ..record import Observer, Record
-from ..run import run
+from ..inputs.job import Job
+from ..outputs.destination import check_replaceable
+from ..run.record import Observer, Record
+from ..run.running import run
 from .scene import COLUMNS, ROWS, SUPPORT, draw_scene, photograph, shake
 
 _SEED = 4

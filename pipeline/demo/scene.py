@@ -4,8 +4,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from ...stages.fourier import convolve
-from ...stages.ports import Array
+from ...stages.model import Array
+from ...stages.operators.fourier import convolve
 
 ROWS, COLUMNS = 384, 512
 SUPPORT = 25

@@ -17,7 +17,7 @@ from distributed.client import FutureCancelledError
 from distributed.comm.core import CommClosedError
 
 from ...stages.errors import InputError, RunError
-from .. import __version__
+from ..version import __version__
 from .base import Capacity, Machines
 from .threads import memory_at_hand, one_thread_per_task
 

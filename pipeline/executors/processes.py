@@ -1,7 +1,7 @@
 """Dask's local scheduler on forked processes, for whole jobs too small to share one interpreter.
 
 A small job holds the GIL for half its time, so threads cannot fill the cores with such jobs.
-A fork starts with every library loaded.
+A fork starts with every library loaded. Each has its own pipe, so its death harms no other.
 """
 
 import multiprocessing
@@ -10,10 +10,11 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from multiprocessing.connection import Connection
+from queue import SimpleQueue
 from typing import Any
 
 from dask.local import get_async
@@ -21,26 +22,41 @@ from dask.task_spec import Task
 from dask.typing import Key
 
 
-@dataclass(frozen=True)
 class Processes:
-    pool: ProcessPoolExecutor
-    count: int
+    def __init__(self, pipes: list[Connection]) -> None:
+        self.count = self._alive = len(pipes)
+        self._idle: SimpleQueue[Connection | None] = SimpleQueue()
+        self._lock = threading.Lock()
+        for pipe in pipes:
+            self._idle.put(pipe)
 
-    def run(self, tasks: Sequence[Task], receive: Callable[[Key, Any], None]) -> set[Key]:
-        """Run independent tasks until a process dies. Give those that were running if one did."""
-        running: set[Key] = set()
+    def run(self, tasks: Sequence[Task], receive: Callable[[Key, Any], None]) -> None:
+        """Run independent tasks. One whose process dies gives an `EOFError`.
 
-        def begun(key: Key, *_: Any) -> None:
-            running.add(key)
+        Those for which no process is left give None.
+        """
+        graph = {task.key: Task(task.key, partial(self._call, task)) for task in tasks}
+        callbacks = [(None, None, None, lambda key, result, *_: receive(key, result), None)]
+        waiters = ThreadPoolExecutor(self.count)
+        try:
+            get_async(waiters.submit, self.count, graph, list(graph), callbacks=callbacks)
+        finally:
+            waiters.shutdown(wait=False)
 
-        def ended(key: Key, result: Any, *_: Any) -> None:
-            running.remove(key)
-            receive(key, result)
-
-        graph, callbacks = {task.key: task for task in tasks}, [(None, None, begun, ended, None)]
-        with suppress(BrokenProcessPool):
-            get_async(self.pool.submit, self.count, graph, list(graph), callbacks=callbacks)
-        return running
+    def _call(self, task: Task) -> Any:
+        pipe, result = self._idle.get(), None
+        try:
+            if pipe:
+                pipe.send(task)
+                result = pipe.recv()
+        except (EOFError, OSError):
+            with self._lock:
+                self._alive -= 1
+                if not self._alive:
+                    self._idle.put(None)
+            return EOFError()
+        self._idle.put(pipe)
+        return result
 
 
 def can_fork() -> bool:
@@ -50,17 +66,23 @@ def can_fork() -> bool:
 
 @contextmanager
 def forked(count: int) -> Iterator[Processes]:
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _follow_parent)
+    """All are forked at once, before the caller starts any thread."""
+    context, pipes, processes = multiprocessing.get_context("fork"), [], []
     try:
-        pool.submit(int).result()  # forks them all now, before the caller starts any thread
-        yield Processes(pool, count)
-    except BaseException:
-        pool.shutdown(wait=False, cancel_futures=True)
-        raise
-    pool.shutdown()
+        for _ in range(count):
+            ours, theirs = context.Pipe()
+            with theirs:
+                processes.append(context.Process(target=_serve, args=(theirs,), daemon=True))
+                processes[-1].start()
+            pipes.append(ours)
+        yield Processes(pipes)
+    finally:
+        for process in processes[: len(pipes)]:
+            process.kill()
+            process.join()
 
 
-def _follow_parent() -> None:
+def _serve(pipe: Connection) -> None:
     """Leave Ctrl-C to the parent, and end when it does, however it ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -71,3 +93,5 @@ def _follow_parent() -> None:
             os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    while True:
+        pipe.send(pipe.recv()())

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...stages.inputs import Source
-from ...stages.ports import Array
-from ..files import Metadata
+from ...stages.model import Array, Source
+from ..formats.base.metadata import Metadata
 from .images import data_address, look_for, shown_channels
 
 _OVERVIEW_SIDE = 1600

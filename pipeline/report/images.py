@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from ...stages.ports import Array
-from ..files import Metadata
+from ...stages.model import Array
+from ..formats.base.metadata import Metadata
 
 _TINTS = np.array([(0, 1, 0), (1, 0, 1), (0, 0.5, 1), (1, 0.7, 0), (1, 0, 0), (0, 1, 1)])
 _MOSTLY_DARK = 0.1

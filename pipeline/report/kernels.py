@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from ...stages.ports import Array, Psfs, centres_of
-from ..files import Metadata
+from ...stages.model import Array, Psfs, centres_of
+from ..formats.base.metadata import Metadata
 from .images import data_address
 
 _MOST_VIEWS = 48

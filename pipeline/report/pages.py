@@ -10,9 +10,11 @@ from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ...stages.inputs import ArraySource
-from ...stages.ports import Psfs
-from ..files import Pixels, Stack, replacing
+from ...stages.model import Psfs
+from ...stages.model.inputs import ArraySource
+from ..formats.base.atomic import replacing
+from ..formats.base.format import Pixels
+from ..inputs.stack import Stack
 from .charts import convergence_charts, graph_arcs
 from .comparison import compare
 from .kernels import field_of, psf_views

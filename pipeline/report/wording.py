@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..files import Stack
+from ..inputs.stack import Stack
 
 
 def as_text(value: Any) -> str:

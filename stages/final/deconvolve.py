@@ -3,15 +3,17 @@
 import numpy as np
 from pydantic import Field, NonNegativeInt
 
-from ..ports import Array, Image, Psfs, Window
-from ..registry import Footprint, Parameters, Step, stage
-from .data_term import DataTerm
-from .field import across_field, halo_for
-from .lights import without_lights
+from ..data_terms.least_squares import DataTerm
+from ..data_terms.saturation import desaturated
+from ..model import Array, Footprint, Image, Parameters, Psfs, Step, Window, stage
+from .field import across_channels, across_field, halo_for
 
 
 class Prior(Step):
-    """Gives the sharp picture (c, y, x) on the data term's canvas."""
+    """Gives the sharp picture (c, y, x) on the data term's canvas.
+
+    If its settings are `separable`, each channel comes alone, with its own noise and gaps.
+    """
 
     role = "prior"
 
@@ -23,8 +25,8 @@ class Deconvolve(Parameters):
     prior: Prior = Field(
         {"use": "sparse-dct"}, validate_default=True, description="What sharp pictures look like."
     )
-    light_iterations: NonNegativeInt = Field(
-        50, description="Iterations around clipped lights; 0 takes clipped pixels as they are."
+    saturation_iterations: NonNegativeInt = Field(
+        50, description="Iterations around saturated pixels; 0 takes them as they are."
     )
 
 
@@ -40,8 +42,9 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
     """Remove a known blur from all frames together."""
 
     def solve(window: Window, kernels: Array) -> Array:
-        value = without_lights(window, kernels, settings.light_iterations)
+        value = desaturated(window, kernels, settings.saturation_iterations)
         data = DataTerm(window.assign(value=window["value"].copy(data=value)), kernels)
         return data.canvas.crop(settings.prior(data))
 
-    return across_field(frames, psf, solve)
+    separable = getattr(settings.prior.settings, "separable", False)
+    return (across_channels if separable else across_field)(frames, psf, solve)

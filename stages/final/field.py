@@ -9,16 +9,19 @@ from itertools import product
 
 import numpy as np
 
-from ..fourier import power, transfer
-from ..interpolation import kernels_at, nodes_of
-from ..kernels import extent
-from ..ports import Array, Image, Psfs, Window, label_image
+from ..model import Array, Image, Psfs, Window, label_image
+from ..model.channels import split_channels
+from ..model.fields import kernels_at, nodes_of
+from ..operators.fourier import power, transfer
+from ..operators.kernels import extent, is_point
 
 Solver = Callable[[Window, Array], Array]
 """Takes a window and kernels (frame, c, dy, dx), and gives the restored pixels (c, y, x)."""
 
 _SMALLEST_CELL, _LARGEST_CELL = 32, 384
 _CHANGE_PER_CELL = 0.12
+_GENTLE = 0.75  # with no blur to remove, losing detail is the only risk
+_GENTLE_IN_LIGHT = 0.1  # with a tone curve undone, the shadows have far less noise than the mean
 
 
 def halo_for(psf: Psfs) -> int:
@@ -26,10 +29,18 @@ def halo_for(psf: Psfs) -> int:
     return 8 * -(-(2 * extent(psf.values, lost=0.01) + 16) // 8)
 
 
+def across_channels(window: Window, psf: Psfs, solve: Solver) -> Image:
+    """As `across_field`, but for each channel alone; red, green and blue stay together."""
+    if len(parts := split_channels(window)) == 1:
+        return across_field(window, psf, solve)
+    own = (psf.isel(c=[c % psf.sizes["c"]]) for c in range(len(parts)))
+    planes = [across_field(*pair, solve).values for pair in zip(parts, own, strict=True)]
+    return label_image(np.concatenate(planes), window)
+
+
 def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:
     """Restore a window under one PSF per frame, or under a field of them."""
-    if "noise" in psf.coords:
-        window = window.assign(noise=("frame", psf["noise"].values))
+    window = window.assign(noise=("frame", _total_noise(window, psf)))
     if psf.sizes["patch"] == 1:
         return label_image(solve(window, psf.values[0]), window)
     ys, xs = nodes_of(psf)
@@ -45,6 +56,14 @@ def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:
         restored = solve(window.isel(y=rows, x=columns), kernels)
         result[:, rows, columns] += restored * np.outer(down[rows], across[columns])
     return label_image(result, window)
+
+
+def _total_noise(window: Window, psf: Psfs) -> Array:
+    """(frame): the noise and the model error together."""
+    noise, error = window["noise"].values, np.asarray(window.get("model_error", 0))
+    gentle = _GENTLE if window.attrs.get("gamma", 1) == 1 else _GENTLE_IN_LIGHT
+    sharp = is_point(psf.values).all((0, 2)) & (error == 0)
+    return np.asarray(np.where(sharp, gentle * noise, np.hypot(noise, error)))
 
 
 def _cell_side(grid: Array, ys: Array, xs: Array) -> int:

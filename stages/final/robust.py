@@ -7,13 +7,12 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from scipy import fft
 
-from ..canvas import Canvas, lay_out
-from ..compiled import compiled
-from ..fourier import forward, inverse, transfer
-from ..ports import Array, Image, Psfs, Window
-from ..registry import Footprint, Parameters, stage
-from .field import across_field, halo_for
-from .framelets import analyse, synthesise
+from ..model import Array, Footprint, Image, Parameters, Psfs, Window, stage
+from ..operators.blur import Blur
+from ..operators.canvas import Canvas, lay_out
+from ..operators.compiled import compiled
+from ..operators.framelets import analyse, synthesise
+from .field import across_channels, halo_for
 
 _LIPSCHITZ = 3.0  # each of the three unknowns adds at most 1
 
@@ -51,7 +50,7 @@ def robust_deconvolve(frames: Window, psf: Psfs, settings: RobustDeconvolve) -> 
     picture's brightness. Channels are restored alone, and the misfit is averaged over frames.
     The paper's price of 2 for the residual leaves much of the blur in it, so it is higher here.
     """
-    return across_field(frames, psf, partial(_solve, settings=settings))
+    return across_channels(frames, psf, partial(_solve, settings=settings))
 
 
 def _solve(window: Window, kernels: Array, settings: RobustDeconvolve) -> Array:
@@ -60,16 +59,16 @@ def _solve(window: Window, kernels: Array, settings: RobustDeconvolve) -> Array:
     weight = max(settings.weight, settings.noise_weight * noise)
     restored = []
     for c in range(window.sizes["c"]):
-        blur = transfer(kernels[:, c % kernels.shape[1]], canvas.shape)
+        blur = Blur(kernels[:, [c % kernels.shape[1]]], canvas.known)
         restored.append(canvas.crop(_restore_channel(canvas, c, blur, weight, settings)))
     return np.stack(restored)
 
 
 def _restore_channel(
-    canvas: Canvas, c: int, blur: Array, weight: float, settings: RobustDeconvolve
+    canvas: Canvas, c: int, blur: Blur, weight: float, settings: RobustDeconvolve
 ) -> Array:
     """Algorithm 2 of the paper, with κ = 1."""
-    observed, adjoint = canvas.observed[:, c], blur.conj() / len(blur)
+    observed = canvas.observed[:, c]
     bands = _Sparse(analyse(observed.mean(0), settings.levels), weight, free=observed[0].size)
     ringing = _Sparse(np.zeros_like(observed[0]), weight * settings.ringing)
     residual = _Sparse(np.zeros_like(observed), weight * settings.residual)
@@ -77,9 +76,8 @@ def _restore_channel(
     for _ in range(settings.iterations):
         picture = synthesise(bands.ahead)
         scene = picture + fft.idctn(ringing.ahead, norm="ortho")
-        misfit = inverse(blur * forward(scene), canvas.shape) + residual.ahead - observed
-        misfit *= canvas.known
-        slope = inverse((adjoint * forward(misfit)).sum(0), canvas.shape)
+        misfit = blur(scene[None])[:, 0] + (residual.ahead - observed) * canvas.known
+        slope = blur.adjoint(misfit[:, None])[0] / len(observed)
         last, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
         momentum = (last - 1) / pace
         bands.descend(analyse(slope - picture, settings.levels), momentum, balance=1)

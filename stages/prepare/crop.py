@@ -3,23 +3,23 @@
 from typing import Literal
 
 import numpy as np
-import xarray as xr
 from pydantic import Field, NonNegativeInt, PositiveInt
-from scipy import ndimage
 
 from .. import journal
-from ..frames import Frames
-from ..ports import Array, Patches, centres_of
-from ..registry import Parameters, stage
-from .sampling import Box, box_around, centre_of, spread_boxes
-from .structure import structure
+from ..measures.edges import structure
+from ..measures.sampling import cut_patches
+from ..model import Frames, Parameters, Patches, centres_of, stage
+from ..operators.boxes import Box, box_around, centre_of, spread_boxes
 
 _BLURS_PER_SIDE = 6
-_RIM = 11
 
 
 class Crop(Parameters):
-    size: int = Field(256, ge=16, description="The patch's side; enlarged to hold six blurs.")
+    size: int | None = Field(
+        None,
+        ge=16,
+        description="The patch's side: that of `like`, or 256. It is enlarged to hold six blurs.",
+    )
     place: Literal["best", "centre"] | tuple[NonNegativeInt, NonNegativeInt] = Field(
         "best",
         description="Where there is most structure and least clipping, the centre, "
@@ -33,8 +33,9 @@ class Crop(Parameters):
 
 @stage("crop")
 def crop(frames: Frames, settings: Crop, like: Patches | None = None) -> Patches:
-    """Cut out the patch on which the blur is estimated; with `like`, at that patch's place."""
-    side = max(settings.size, _BLURS_PER_SIDE * (settings.psf_size or 0))
+    """Cut out the patch on which the blur is estimated; with `like`, that same patch again."""
+    size = settings.size or (256 if like is None else max(like["value"].shape[-2:]))
+    side = max(size, _BLURS_PER_SIDE * (settings.psf_size or 0))
     place = settings.place if like is None else tuple(centres_of(like)[0])
     if place == "best":
         boxes = spread_boxes(frames.shape, side, 5 if side <= 512 else 3, overlap=0.8)
@@ -44,38 +45,6 @@ def crop(frames: Frames, settings: Crop, like: Patches | None = None) -> Patches
         box = box_around(centre, side, frames.shape)
     journal.choose("patch", [box[0].start, box[1].start, box[0].stop, box[1].stop])
     return cut_patches(frames, [box], grey=not settings.per_channel)
-
-
-def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
-    """Read boxes of one size, with clipped pixels marked as unknown."""
-    values, knowns = [], []
-    for box in boxes:
-        window = frames.window(*box)
-        value, ceiling = window["value"].values, window["ceiling"].values
-        knowns.append(window["known"].values & ~_glare(value >= ceiling[..., None, None]))
-        values.append(value.mean(1, keepdims=True) if grey and frames.inputs.colour else value)
-    centres = np.array([centre_of(box) for box in boxes])
-    names = [source.name for source in frames.inputs.sources]
-    return xr.Dataset(
-        {
-            "value": (("patch", "frame", "c", "y", "x"), np.stack(values)),
-            "known": (("patch", "frame", "y", "x"), np.stack(knowns)),
-            "noise": window["noise"],
-        },
-        {"patch_y": ("patch", centres[:, 0]), "patch_x": ("patch", centres[:, 1])},
-        window.attrs | {"names": names, "gamma": float(frames.calibration["gamma"][0])},
-    )
-
-
-def _glare(clipped: Array) -> Array:
-    """Clipped pixels (frame, y, x), and the rims of clipped areas, which a light's trail rules."""
-    # A channel that is clipped all over is constant, and must not hide the others.
-    blank = np.asarray(clipped.all((2, 3), keepdims=True))
-    clipped = np.asarray((clipped & ~blank).any(1) | blank.all(1))
-    if not clipped.any():
-        return clipped
-    areas = ndimage.minimum_filter(clipped, (1, 2, 2))
-    return np.asarray(clipped | ndimage.maximum_filter(areas, (1, _RIM, _RIM)))
 
 
 def _merit(frames: Frames, box: Box) -> float:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..frames import Frames
-from ..ports import Array
-from .sampling import binned, spread_boxes
+from ..model import Array, Frames
+from ..operators.boxes import spread_boxes
+from ..operators.resampling import binned
 
 _CELLS = 24  # along a block's side
 _SIGNIFICANT = 4  # standard errors
@@ -22,9 +22,12 @@ class Exposure:
     likeness: float
     """The correlation of the two frames' local means; 1 where neither has any contrast."""
 
-    def applied_to(self, gain: Array, offset: Array) -> tuple[Array, Array]:
-        """A frame's gain and offset, with the match on top."""
-        return gain * self.gain, offset * self.gain + self.offset
+
+def exposed(frames: Frames, frame: int, match: Exposure) -> Frames:
+    """The frames with a match laid on top of one frame's response."""
+    scale, black = frames.recording.scale.copy(), frames.recording.black.copy()
+    scale[frame], black[frame] = scale[frame] * match.gain, black[frame] * match.gain + match.offset
+    return frames.recorded(scale=scale, black=black)
 
 
 def match_exposure(frames: Frames, frame: int, transform: Array) -> Exposure:
@@ -33,12 +36,12 @@ def match_exposure(frames: Frames, frame: int, transform: Array) -> Exposure:
     channels = frames.shape[0]
     if reference.shape[1] < 4:
         return Exposure(np.ones(channels), np.zeros(channels), float(reference.shape[1] > 0))
-    black = frames.calibration["offset"].values[0]
+    black = frames.recording.black[0]
     gain, offset = np.transpose(
         [_fit_line(*row) for row in zip(moving, reference, black, strict=True)]
     )
     a, b = (means.mean(0) - means.mean() for means in (reference, moving))
-    floor = float(frames.calibration["noise"][0] / 4) ** 2
+    floor = float(frames.recording.noise[0].mean() / 4) ** 2
     likeness = (np.mean(a * b) + floor) / np.sqrt(
         (np.mean(a * a) + floor) * (np.mean(b * b) + floor)
     )
@@ -47,7 +50,7 @@ def match_exposure(frames: Frames, frame: int, transform: Array) -> Exposure:
 
 def _local_means(frames: Frames, frame: int, transform: Array) -> tuple[Array, Array]:
     """(c, place) for both frames, where both are known and, if possible, neither is clipped."""
-    ceilings = np.stack([frames.ceiling(0), frames.ceiling(frame)])
+    ceilings = np.stack([frames.recording.ceiling(0), frames.recording.ceiling(frame)])
     means, covered, clear = [], [], []
     for box in spread_boxes(frames.shape, 384, 3, overlap=0.5):
         (a, known_a), (b, known_b) = frames.read(0, *box), frames.read(frame, *box, transform)
@@ -80,8 +83,8 @@ def _fit_line(moving: Array, reference: Array, black: float) -> tuple[float, flo
     level, target = moving.mean(), reference.mean()
     slope = reference.std() / max(moving.std(), 1e-9)
     residual = np.std(reference - slope * moving) / max(moving.std(), 1e-9)
-    doubt = _SIGNIFICANT * residual / np.sqrt(len(moving) / 28) + 0.005  # means overlap
+    tolerance = _SIGNIFICANT * residual / np.sqrt(len(moving) / 28) + 0.005  # means overlap
     ratio = (target - black) / (level - black) if abs(level - black) > 1e-6 else 1.0
-    simple = [gain for gain in (ratio, 1.0) if gain > 0 and abs(gain - slope) <= doubt]
+    simple = [gain for gain in (ratio, 1.0) if gain > 0 and abs(gain - slope) <= tolerance]
     gain = (simple or [slope if moving.std() > 1e-6 and slope > 0 else 1.0])[0]
     return float(gain), float(target - gain * level)

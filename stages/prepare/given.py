@@ -1,9 +1,7 @@
 """The PSFs that the user gave."""
 
 from ..errors import InputError
-from ..inputs import Inputs
-from ..ports import Psfs
-from ..registry import stage
+from ..model import Inputs, Psfs, stage
 
 
 @stage("given-psf", needs_psf=True)

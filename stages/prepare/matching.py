@@ -1,10 +1,9 @@
 """Displacements between blocks of two frames that are blurred differently."""
 
 import numpy as np
-from scipy import fft
 
-from ..fourier import forward, inverse
-from ..ports import Array
+from ..model import Array
+from ..operators.fourier import forward, frequencies, inverse
 
 _COARSE_BAND = 0.035  # cycles per pixel: below this, a blur only moves the picture
 
@@ -23,7 +22,7 @@ def displacements(
 
     Only frequencies up to about `band` count; finer ones would lock onto the PSFs' shapes.
     """
-    y, x = _frequencies(shape)
+    y, x = frequencies(shape)
     passed = cross * np.exp(-(y**2 + x**2) / (2 * band**2)).astype(np.float32)
     surfaces = inverse(passed, shape)
     tallest = 2 * np.abs(passed).sum((-2, -1)) / np.prod(shape[-2:])
@@ -36,7 +35,7 @@ def relative_displacements(cross: Array, shape: tuple[int, ...]) -> Array:
     The blurs turn the phase alike in every block, so the blocks' mean spectrum cancels them.
     """
     shifts = np.zeros((len(cross), 2))
-    y, x = _frequencies(shape)
+    y, x = frequencies(shape)
     for band in (0.08, 0.15, 0.15):
         ramps = np.exp(2j * np.pi * y * shifts[:, :1, None]).astype(np.complex64)
         ramps = ramps * np.exp(2j * np.pi * x * shifts[:, 1:, None]).astype(np.complex64)
@@ -55,10 +54,6 @@ def _tapered(blocks: Array, known: Array) -> Array:
         weight.sum((-2, -1), keepdims=True) + 1e-9
     )
     return np.asarray((blocks - level) * weight)
-
-
-def _frequencies(shape: tuple[int, ...]) -> tuple[Array, Array]:
-    return fft.fftfreq(shape[-2])[:, None], fft.rfftfreq(shape[-1])
 
 
 def _peak(surface: Array) -> list[float]:

@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ..ports import Array
-from ..warp import project, translation
+from ..model import Array
+from ..operators.warp import project, translation
 
 UNKNOWNS = {"translation": 2, "rigid": 3, "affine": 6, "homography": 8}
 _TRIALS = 200

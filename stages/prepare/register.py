@@ -1,21 +1,21 @@
 """Aligning every frame with the first."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from .. import journal
-from ..fourier import transfer
-from ..frames import Frames
-from ..interpolation import kernels_at
-from ..ports import Array, Psfs
-from ..registry import Parameters, stage
-from ..warp import corners, project, translation, warp
-from .exposure import match_exposure
+from ..measures.sampling import overview
+from ..model import Array, Frames, Parameters, Psfs, stage
+from ..model.fields import kernels_at
+from ..operators.boxes import Box, box_around, centre_of, spread_boxes
+from ..operators.fourier import transfer
+from ..operators.warp import corners, project, translation, warp
+from .exposure import exposed, match_exposure
 from .matching import cross_spectra, displacements, relative_displacements
 from .motion import simplest_motion
-from .sampling import Box, box_around, centre_of, overview, spread_boxes
 
 _OVERVIEW_SIDE = 256
 _OVERVIEW_REACH = 4096  # of a huge scan, only this much is binned
@@ -41,8 +41,7 @@ def register(frames: Frames, settings: Register, psf: Psfs | None = None) -> Fra
     """
     if len(frames.usable) == 1:
         return frames
-    names = ("transform", "gain", "offset", "noise", "usable")
-    transform, gain, offset, noise, usable = (frames.calibration[n].values.copy() for n in names)
+    transform, usable = frames.transforms.copy(), frames.usable.tolist()
     region = _busiest_region(frames)
     factor = -(-max(span.stop - span.start for span in region) // _OVERVIEW_SIDE)
     factor = min(factor, max(1, min(frames.shape[1:]) // 32))
@@ -51,7 +50,7 @@ def register(frames: Frames, settings: Register, psf: Psfs | None = None) -> Fra
         view = overview(frames, frame, region, factor)
         twin = next((other for other in seen if np.array_equal(seen[other][0], view[0])), None)
         if twin is not None:
-            usable[frame] = _leave_out(frames, frame, f"repeats {frames.inputs.sources[twin].name}")
+            _leave_out(frames, usable, frame, f"repeats {frames.inputs.sources[twin].name}")
             continue
         seen[frame] = view
         if settings.model != "none":
@@ -66,18 +65,15 @@ def register(frames: Frames, settings: Register, psf: Psfs | None = None) -> Fra
         if exposure.likeness < _LEAST_LIKENESS:
             blank = "" if np.ptp(seen[0][0]) else ", which is blank (put another frame first)"
             reason = f"could not be matched with the first frame{blank}"
-            usable[frame] = _leave_out(frames, frame, reason)
+            _leave_out(frames, usable, frame, reason)
         elif settings.match_gain:
-            gain[frame], offset[frame] = exposure.applied_to(gain[frame], offset[frame])
-            noise[frame] *= exposure.gain.mean()
-    return frames.calibrated(
-        transform=transform, gain=gain, offset=offset, noise=noise, usable=usable
-    )
+            frames = exposed(frames, frame, exposure)
+    return replace(frames, transforms=transform, usable=np.array(usable))
 
 
-def _leave_out(frames: Frames, frame: int, reason: str) -> bool:
+def _leave_out(frames: Frames, usable: list[int], frame: int, reason: str) -> None:
     journal.warn(f"{frames.inputs.sources[frame].name} {reason}, and is left out.")
-    return False
+    usable.remove(frame)
 
 
 def _busiest_region(frames: Frames) -> Box:

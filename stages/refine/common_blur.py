@@ -4,12 +4,11 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 from scipy import ndimage
 
-from ..fourier import fast_length, near_origin, power, transfer
-from ..kernels import normalised, points
-from ..ports import Array, Psfs
-from ..registry import Parameters, stage
+from ..model import Array, Parameters, Psfs, stage
+from ..operators.fourier import fast_length, near_origin, power, transfer
+from ..operators.kernels import normalised, points
 
-_ITERATIONS = 30
+_INNER_ITERATIONS = 30
 _FIRST_WIDTH = 0.7  # of the common blur, in pixels
 _SMOOTHING = 1e-3  # the paper's η, for PSFs whose peak is 1
 
@@ -18,7 +17,7 @@ class RefinePsf(Parameters):
     exponent: float = Field(0.5, gt=0, le=1, description="The p of the ℓp prior on the PSFs.")
     weight: PositiveFloat = Field(0.003, description="Its weight, for PSFs whose peak is 1.")
     common_size: PositiveInt = Field(7, description="The support of the blur that all share.")
-    turns: PositiveInt = Field(10, description="Alternations between PSFs and common blur.")
+    iterations: PositiveInt = Field(10, description="Alternations between PSFs and common blur.")
 
 
 @stage("refine-psf", per_patch=True, min_frames=2)
@@ -40,7 +39,7 @@ def _refine(rough: Array, settings: RefinePsf) -> Array:
     sharp = rough = rough / np.mean(rough.max((-2, -1)))
     common = ndimage.gaussian_filter(points((), size).astype(float), _FIRST_WIDTH)
     blurred = transfer(rough, shape)
-    for _ in range(settings.turns):
+    for _ in range(settings.iterations):
         ridge = settings.weight / (sharp ** (2 - settings.exponent) + _SMOOTHING)
         blur = transfer(common, shape)
         sharp = _fit(power(blur), blur.conj() * blurred, sharp, ridge)
@@ -50,17 +49,17 @@ def _refine(rough: Array, settings: RefinePsf) -> Array:
     return normalised(sharp)
 
 
-def _fit(strength: Array, target: Array, start: Array, ridge: Array | float) -> Array:
+def _fit(hessian: Array, target: Array, start: Array, ridge: Array | float) -> Array:
     """Algorithm 2: the h ≥ 0 of least ‖s ∗ h − g‖² + Σ ridge·h², from the spectra |s|² and s̄g.
 
     The reweighted ridge goes with positivity to the split variable, so FFTs solve the rest.
     """
-    shape, size = (len(strength),) * 2, start.shape[-1]
-    penalty = float(strength.mean())
+    shape, size = (len(hessian),) * 2, start.shape[-1]
+    penalty = float(hessian.mean())
     positive, multiplier = start, np.zeros(target.shape, complex)
-    for _ in range(_ITERATIONS):
+    for _ in range(_INNER_ITERATIONS):
         split = transfer(positive, shape)
-        free = (target + penalty * (split - multiplier)) / (strength + penalty) + multiplier
+        free = (target + penalty * (split - multiplier)) / (hessian + penalty) + multiplier
         positive = np.maximum(near_origin(free, shape, size), 0) * (penalty / (penalty + ridge))
         multiplier = free - transfer(positive, shape)
     return positive

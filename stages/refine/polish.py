@@ -5,13 +5,13 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from scipy import ndimage
 
 from .. import journal
-from ..blind.patch import Patch, by_channel, kernels_of
-from ..completion import complete_canvas
-from ..judge.evidence import disagreement, edge_energy
-from ..judge.scene_model import SceneModel, fit_scene
-from ..kernels import centred, extent, is_point, normalised, resized
-from ..ports import Array, Patches, Psfs
-from ..registry import Parameters, stage
+from ..measures.disagreement import disagreement
+from ..measures.energy import edge_energy
+from ..measures.patch import Patch, by_channel, kernels_of
+from ..measures.spectrum import SceneModel, fit_scene
+from ..model import Array, Parameters, Patches, Psfs, stage
+from ..operators.kernels import centred, extent, is_point, normalised, resized
+from ..solvers.completion import complete_canvas
 
 _FAINT = 0.003  # below this a PSF's value is penalised in full
 _SLIGHT = 0.03  # a change of the edges' energy
@@ -23,7 +23,9 @@ _MOST_UNKNOWNS = 20_000
 class Polish(Parameters):
     enabled: bool = Field(True, description="Set to false to pass the PSFs on as they are.")
     weight: NonNegativeFloat = Field(20, description="Weight of the sparse prior on the PSFs.")
-    turns: PositiveInt = Field(3, description="Times that the scene's spectrum is fitted anew.")
+    iterations: PositiveInt = Field(
+        3, description="Times that the scene's spectrum is fitted anew."
+    )
 
 
 @stage("polish-psf")
@@ -56,8 +58,8 @@ def polish_psf(patches: Patches, psf: Psfs, settings: Polish) -> Psfs:
 
 def _polished(patch: Patch, kernels: Array, settings: Polish) -> Array:
     canvas = patch.completed(kernels)
-    for turn in range(settings.turns):
-        if turn:
+    for iteration in range(settings.iterations):
+        if iteration:
             complete_canvas(canvas, kernels, patch.noise, steps=8)
         model = fit_scene(canvas, kernels, float(patch.noise.mean()))
         kernels = _likeliest(model, kernels, settings.weight / max(patch.known[0].sum(), 1))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..ports import Array
+from ..operators.arrays import Array
 
 _POWER_STEPS = 6
 _SAFETY = 1.4  # the power method falls short of the largest eigenvalue

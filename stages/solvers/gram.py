@@ -4,8 +4,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..errors import InputError
-from ..fourier import forward, near_origin
-from ..ports import Array
+from ..operators.arrays import Array
+from ..operators.fourier import forward, near_origin
 
 MAX_UNKNOWNS = 8000
 """The side of the largest dense system: 256 MB in float32."""

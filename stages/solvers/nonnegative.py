@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from ..ports import Array
+from ..operators.arrays import Array
 
 _PENALTY = 0.3  # the papers' β, over the mean diagonal
 

@@ -2,37 +2,37 @@
 
 import numpy as np
 
-from ..canvas import Canvas
-from ..fourier import forward, gradient_adjoint, gradient_power, inverse, power, transfer
-from ..ports import Array
+from ..operators.arrays import Array
+from ..operators.blur import Blur
+from ..operators.canvas import Canvas
+from ..operators.derivatives import gradient_adjoint, gradient_power
+from ..operators.fourier import inverse
 
 
 class Splitting:
-    """Steps toward the u that minimises ½ meanₖ ‖hₖ ∗ u − gₖ‖² + ½ stiffness ‖∇u − v‖².
+    """Steps toward the u that minimises ½ meanₖ ‖hₖ ∗ u − gₖ‖² + ½ penalty ‖∇u − v‖².
 
-    Only known pixels count. An augmented Lagrangian with the weight `penalty` separates that mask
+    Only known pixels count. An augmented Lagrangian with `mask_penalty` separates that mask
     from the convolution (Zhou et al. 2015, eq. 11 to 14). A prior supplies v between the steps.
     """
 
-    def __init__(self, canvas: Canvas, kernels: Array, latent: Array, penalty: float) -> None:
-        self._canvas = canvas
-        self._penalty = penalty
-        self._blur = transfer(kernels.astype(np.float32), canvas.shape)
-        self._adjoint = self._blur.conj() * (penalty / len(kernels))
-        self._power = penalty * power(self._blur).mean(0)
-        self._pull = canvas.known[:, None] * np.float32(1 / (1 + penalty))
-        self._spectrum = forward(latent)
+    def __init__(self, canvas: Canvas, kernels: Array, latent: Array, mask_penalty: float) -> None:
+        self._canvas, self._blur = canvas, Blur(kernels, canvas.known)
+        self._share = mask_penalty / len(kernels)
+        self._power = mask_penalty * self._blur.power.mean(0)
+        self._pull = canvas.known[:, None] * np.float32(1 / (1 + mask_penalty))
+        self._spectrum = self._blur.spectrum(latent)
         self._multiplier = np.zeros_like(canvas.observed)
 
-    def step(self, edges: Array, stiffness: float) -> Array:
-        """The next picture (c, y, x), drawn toward the gradient field `edges`."""
+    def step(self, edges: Array, penalty: float) -> Array:
+        """The next picture (c, ...), drawn toward the gradient field `edges`."""
         shape = self._canvas.shape
-        blurred = inverse(self._blur * self._spectrum, shape)
+        blurred = self._blur.predict(self._spectrum)
         blurred += self._multiplier
         self._multiplier = self._pull * (blurred - self._canvas.observed)
         blurred -= 2 * self._multiplier
-        wanted = (self._adjoint * forward(blurred)).sum(0)
-        wanted += forward(stiffness * gradient_adjoint(edges))
-        wanted *= 1 / (self._power + stiffness * gradient_power(*shape))
+        wanted = self._share * self._blur.backproject(blurred)
+        wanted += self._blur.spectrum(penalty * gradient_adjoint(edges))
+        wanted *= 1 / (self._power + penalty * gradient_power(*shape))
         self._spectrum = wanted
         return inverse(wanted, shape)

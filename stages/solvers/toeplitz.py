@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..compiled import compiled
-from ..ports import Array
+from ..operators.arrays import Array
+from ..operators.compiled import compiled
 
 # Single precision loses the smallest eigenvalues, so they are lifted clear of its error.
 _LIFT = 1 + 1e-5

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from pydantic import Field, PositiveFloat
 
 from ..errors import InputError
-from ..ports import Array
-from ..registry import Parameters, Step
+from ..model import Array, Parameters, Step
 
 Offset = tuple[int, int, int]
 """Channels, rows and columns from a place. The channel after the last is the first."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ..fourier import convolve
-from ..ports import Array
+from ..model import Array
+from ..operators.fourier import convolve
 
 _NEGLIGIBLE_MASS = 1e-3
 
@@ -92,7 +92,7 @@ class SensorMisfit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Observations:
     """Frames (frame, c, y, x) on the picture's own grid, and what to make of each pixel."""
 
     observed: Array
@@ -102,20 +102,22 @@ class Evidence:
     """The count that the value 1 stands for, if the noise is Poisson's."""
 
 
-def misfit_for(picture: Array, kernels: Array, evidence: Evidence) -> LinearMisfit | SensorMisfit:
+def misfit_for(
+    picture: Array, kernels: Array, observations: Observations
+) -> LinearMisfit | SensorMisfit:
     """The data term of a picture (c, y, x) that changes no nearer its edge than a PSF's radius."""
     kernels = _without_faint_taps(kernels)
     taps = _taps(kernels, picture.shape)
     predicted = convolve(picture, kernels)
-    trusted = np.broadcast_to(evidence.trusted, predicted.shape)
-    if evidence.clipped is None and evidence.photons is None:
-        residual = (predicted - evidence.observed) * trusted
+    trusted = np.broadcast_to(observations.trusted, predicted.shape)
+    if observations.clipped is None and observations.photons is None:
+        residual = (predicted - observations.observed) * trusted
         reach = convolve(trusted.astype(np.float32), kernels[..., ::-1, ::-1] ** 2).sum(0)
         return LinearMisfit(taps, residual.ravel(), trusted.flatten(), np.maximum(reach, 0).ravel())
-    pedestal = pedestal_for(evidence.photons) if evidence.photons else 0.0
-    recorded = anscombe(evidence.observed, pedestal) if pedestal else evidence.observed
-    clipped = np.zeros_like(trusted) if evidence.clipped is None else evidence.clipped
-    darkest = min(float(evidence.observed.min()), 0.0)
+    pedestal = pedestal_for(observations.photons) if observations.photons else 0.0
+    recorded = anscombe(observations.observed, pedestal) if pedestal else observations.observed
+    clipped = np.zeros_like(trusted) if observations.clipped is None else observations.clipped
+    darkest = min(float(observations.observed.min()), 0.0)
     arrays = predicted.ravel(), recorded.flatten(), trusted.flatten(), clipped.flatten()
     return SensorMisfit(taps, *arrays, pedestal, darkest)
 

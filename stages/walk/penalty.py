@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ..ports import Array
+from ..model import Array
 from .energy import WalkPrior
 
 _SIGNATURE = types.float32(types.CPointer(types.float32), types.float32)

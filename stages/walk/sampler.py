@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from ..compiled import compiled
-from ..ports import Array
+from ..model import Array
+from ..operators.compiled import compiled
 from .penalty import Penalty
 
 _STRIDE = 4.0  # standard deviation of a step, in pixels

@@ -121,3 +121,29 @@ def test_a_failing_stage_is_named_with_its_patch(desk, monkeypatch):
     monkeypatch.setattr(toys, "spy", lambda *event: event[:2] == ("boxes", 1) and 1 / 0)
     with pytest.raises(RunError, match=r'\[rough\]: the stage "toy-boxes" failed on patch 1: Zero'):
         restore(desk, graph="toy.toml")
+
+
+@pytest.mark.parametrize(("count", "size"), [(0, 5), (3, 3)])
+def test_a_branch_runs_only_when_its_table_gave_anything(desk, events, tmp_path, count, size):
+    (tmp_path / "branch.toml").write_text(
+        'extends = "toy.toml"\ngiven.use = "given-psf"\nrough.when = "patches"\n'
+        'psf = { when = "patches", otherwise = "given" }'
+    )
+    result = restore(
+        desk, graph="branch.toml", psf=np.ones((5, 5)), overrides={"patches.count": count}
+    )
+    assert abs(result["image"][0] - toys.smoothed(desk, size)).max() < 0.6
+    assert ("first" in [event[0] for event in events]) == bool(count)
+
+
+@pytest.mark.parametrize(
+    ("key", "table", "cause"),
+    [
+        ("psf.when", "paches", '"patches"'),
+        ("psf.otherwise", "frames", "must give"),
+        ("image.when", "psf", "always made"),
+    ],
+)
+def test_a_branch_that_cannot_work_is_refused(desk, key, table, cause):
+    with pytest.raises(InputError, match=cause):
+        restore(desk, graph="toy.toml", overrides={key: table})

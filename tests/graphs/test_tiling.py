@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from unsmear.graphs.tiling import MIN_TILE, MODEST_TASK_BYTES, Tiling, choose_tiling, task_bytes
-from unsmear.stages.registry import Footprint
+from unsmear.stages.model.registry import Footprint
 
 FOOTPRINT = Footprint(halo=64, padding=29, bytes_per_pixel=80)
 

@@ -32,7 +32,8 @@ frames = ["in/a.tif", "in/b.tif"]
 # Notes the process of each tile. The picture that is 33 rows high ends its own, or its parent.
 FORKING = """
 import os, signal, sys, time, toys
-from unsmear.pipeline import budget, cli
+from unsmear.pipeline import cli
+from unsmear.pipeline.run import budget
 victim, convolve = sys.argv.pop(1), toys.ndimage.convolve
 def noted(pixels, kernel):
     open(f"process-{pixels.shape[1]}-{os.getpid()}", "w").close()
@@ -269,7 +270,7 @@ def test_small_jobs_get_processes_and_one_that_dies_stops_no_batch(desk):
     parent, out = forking_batch("child")
     found = states(json.loads(out))
     assert (parent.returncode, found["2"], found["large"]) == (1, "failed", "done")
-    assert list(found.values()).count("done") >= 7
+    assert list(found.values()).count("done") == 8
     assert len((processes_of(70) | processes_of(33)) - {parent.pid}) == 2
     assert processes_of(100) == {parent.pid}
     assert run()["counts"]["failed"] == 0

@@ -12,7 +12,8 @@ import xarray as xr
 from PIL import Image
 from unsmear.graphs.definition import builtin_graphs
 from unsmear.graphs.graph import default_graph
-from unsmear.pipeline import InputError, job, open_store, plan, restore
+from unsmear.pipeline import InputError, open_store, plan, restore
+from unsmear.pipeline.inputs import job
 
 ROOT = Path(__file__).parents[2]
 IMPORTED = """
@@ -35,7 +36,7 @@ def test_help_loads_no_numerical_library():
         "numpy",
         "dask",
         "xarray",
-        "unsmear.stages.ports",
+        "unsmear.stages.model",
     }
 
 

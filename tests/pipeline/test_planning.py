@@ -14,9 +14,10 @@ from PIL import Image
 from unsmear.graphs.final_pass import FinalPass, tile_tasks
 from unsmear.graphs.graph import load_graph
 from unsmear.graphs.tiling import Tiling
-from unsmear.pipeline import InputError, budget, plan, restore
-from unsmear.pipeline.files import cache
-from unsmear.pipeline.files.sources import RasterSource
+from unsmear.pipeline import InputError, plan, restore
+from unsmear.pipeline.formats.base import cache
+from unsmear.pipeline.inputs.sources import RasterSource
+from unsmear.pipeline.run import budget
 
 HUNGRY = {
     "graph": "known.toml",

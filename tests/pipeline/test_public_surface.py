@@ -13,13 +13,14 @@ import toys
 import typer
 import xarray as xr
 from unsmear import pipeline, stages
+from unsmear.graphs import aliases
 from unsmear.graphs.definition import builtin_graphs, read_definition
 from unsmear.graphs.graph import load_graph
 from unsmear.graphs.schema import parameter_schema
 from unsmear.pipeline.batches import lists
 from unsmear.pipeline.cli.commands import app
-from unsmear.pipeline.store import store
-from unsmear.stages.registry import Stage, Step, catalogue
+from unsmear.pipeline.outputs.store import store
+from unsmear.stages.model.registry import Stage, Step, catalogue
 
 HERE = Path(__file__).parent
 DOCS = HERE.parents[1] / "docs"
@@ -156,7 +157,9 @@ def names_in_graph_files():
     names = {f"graph {name}": list(read_definition(name).tables) for name in builtin_graphs()}
     for stage in catalogue():
         own = names[f"{stage.role} {stage.name}"] = [f"inputs.{port}" for port in stage.inputs]
-        for name, field in stage.parameters.model_fields.items():
+        fields = stage.parameters.model_fields
+        own += [old for old, new in aliases.PARAMETERS.get(stage.name, {}).items() if new in fields]
+        for name, field in fields.items():
             own += [name, *(f"{name}={word}" for word in parameter_schema(field).get("enum", ()))]
     return names
 

@@ -9,7 +9,8 @@ import xarray as xr
 import zarr
 from ome_zarr_models.common.omero import Omero
 from ome_zarr_models.v05.image import Image
-from unsmear.pipeline import InputError, budget, open_store, restore
+from unsmear.pipeline import InputError, open_store, restore
+from unsmear.pipeline.run import budget
 
 RESTORE = "restore", "scan.tif", "--graph", "toy.toml", "-o"
 

@@ -11,16 +11,19 @@ import tifffile
 import toys
 import xarray as xr
 import zarr
-from unsmear.pipeline import InputError, RunError, budget, open_store, restore
-from unsmear.pipeline.store import store
+from unsmear.pipeline import InputError, RunError, open_store, restore
+from unsmear.pipeline.outputs.store import store
+from unsmear.pipeline.run import budget
 
 SHAPE, TILES = (300, 530), 15
 RESTORE = "restore", "scan.tif", "--graph", "toy.toml", "--tile", 128, "--workers", 1, "-o"
 
 # Sends itself a signal when a function is called for the n-th time.
 DOOMED = """
-import itertools, os, pkgutil, sys, time, toys
-from unsmear.pipeline import budget, cli
+import itertools, os, pkgutil, signal, sys, time, toys
+from unsmear.pipeline import cli
+from unsmear.pipeline.run import budget
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 owner, name, number, signal = sys.argv[1:5]
 del sys.argv[1:5]
 owner, calls = pkgutil.resolve_name(owner), itertools.count(1)
@@ -79,11 +82,11 @@ def read(out):
     ("out", "owner", "name", "number", "sent", "redone"),
     [
         ("out.zarr", "toys", "spy", 3, "SIGKILL", None),
-        ("out.zarr", "unsmear.pipeline.store.store", "_flush", 1, "SIGKILL", None),
+        ("out.zarr", "unsmear.pipeline.outputs.store.store", "_flush", 1, "SIGKILL", None),
         ("out.zarr", "toys", "spy", 5 + 9, "SIGKILL", [7]),
         ("out.zarr", "toys", "spy", 5 + 9, "SIGINT", [6, 7]),
-        ("out.zarr", "unsmear.pipeline.store.levels", "halved", 2, "SIGKILL", [0]),
-        ("out.zarr", "unsmear.pipeline.store.store", "describe", 1, "SIGKILL", [0]),
+        ("out.zarr", "unsmear.pipeline.outputs.store.levels", "halved", 2, "SIGKILL", [0]),
+        ("out.zarr", "unsmear.pipeline.outputs.store.store", "describe", 1, "SIGKILL", [0]),
         ("out.tif", "tifffile:TiffWriter", "write", 1, "SIGKILL", [0]),
     ],
 )
@@ -240,7 +243,7 @@ def test_a_full_disk_under_a_single_file_is_named(desk, command, monkeypatch, wr
         with Path("/dev/full").open("wb", buffering=0) as file:
             write(pixels, file)
 
-    monkeypatch.setattr("unsmear.pipeline.run.write_picture", onto_full_disk)
+    monkeypatch.setattr("unsmear.pipeline.run.running.write_picture", onto_full_disk)
     ending = command(*RESTORE, "out.tif")
     assert ending.status == 1
     assert "the disk is full" in ending.err or "Is the disk full?" in ending.err

@@ -7,7 +7,7 @@ import numba
 import pytest
 
 MODULE = """\
-from unsmear.stages.compiled import compiled
+from unsmear.stages.operators.compiled import compiled
 
 @compiled
 def doubled(number):

@@ -8,20 +8,20 @@ from shaken import blurred, kernel_error, pair, psnr, scene, shake
 from stage_calls import choices, loaded
 from unsmear.pipeline import restore
 from unsmear.stages import journal
-from unsmear.stages.blind.h_steps.significant import Significant, significant
-from unsmear.stages.blind.patch import channels_of
-from unsmear.stages.blind.steps import Estimate, Level
-from unsmear.stages.canvas import lay_out
-from unsmear.stages.fourier import convolve
-from unsmear.stages.inputs import Inputs
-from unsmear.stages.judge.pick import pick_psf
-from unsmear.stages.judge.scene_model import fit_scene
-from unsmear.stages.judge.vet import Vet, vet_psf
-from unsmear.stages.judge.weigh import Weigh, weigh_frames
-from unsmear.stages.kernels import centroid, extent, resized
-from unsmear.stages.ports import label_psfs
+from unsmear.stages.measures.patch import channels_of
+from unsmear.stages.measures.spectrum import fit_scene
+from unsmear.stages.model.ports import label_psfs
+from unsmear.stages.model.steps import Estimate, Level
+from unsmear.stages.operators.canvas import lay_out
+from unsmear.stages.operators.fourier import convolve
+from unsmear.stages.operators.kernels import centroid, extent, resized
 from unsmear.stages.prepare.crop import Crop, crop
 from unsmear.stages.refine.polish import Polish, polish_psf
+from unsmear.stages.select.frames import select_frames
+from unsmear.stages.select.model_error import ModelError, model_error
+from unsmear.stages.select.pick import pick_psf
+from unsmear.stages.select.vet import Vet, vet_psf
+from unsmear.stages.steps.h.significant import Significant, significant
 
 SHARP = scene(160)
 
@@ -99,9 +99,9 @@ def test_a_wrong_estimate_loses_to_the_right_one_and_to_no_blur():
     right, wrong = labelled(shake(1)), labelled(shake(5))
     for rivals in ((right, wrong), (wrong, right)):
         np.testing.assert_array_equal(pick_psf(patches, *rivals), right)
-    np.testing.assert_array_equal(vet_psf(patches, right, Vet(), Inputs(())), right)
+    np.testing.assert_array_equal(vet_psf(patches, right, Vet()), right)
     with journal.recording() as entries:
-        assert vet_psf(patches, wrong, Vet(), Inputs(())).size == 1
+        assert vet_psf(patches, wrong, Vet()).size == 1
     assert "could be trusted" in entries.warnings[0]
 
 
@@ -110,7 +110,8 @@ def test_a_frame_that_disagrees_is_left_out_by_name():
     frames = [blurred(SHARP, kernel, seed=seed) for seed, kernel in enumerate(kernels)]
     frames[4][40:100, 40:100] = scene(60, seed=3)
     with journal.recording() as entries:
-        psf = weigh_frames(crop(loaded(*frames), Crop()), labelled(*kernels), Weigh())
+        stack, psf = loaded(*frames), labelled(*kernels)
+        psf = select_frames(model_error(stack, crop(stack, Crop()), psf, ModelError()), psf)
     assert psf["frame"].values.tolist() == [0, 1, 2, 3, 5]
     assert entries.warnings == ["frame 4 disagrees with the other frames, and is left out."]
 

@@ -3,9 +3,9 @@ from itertools import combinations
 import numpy as np
 import pytest
 from scipy import ndimage, signal
-from unsmear.stages.blind.constraint import multichannel_matrix
-from unsmear.stages.blind.h_steps.normal_equations import normal_equations
 from unsmear.stages.errors import InputError
+from unsmear.stages.estimate.constraint import multichannel_matrix
+from unsmear.stages.steps.h.normal_equations import normal_equations
 
 LAPLACIAN = np.array([[0, 1, 0], [1, -4, 1], [0, 1, 0]])
 

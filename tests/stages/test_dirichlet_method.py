@@ -3,10 +3,10 @@ import pytest
 from scipy import ndimage, stats
 from shaken import BEND, HOOK, cartoon, frames_of, kernel_error
 from stage_calls import patches_of, run
-from unsmear.stages.blind.h_steps.dirichlet import Divergence
-from unsmear.stages.blind.steps import Estimate, HStep, Level
-from unsmear.stages.blind.u_steps.gaussianity import shrink
-from unsmear.stages.canvas import lay_out
+from unsmear.stages.model.steps import Estimate, HStep, Level
+from unsmear.stages.operators.canvas import lay_out
+from unsmear.stages.steps.h.dirichlet import Divergence
+from unsmear.stages.steps.u.gaussianity import shrink
 
 
 @pytest.fixture
@@ -63,5 +63,5 @@ def test_shrinkage_is_close_to_the_true_proximal_map():
 def test_one_frame_gives_its_psf():
     patches = patches_of(frames_of(cartoon(128), [HOOK], 0.003)[0], 0.003)
     steps = {"u_step": "gaussianity", "h_step": "dirichlet"}
-    psf = run("alternate", {"patches": patches}, psf_size=13, turns=15, **steps)
+    psf = run("alternate", {"patches": patches}, psf_size=13, iterations=15, **steps)
     assert kernel_error(psf.values[0, :, 0], [HOOK]) < 0.5

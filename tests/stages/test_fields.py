@@ -7,13 +7,13 @@ from shaken import blurred, pair, psnr, scene, shake, trail
 from stage_calls import choices, loaded
 from unsmear.pipeline import restore
 from unsmear.stages.errors import InputError
-from unsmear.stages.field.fit import FitField, fit_field
-from unsmear.stages.field.grid import Grid, grid
-from unsmear.stages.field.models import shake_model
+from unsmear.stages.estimate.field.fit import FitField, fit_field
+from unsmear.stages.estimate.field.grid import Grid, grid
+from unsmear.stages.estimate.field.models import shake_model
 from unsmear.stages.final.deconvolve import Deconvolve, deconvolve
-from unsmear.stages.interpolation import kernels_at
-from unsmear.stages.kernels import centroid, resized
-from unsmear.stages.ports import centres_of, label_psfs
+from unsmear.stages.model.fields import kernels_at
+from unsmear.stages.model.ports import centres_of, label_psfs
+from unsmear.stages.operators.kernels import centroid, resized
 from unsmear.stages.prepare.crop import Crop, crop
 
 SHARP = scene(256)
@@ -75,11 +75,11 @@ def test_blank_patches_and_outliers_take_their_psfs_from_the_others():
     sharp[:80, :80] = 0.5
     frames, true = loaded(*pair(sharp)), np.array([shake(1), shake(2)])[None, :, None]
     patches = grid(
-        frames, crop(frames, Crop()), label_psfs(true), Grid(evidence=0, size=64, count=4)
+        frames, crop(frames, Crop()), label_psfs(true), Grid(min_gain=0, size=64, count=4)
     )
     local = true.repeat(16, 0)
     local[[0, 10]] = trail(np.array([np.linspace(-6, 6, 50)] * 2), 15)
-    field = fit_field(patches, label_psfs(local, centres_of(patches)), FitField(turns=3))
+    field = fit_field(patches, label_psfs(local, centres_of(patches)), FitField(iterations=3))
     errors = np.linalg.norm(resized(field.values, 15) - true, axis=(3, 4))
     assert errors.max() < 0.5 * np.linalg.norm(shake(1))
     assert np.abs(centroid(field.values[:, 0])).max() < 0.2
@@ -100,24 +100,24 @@ def rolled(sharp, seed):
 
 
 def test_a_field_is_chosen_when_the_camera_rolls_and_only_then():
-    small = {"grid.size": 80, "grid.count": 4, "field.turns": 5}
+    small = {"grid.size": 80, "grid.count": 4, "field.iterations": 5}
     frames = [rolled(SHARP, seed) for seed in (1, 2)]
     result = restore(frames, overrides=small)
     uniform = restore(frames, overrides={"grid.size": 200})
     assert choices(result)["chosen.blur"] == "field"
     assert psnr(result["image"].values, SHARP, 8) > psnr(uniform["image"].values, SHARP, 8) + 2
-    assert choices(restore(pair(SHARP), overrides=small))["chosen.blur"] == "uniform"
+    assert restore(pair(SHARP), overrides=small).sizes["patch"] == 1
 
 
 @pytest.mark.parametrize(("size", "cause"), [(32, "too small for a blur"), (250, "do not fit")])
 def test_a_grid_that_cannot_work_is_refused(size, cause):
     frames, psf = loaded(SHARP), label_psfs(shake(1, 20, 41)[None, None, None])
     with pytest.raises(InputError, match=cause):
-        grid(frames, crop(frames, Crop()), psf, Grid(evidence=0, size=size))
+        grid(frames, crop(frames, Crop()), psf, Grid(min_gain=0, size=size))
 
 
 def test_a_grid_that_is_off_is_empty_even_where_it_would_always_be_cut():
     frames = loaded(blurred(SHARP, shake(1)))
     ports = frames, crop(frames, Crop()), label_psfs(shake(1)[None, None, None])
-    counts = [grid(*ports, Grid(enabled=on, evidence=0)).sizes["patch"] for on in (True, False)]
+    counts = [grid(*ports, Grid(enabled=on, min_gain=0)).sizes["patch"] for on in (True, False)]
     assert counts == [9, 0]

@@ -6,9 +6,10 @@ from scipy import ndimage, optimize, signal
 from shaken import blurred, pair, psnr, scene, shake, streak
 from stage_calls import loaded
 from unsmear.pipeline import restore
-from unsmear.stages import fourier
-from unsmear.stages.final.data_term import DataTerm
-from unsmear.stages.final.total_variation import TotalVariation, total_variation
+from unsmear.stages.data_terms.least_squares import DataTerm
+from unsmear.stages.operators import fourier
+from unsmear.stages.operators.derivatives import gradient, gradient_adjoint
+from unsmear.stages.priors.total_variation import TotalVariation, total_variation
 
 SHARP, KERNEL = scene(128), shake(1)
 FRAME = blurred(SHARP, KERNEL)
@@ -20,16 +21,17 @@ def restored(frames, psf=KERNEL, **options):
 
 def test_total_variation_reaches_the_minimum_that_scipy_finds():
     kernel = shake(2, span=3, size=5)
-    frames = loaded(fourier.convolve(scene(16), kernel)).calibrated(noise=np.array([0.03]))
+    frames = loaded(fourier.convolve(scene(16), kernel))
+    frames = frames.recorded(sigma=0.03 / frames.recording.scale)
     data = DataTerm(frames.window(slice(0, 16), slice(0, 16)), kernel[None, None].astype("f4"))
     seen, shape = data.canvas.observed[0, 0].astype(float), data.canvas.shape
 
     def cost(point):
         residual = fourier.convolve(point.reshape(shape), kernel) - seen
-        slopes = fourier.gradient(point.reshape(shape))
+        slopes = gradient(point.reshape(shape))
         size = np.sqrt((slopes**2).sum(0) + 1e-8)
         pull = fourier.convolve(residual, kernel[::-1, ::-1])
-        pull += 0.03**1.5 * fourier.gradient_adjoint(slopes / size)
+        pull += 0.03**1.5 * gradient_adjoint(slopes / size)
         return (residual**2).sum() / 2 + 0.03**1.5 * size.sum(), pull.ravel()
 
     best = optimize.minimize(cost, seen.ravel(), jac=True, method="L-BFGS-B")
@@ -117,8 +119,8 @@ def test_tiled_equals_whole_with_dark_and_bright_halves_and_a_sliver(tile, count
 @pytest.mark.parametrize("prior", ["sparse-dct", "total-variation"])
 def test_more_iterations_never_diverge(prior):
     few, many = (
-        psnr(restored(FRAME, overrides={"image.prior": {"use": prior, "iterations": turns}}), SHARP)
-        for turns in (10, 150)
+        psnr(restored(FRAME, overrides={"image.prior": {"use": prior, "iterations": count}}), SHARP)
+        for count in (10, 150)
     )
     assert many > few - 0.3
 
@@ -129,7 +131,7 @@ def test_a_clipped_light_does_not_ring():
     frame = (blurred(light, KERNEL).clip(0, 1) * 255).round().astype("u1")
     far = np.pad(np.zeros((32, 32), bool), 48, constant_values=True)
     careful, naive = (
-        restored(frame, overrides={"image.light_iterations": n}) / 255 for n in (50, 0)
+        restored(frame, overrides={"image.saturation_iterations": n}) / 255 for n in (50, 0)
     )
     assert psnr(careful[far], light[far]) > psnr(naive[far], light[far]) + 2
     assert psnr(careful, light.clip(0, 1)) > psnr(naive, light.clip(0, 1))

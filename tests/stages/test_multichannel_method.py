@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage, optimize
 from shaken import BEND, HOOK, cartoon, frames_of, kernel_error
 from stage_calls import patches_of, run
-from unsmear.stages.blind.steps import Estimate, HStep, Level, UStep
-from unsmear.stages.canvas import lay_out
 from unsmear.stages.errors import InputError
+from unsmear.stages.model.steps import Estimate, HStep, Level, UStep
+from unsmear.stages.operators.canvas import lay_out
 from unsmear.stages.solvers.nonnegative import solve_nonnegative
 
 SCENE = cartoon(128)
@@ -24,7 +24,7 @@ def estimate_pair(snr, size):
         u_step="total-variation",
         h_step="sparse-positive",
         levels=3,
-        turns=10,
+        iterations=10,
     )
 
 

@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 from scipy import fft, linalg, ndimage, optimize
 from shaken import scene, shake
-from unsmear.stages import fourier
-from unsmear.stages.blind.pyramid import rescaled_kernels
-from unsmear.stages.canvas import lay_out
-from unsmear.stages.completion import complete_canvas, complete_surround, smoothness
-from unsmear.stages.final.block_dct import shrink_blocks
-from unsmear.stages.kernels import centred, centroid, extent, pruned
+from unsmear.stages.operators import fourier
+from unsmear.stages.operators.block_dct import shrink_blocks
+from unsmear.stages.operators.blur import Blur
+from unsmear.stages.operators.canvas import lay_out
+from unsmear.stages.operators.derivatives import gradient, gradient_adjoint, gradient_power
+from unsmear.stages.operators.kernels import centred, centroid, extent, pruned
+from unsmear.stages.operators.resampling import rescaled_kernels
+from unsmear.stages.operators.warp import translation, warp
+from unsmear.stages.solvers.completion import complete_canvas, complete_surround, smoothness
 from unsmear.stages.solvers.descent import descend
-from unsmear.stages.warp import translation, warp
 
 RNG = np.random.default_rng(0)
 
@@ -38,20 +40,18 @@ def test_near_origin_undoes_transfer():
 
 def test_the_gradient_has_its_adjoint_and_its_spectrum():
     picture, field = scene(8, 16), np.stack([scene(8, 16, seed) for seed in (1, 2)])
-    assert np.vdot(fourier.gradient(picture), field) == pytest.approx(
-        np.vdot(picture, fourier.gradient_adjoint(field))
+    assert np.vdot(gradient(picture), field) == pytest.approx(
+        np.vdot(picture, gradient_adjoint(field))
     )
-    by_spectrum = fourier.inverse(fourier.forward(picture) * fourier.gradient_power(8, 16), (8, 16))
-    np.testing.assert_allclose(
-        by_spectrum, fourier.gradient_adjoint(fourier.gradient(picture)), atol=1e-6
-    )
+    by_spectrum = fourier.inverse(fourier.forward(picture) * gradient_power(8, 16), (8, 16))
+    np.testing.assert_allclose(by_spectrum, gradient_adjoint(gradient(picture)), atol=1e-6)
 
 
 def likeliest(canvas, kernel, noise):
     """The conditional mean of the unknown pixels, from the explicit precision matrix."""
-    stiffness = smoothness(noise, canvas.shape).astype(float)
+    penalty = smoothness(noise, canvas.shape).astype(float)
     passed = np.abs(fourier.transfer(kernel, canvas.shape)) ** 2
-    precision = matrix_of(stiffness / (passed + stiffness), canvas.shape)
+    precision = matrix_of(penalty / (passed + penalty), canvas.shape)
     known, pixels = canvas.known.ravel(), canvas.observed.ravel().astype(float)
     pixels[~known] = -linalg.solve(
         precision[~known][:, ~known], precision[~known][:, known] @ pixels[known]
@@ -135,4 +135,22 @@ def test_kernels_are_measured_pruned_centred_and_magnified():
     )
     np.testing.assert_allclose(
         centroid(rescaled_kernels(pruned(kernels, 0.01), 2, 21)), 4, atol=0.01
+    )
+
+
+@pytest.mark.parametrize("sides", [(9, 12), (5, 7, 6)])
+def test_the_blur_is_a_direct_sum_with_its_adjoint_on_any_number_of_axes(sides):
+    kernels = RNG.random((2, 1, *(3, 5, 3)[: len(sides)]))
+    canvas = lay_out(RNG.random((2, 1, *sides)), RNG.random((2, *sides)) > 0.2, 4)
+    blur, picture = Blur(kernels, canvas.known), RNG.random((1, *canvas.shape))
+    direct = [ndimage.convolve(picture[0], kernel[0], mode="wrap") for kernel in kernels]
+    np.testing.assert_allclose(blur(picture)[:, 0], direct * canvas.known, atol=1e-4)
+    assert np.vdot(blur(picture), canvas.observed) == pytest.approx(
+        np.vdot(picture, blur.adjoint(canvas.observed)), rel=1e-5
+    )
+    curvature = fourier.forward(picture, len(sides)) * gradient_power(*canvas.shape)
+    np.testing.assert_allclose(
+        fourier.inverse(curvature, canvas.shape),
+        gradient_adjoint(gradient(picture, len(sides))),
+        atol=1e-5,
     )

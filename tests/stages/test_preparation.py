@@ -7,12 +7,12 @@ from shaken import blurred, pair, scene, shake
 from stage_calls import loaded
 from unsmear.stages import journal
 from unsmear.stages.errors import InputError
-from unsmear.stages.inputs import ArraySource
-from unsmear.stages.ports import centres_of, label_psfs
+from unsmear.stages.model.inputs import ArraySource
+from unsmear.stages.model.ports import centres_of, label_psfs
+from unsmear.stages.operators.warp import corners, project, translation
 from unsmear.stages.prepare.crop import Crop, crop
 from unsmear.stages.prepare.motion import fit_motion
 from unsmear.stages.prepare.register import Register, register
-from unsmear.stages.warp import corners, project, translation
 
 SHARP = scene(320)
 CORNERS = corners(slice(20, 300), slice(20, 300))
@@ -63,7 +63,7 @@ def test_a_frame_with_no_pixel_left_is_named():
 )
 def test_a_known_motion_is_recovered_between_differently_blurred_frames(transform):
     frames = loaded(blurred(SHARP, shake(1)), blurred(seen_through(transform), shake(2), seed=1))
-    found = register(frames, Register()).calibration["transform"].values[1]
+    found = register(frames, Register()).transforms[1]
     errors = project(found, CORNERS) - project(transform, CORNERS)
     # A common shift goes into the PSFs; a distortion would not.
     assert np.abs(errors).max() < 1.5
@@ -71,7 +71,7 @@ def test_a_known_motion_is_recovered_between_differently_blurred_frames(transfor
 
 
 def test_frames_that_are_aligned_are_not_resampled():
-    found = register(loaded(*pair(SHARP)), Register()).calibration["transform"].values[1]
+    found = register(loaded(*pair(SHARP)), Register()).transforms[1]
     np.testing.assert_array_equal(found, translation(*found[:2, 2].round()))
 
 
@@ -81,7 +81,7 @@ def test_with_known_psfs_a_frame_is_placed_by_its_psfs_origin():
         blurred(SHARP, kernels[0]), blurred(seen_through(translation(3.4, 0)), kernels[1])
     )
     found = register(frames, Register(), label_psfs(kernels[None, :, None]))
-    np.testing.assert_allclose(found.calibration["transform"][1], translation(3.4, 0), atol=0.15)
+    np.testing.assert_allclose(found.transforms[1], translation(3.4, 0), atol=0.15)
 
 
 def test_a_fit_ignores_a_third_of_wrong_points():
@@ -132,6 +132,4 @@ def test_the_patch_lies_where_the_user_says_or_where_another_does():
     frames = loaded(scene(100, 320))
     placed = crop(frames, Crop(size=41, place=(30, 200)))
     assert centres_of(placed).tolist() == [[30, 200]]
-    np.testing.assert_array_equal(
-        crop(frames, Crop(size=41), like=placed)["value"], placed["value"]
-    )
+    np.testing.assert_array_equal(crop(frames, Crop(), like=placed)["value"], placed["value"])

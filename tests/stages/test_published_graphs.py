@@ -47,7 +47,7 @@ def test_the_constraint_is_refused_for_one_frame():
 def test_any_u_step_works_with_any_h_step(u_step, h_step):
     ports = {"patches": patches_of(FRAMES, 0.003)}
     psf = run(
-        "alternate", ports, psf_size=11, u_step=u_step, h_step=h_step, start="stripe", turns=10
+        "alternate", ports, psf_size=11, u_step=u_step, h_step=h_step, start="stripe", iterations=10
     )
     assert kernel_error(psf.values[0, :, 0], [HOOK, BEND]) < 0.75  # no blur scores about 3
 

@@ -3,12 +3,12 @@ import pytest
 from scipy import ndimage
 from shaken import BEND, HOOK, cartoon, frames_of, kernel_error, polyline, psnr
 from stage_calls import final_pass, patches_of, run, window_of
-from unsmear.stages.blind.h_steps.normal_equations import NormalEquations
-from unsmear.stages.compiled import compiled
-from unsmear.stages.registry import catalogue
+from unsmear.stages.model.registry import catalogue
+from unsmear.stages.operators.compiled import compiled
+from unsmear.stages.steps.h.normal_equations import NormalEquations
+from unsmear.stages.steps.h.random_walk import clean_up, kernel_misfit
 from unsmear.stages.walk.energy import WalkPrior
-from unsmear.stages.walk.kernel import clean_up, kernel_misfit
-from unsmear.stages.walk.misfit import Evidence, misfit_for
+from unsmear.stages.walk.misfit import Observations, misfit_for
 from unsmear.stages.walk.penalty import penalty_for
 from unsmear.stages.walk.sampler import change_at
 
@@ -95,7 +95,7 @@ def test_local_change_equals_that_of_the_whole_objective(small, name):
             data = ((predict(u) - observed)[trusted] ** 2).sum() / 2
             return data + 3 * WHOLE[name](u, exponent).sum() + WHOLE["sparsity"](u, 0.8).sum()
 
-        misfit = misfit_for(picture, kernels, Evidence(observed, trusted))
+        misfit = misfit_for(picture, kernels, Observations(observed, trusted))
         priors = [prior, WalkPrior(use="sparsity", weight=1)]
         assert_local_equals_whole(picture, misfit, priors, objective)
 
@@ -112,7 +112,7 @@ def test_local_change_is_exact_under_clipping_and_the_anscombe_transform(small, 
         light = np.where(clipped, np.minimum(predict(u), 0.6), predict(u))
         return ((stabilised(light) - stabilised(observed))[trusted] ** 2).sum() / 2
 
-    misfit = misfit_for(picture, kernels, Evidence(observed, trusted, clipped, photons))
+    misfit = misfit_for(picture, kernels, Observations(observed, trusted, clipped, photons))
     assert_local_equals_whole(picture, misfit, [], objective)
 
 
@@ -216,7 +216,7 @@ def walk_blind(frames, u_step=(), h_step=(), **settings):
         h_step={"use": "random-walk", **dict(h_step)},
         coarsest=3,
         start="stripe",
-        turns=10,
+        iterations=10,
         **settings,
     ).values[0, 0]
 

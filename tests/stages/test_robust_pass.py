@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 from shaken import BEND, HOOK, cartoon, frames_of, polyline, psnr
 from stage_calls import final_pass, window_of
-from unsmear.stages.final.framelets import analyse, synthesise
+from unsmear.stages.operators.framelets import analyse, synthesise
 
 FILTERS = np.array([[1, 2, 1], [np.sqrt(2), 0, -np.sqrt(2)], [-1, 2, -1]]) / 4
 

@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 from PIL import Image, ImageCms
 from PIL.TiffImagePlugin import IFDRational
-from unsmear.pipeline.files import open_frames
+from unsmear.pipeline.inputs.stack import open_frames
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 

@@ -6,9 +6,11 @@ import tifffile
 from numpy.testing import assert_allclose
 from PIL import Image
 from sample_pictures import speckle
-from unsmear.pipeline.files import check_psf_output, open_frames, read_psfs, write_psfs
+from unsmear.pipeline.inputs.psfs.reading import read_psfs
+from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.outputs.psfs import check_psf_output, write_psfs
 from unsmear.stages.errors import InputError
-from unsmear.stages.ports import centres_of, label_psfs
+from unsmear.stages.model.ports import centres_of, label_psfs
 
 GRID = np.array([(y, x) for y in (10, 50) for x in (10, 35, 60)], float)
 

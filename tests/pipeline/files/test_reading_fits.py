@@ -5,7 +5,8 @@ import pytest
 from astropy.io import fits
 from numpy.testing import assert_array_equal
 from sample_pictures import frames_of, speckle
-from unsmear.pipeline.files import open_frames, write_picture
+from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.outputs.pictures import write_picture
 from unsmear.stages.errors import InputError
 
 

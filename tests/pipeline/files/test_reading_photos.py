@@ -16,8 +16,9 @@ from sample_pictures import (
     speckle,
     with_alpha,
 )
-from unsmear.pipeline.files import cache, open_frames, release_pixels
-from unsmear.pipeline.files.readers import photo
+from unsmear.pipeline.formats.base import cache, photo
+from unsmear.pipeline.formats.base.cache import release_pixels
+from unsmear.pipeline.inputs.stack import open_frames
 
 # What a camera stores for an upright picture, by the EXIF standard's table.
 STORED = {
@@ -106,8 +107,8 @@ def test_damaged_exif_costs_only_the_notes(tmp_path):
 def test_only_camera_files_have_a_tone_curve(tmp_path):
     for name in ("a.jpg", "a.png"):
         Image.fromarray(speckle((8, 8))).save(tmp_path / name)
-    assert open_frames([tmp_path / "a.jpg"]).tone_curve
-    assert not open_frames([tmp_path / "a.png"]).tone_curve
+    assert open_frames([tmp_path / "a.jpg"]).stated.response_curve
+    assert not open_frames([tmp_path / "a.png"]).stated.response_curve
 
 
 def test_a_picture_is_decoded_once_on_first_use_and_never_pickled(tmp_path, monkeypatch):

@@ -6,8 +6,9 @@ import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
 from sample_pictures import channels_first, frames_of, speckle, with_alpha
-from unsmear.pipeline.files import cache, open_frames
-from unsmear.pipeline.files.readers import tiff_pages
+from unsmear.pipeline.formats.base import cache
+from unsmear.pipeline.formats.tiff import pages
+from unsmear.pipeline.inputs.stack import open_frames
 
 LAYOUTS = {
     "one strip": {},
@@ -52,7 +53,7 @@ def test_a_window_takes_no_more_memory_than_itself(tmp_path, layout):
 
 @pytest.mark.parametrize("rows_per_strip", [600, 4])
 def test_costly_strips_are_copied_into_zarr(tmp_path, monkeypatch, rows_per_strip):
-    monkeypatch.setattr(tiff_pages, "MAX_PIECE_BYTES", 1000)
+    monkeypatch.setattr(pages, "MAX_PIECE_BYTES", 1000)
     monkeypatch.setattr(cache.WHOLE, "capacity", 1000)
     monkeypatch.setattr(cache.STRIPS, "capacity", 1000)
     pixels = speckle((600, 40))
@@ -92,7 +93,7 @@ def test_twelve_bits_stay_counts_and_clip_at_4095(tmp_path):
     counts = speckle((8, 10), "u2") >> 4
     tifffile.imwrite(tmp_path / "a.tif", counts, bitspersample=12)
     assert_array_equal(frames_of(tmp_path / "a.tif")[0, 0], counts)
-    assert open_frames([tmp_path / "a.tif"]).ceiling == 4095
+    assert open_frames([tmp_path / "a.tif"]).stated.saturation == 4095
 
 
 def test_an_imagej_lookup_table_does_not_change_the_counts(tmp_path):

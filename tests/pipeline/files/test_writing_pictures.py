@@ -11,8 +11,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from PIL import Image
 from sample_pictures import camera_exif, channels_first, speckle, with_alpha
-from unsmear.pipeline.files import Metadata, check_output, open_frames, write_picture
-from unsmear.pipeline.files.writers import formats, tiff_pyramid
+from unsmear.pipeline.formats.base import format as formats
+from unsmear.pipeline.formats.base.metadata import Metadata
+from unsmear.pipeline.formats.tiff import pyramid
+from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.outputs.pictures import check_output, write_picture
 from unsmear.stages.errors import InputError
 
 PHOTOS = [
@@ -62,8 +65,8 @@ def test_other_programs_read_the_same(tmp_path, monkeypatch, channels, fields, d
 
 @pytest.mark.parametrize(("channels", "fields"), [PHOTOS[2], MEASUREMENTS[3]])
 def test_each_level_of_the_pyramid_is_the_mean_of_the_last(tmp_path, monkeypatch, channels, fields):
-    monkeypatch.setattr(tiff_pyramid, "_TILE", 16)
-    monkeypatch.setattr(tiff_pyramid, "_BLOCK_BYTES", 2**13)
+    monkeypatch.setattr(pyramid, "_TILE", 16)
+    monkeypatch.setattr(pyramid, "_BLOCK_BYTES", 2**13)
     expected = speckle((channels, 44, 60), "f4")
     write_picture(tmp_path / "a.ome.tif", zarr.array(expected), Metadata(**fields), workers=2)
     with tifffile.TiffFile(tmp_path / "a.ome.tif") as tiff:
@@ -80,8 +83,8 @@ def test_each_level_of_the_pyramid_is_the_mean_of_the_last(tmp_path, monkeypatch
 
 @pytest.mark.parametrize(("channels", "fields"), [PHOTOS[0], PHOTOS[3], *MEASUREMENTS])
 def test_a_plain_tiff_with_a_pyramid_is_still_one_picture(tmp_path, monkeypatch, channels, fields):
-    monkeypatch.setattr(tiff_pyramid, "_TILE", 16)
-    monkeypatch.setattr("unsmear.pipeline.files.writers.tiff._PYRAMID_FROM", 32)
+    monkeypatch.setattr(pyramid, "_TILE", 16)
+    monkeypatch.setattr("unsmear.pipeline.formats.tiff.writing._PYRAMID_FROM", 32)
     pixels, exif = speckle((channels, 45, 61), "u2"), camera_exif().tobytes()[6:]
     write_picture(tmp_path / "a.tif", pixels, Metadata(exif=exif, **fields))
     assert_array_equal(with_alpha(open_frames([tmp_path / "a.tif"])), pixels)
@@ -104,7 +107,7 @@ class Ramp:
 @pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".fits", ".png"])
 def test_a_large_picture_is_streamed(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(formats, "_BAND_BYTES", 2**19)
-    monkeypatch.setattr(tiff_pyramid, "_BLOCK_BYTES", 2**20)
+    monkeypatch.setattr(pyramid, "_BLOCK_BYTES", 2**20)
     tracemalloc.start()
     write_picture(tmp_path / f"a{suffix}", Ramp(), Metadata())
     peak = tracemalloc.get_traced_memory()[1]

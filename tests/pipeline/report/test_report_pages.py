@@ -14,12 +14,13 @@ import tifffile
 from PIL import Image
 from scipy import ndimage
 from unsmear.pipeline import restore
-from unsmear.pipeline.files import Metadata, open_frames
+from unsmear.pipeline.formats.base.metadata import Metadata
+from unsmear.pipeline.inputs.stack import open_frames
 from unsmear.pipeline.report import IndexEntry, write_index, write_report
 from unsmear.pipeline.report.charts import convergence_charts
 from unsmear.pipeline.report.comparison import compare
-from unsmear.stages.inputs import ArraySource
-from unsmear.stages.ports import label_psfs
+from unsmear.stages.model.inputs import ArraySource
+from unsmear.stages.model.ports import label_psfs
 
 MARKUP = "<img src=x onerror=\"document.title='run'\"> & {{ 7*7 }} é"
 

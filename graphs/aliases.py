@@ -1,0 +1,54 @@
+"""The names that earlier releases had, and what they mean today. Nothing else knows them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+Table = dict[str, Any]
+
+PARAMETERS = {
+    "alternate": {"turns": "iterations"},
+    "deconvolve": {"light_iterations": "saturation_iterations"},
+    "fit-field": {"turns": "iterations"},
+    "grid": {"evidence": "min_gain"},
+    "model-error": {"doubt": "model_error"},
+    "polish-psf": {"turns": "iterations"},
+    "prefer-field": {"evidence": "min_gain"},
+    "refine-psf": {"turns": "iterations"},
+    "salient-edges": {"cost": "weight", "least_cost": "min_weight", "haste": "penalty_growth"},
+    "search-psf": {"turns": "iterations", "room": "coarse_support", "focus": "window"},
+    "vet-psf": {"evidence": "min_gain"},
+    "weigh-frames": {"doubt": "model_error"},
+}
+"""For each stage or step: its old parameters, with their present names."""
+SUCCESSORS = {"weigh-frames": ("select-frames", "model-error")}
+"""Stages that the built-in graphs no longer use: the stage that has the old one's table, and the
+stage that feeds it its frames and has the old parameters and ports."""
+
+
+def renamed(table: Table, use: Any) -> Table:
+    """A table or step of the stage `use`, with the present names of its parameters."""
+    names = PARAMETERS.get(use, {}) if isinstance(use, str) else {}
+    return {names.get(key, key): value for key, value in table.items()}
+
+
+def relocated(changes: Mapping[str, Table], tables: Mapping[str, Table]) -> dict[str, Table]:
+    """Changes to `tables`, with those that were meant for a replaced stage sent to its heirs."""
+    moved = {name: dict(change) for name, change in changes.items()}
+    for name, change in list(moved.items()):
+        for old, (heir, helper) in SUCCESSORS.items():
+            table = tables.get(name, {})
+            if table.get("use") != heir or change.get("use", old) != old:
+                continue
+            feeder, wiring = table.get("inputs", {}).get("frames"), change.get("inputs", {})
+            if tables.get(feeder, {}).get("use") != helper or not isinstance(wiring, dict):
+                continue
+            change.pop("use", None)
+            passed = {key: change.pop(key) for key in PARAMETERS[old].keys() & change.keys()}
+            if ports := {port: wiring[port] for port in wiring.keys() - {"frames"}}:
+                passed["inputs"] = ports
+                change["inputs"] = {
+                    port: wiring[port] for port in wiring.keys() & {"frames", "psf"}
+                }
+            if passed:
+                moved[feeder] = passed | moved.get(feeder, {})
+    return moved

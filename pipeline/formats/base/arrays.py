@@ -1,0 +1,104 @@
+"""NumPy, Dask and xarray arrays, and the names that people give to dimensions."""
+
+from collections.abc import Hashable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ....stages.errors import InputError
+from ....stages.model import Array
+from .metadata import Metadata
+from .raster import Box, Raster
+
+_DIMENSIONS = {
+    "t": ("t", "time", "frame", "frames", "exposure"),
+    "z": ("z", "plane", "depth", "slice"),
+    "c": ("c", "ch", "channel", "channels", "band", "bands", "wavelength"),
+    "s": ("s", "rgb", "rgba", "colour", "color", "sample", "samples"),
+    "y": ("y", "row", "rows", "height", "lat", "latitude"),
+    "x": ("x", "col", "column", "columns", "width", "lon", "longitude"),
+}
+_LETTERS = {name: letter for letter, names in _DIMENSIONS.items() for name in names}
+
+
+def letters_for(dimensions: Iterable[Hashable]) -> str:
+    """The axis letters for named dimensions; all are unnamed unless rows and columns are named."""
+    letters = "".join(_LETTERS.get(str(name).lower(), "?") for name in dimensions)
+    letters = "".join(a if letters.count(a) == 1 else "?" for a in letters)
+    if "y" in letters and "x" in letters:
+        return letters
+    spatial = [k for k, letter in enumerate(letters) if letter in "?yx"][-2:]
+    if len(spatial) < 2 or set(letters) <= set("?yx"):
+        return "?" * len(letters)
+    named = dict(zip(spatial, "yx", strict=True))
+    return "".join(named.get(k, "?" if a in "yx" else a) for k, a in enumerate(letters))
+
+
+def with_colour(axes: str, shape: tuple[int, ...], metadata: Metadata) -> tuple[str, Metadata]:
+    """Mark the channels as red, green and blue where their names or their place say so."""
+    axis = axes.find("s" if "s" in axes else "c")
+    if axis < 0 or shape[axis] not in (3, 4):
+        return axes, metadata
+    names = [name.lower() for name in metadata.channel_names]
+    is_rgb = names in (
+        list("rgba")[: shape[axis]],
+        ["red", "green", "blue", "alpha"][: shape[axis]],
+    )
+    if not (axes[axis] == "s" or is_rgb or (axis == len(axes) - 1 and not names)):
+        return axes, metadata
+    axes = axes[:axis] + "s" + axes[axis + 1 :]
+    return axes, metadata.but(colour=True, alpha=shape[axis] == 4)
+
+
+def open_array(array: Any, name: str) -> Raster:
+    if isinstance(array, xr.Dataset) and "image" in array:
+        array = array["image"]
+    if isinstance(array, xr.DataArray):
+        return _open_labelled(array)
+    if isinstance(array, np.ma.MaskedArray):
+        array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
+    if not (hasattr(array, "shape") and hasattr(array, "dtype")):
+        if not hasattr(array, "__array_interface__"):
+            kind = type(array).__name__
+            raise InputError(f"{name} is a {kind}; give a path, or a NumPy, Dask or xarray array.")
+        array = np.asarray(array)
+    _check_sizes_known(array.shape, name)
+    dtype, axes = np.dtype(array.dtype), "?" * len(array.shape)
+    return Raster(partial(_read, array), array.shape, dtype, axes, _metadata_for(dtype))
+
+
+def _metadata_for(dtype: np.dtype[Any]) -> Metadata:
+    """Booleans are read as bytes, which must not rise above 1."""
+    return Metadata(ceiling=1.0 if dtype.kind == "b" else None)
+
+
+def _check_sizes_known(shape: tuple[float, ...], name: str) -> None:
+    if np.isnan(shape).any():
+        raise InputError(f"The size of {name} is unknown; call its compute_chunk_sizes() first.")
+
+
+def _open_labelled(array: xr.DataArray) -> Raster:
+    axes = letters_for(array.dims)
+    names: tuple[str, ...] = ()
+    if "c" in axes and (labels := array[array.dims[axes.index("c")]]).dtype.kind in "UOT":
+        names = tuple(map(str, labels.values))
+    metadata = _metadata_for(array.dtype).but(channel_names=names)
+    axes, metadata = with_colour(axes, array.shape, metadata)
+    if "x" in axes:
+        rows, columns = (array[array.dims[axes.index(axis)]] for axis in "yx")
+        metadata = metadata.with_pixel_size(_step(rows), _step(columns), columns.attrs.get("units"))
+    return Raster(partial(_read, array.variable), array.shape, array.dtype, axes, metadata)
+
+
+def _step(positions: xr.DataArray) -> float | None:
+    if positions.size < 2 or positions.dtype.kind not in "iuf":
+        return None
+    return abs(float(positions[1]) - float(positions[0]))
+
+
+def _read(array: Any, box: Box) -> Array:
+    window = array[box]
+    # This runs inside a task, which must not start threads or call on a cluster of its own.
+    return np.asarray(window.compute(scheduler="sync") if hasattr(window, "compute") else window)

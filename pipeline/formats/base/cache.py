@@ -1,0 +1,58 @@
+"""Decoded pixels that the threads of one process share."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from threading import Lock
+from weakref import WeakValueDictionary
+
+from ....stages.model import Array
+
+
+class Cache:
+    """Keeps the arrays used last, within `capacity` bytes; the very last is always kept."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self._arrays: OrderedDict[Hashable, Array] = OrderedDict()
+        self._size = 0
+        self._lock = Lock()
+        self._decoding: WeakValueDictionary[Hashable, Lock] = WeakValueDictionary()
+
+    def get(self, key: Hashable, decode: Callable[[], Array]) -> Array:
+        """Threads that want one array wait for each other; different arrays decode side by side."""
+        with self._lock:
+            turn = self._decoding.setdefault(key, Lock())
+        with turn:
+            with self._lock:
+                if key in self._arrays:
+                    self._arrays.move_to_end(key)
+                    return self._arrays[key]
+            array = decode()
+            array.flags.writeable = False
+            self._keep(key, array)
+            return array
+
+    def clear(self) -> None:
+        with self._lock:
+            self._arrays.clear()
+            self._size = 0
+
+    def _keep(self, key: Hashable, array: Array) -> None:
+        with self._lock:
+            self._arrays[key] = array
+            self._size += array.nbytes
+            while self._size > self.capacity and len(self._arrays) > 1:
+                self._size -= self._arrays.popitem(last=False)[1].nbytes
+
+
+WHOLE = Cache(512 * 2**20)
+"""Pictures that are decoded in one piece. Twenty colour frames of 8 MP fit."""
+
+STRIPS = Cache(48 * 2**20)
+"""Compressed strips, which all the windows of a row of tiles need."""
+
+
+def release_pixels() -> None:
+    """Give back the memory of everything decoded. A later read decodes again."""
+    WHOLE.clear()
+    STRIPS.clear()

@@ -1,0 +1,145 @@
+"""PNG, JPEG, BMP and WebP, which can only be decoded whole."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from ....stages.errors import InputError
+from ....stages.journal import notice, warn
+from ....stages.model import Array
+from .cache import WHOLE
+from .exif import Exif, parse_exif
+from .limits import check_decodable
+from .metadata import Metadata, positive_pair
+from .quiet import quietly
+from .raster import Box, Location, Raster
+
+_BEST_COMPRESSION = 8 * 1032
+"""Pixels to a byte, for one-bit pixels at deflate's limit."""
+_BAND = 256
+
+
+def open_photo(kind: str, location: Location) -> Raster:
+    """`kind` is the name of Pillow's plugin."""
+    path, name = location.path, location.name
+    with _opened(path, kind) as image:
+        deep, exif = (
+            _scan_png(path) if kind == "Png" else (None, parse_exif(image.info.get("exif")))
+        )
+        mode = _mode_of(image, deep)
+        shape = (image.height, image.width, len(mode))
+        dtype = np.dtype(np.uint8 if deep is None else np.uint16)
+        metadata = _metadata_of(image, name, mode, exif)
+        if kind in ("Png", "WebP") and getattr(image, "n_frames", 1) > 1:
+            warn(f"{name} is animated; only its first picture is used.")
+    _check_plausible(location, shape)
+    size = int(np.prod(shape, dtype=object)) * dtype.itemsize
+    check_decodable(name, size)
+    key = object()
+
+    def decode() -> Array:
+        return _decode_deep(path, shape) if deep else _decode(path, kind, mode)
+
+    def read(box: Box) -> Array:
+        return WHOLE.get(key, decode)[box]
+
+    developed = kind in ("Jpeg", "WebP") or (exif.camera and not deep)
+    metadata = metadata.but(tone_curve=developed, lossy=developed)
+    return Raster(read, shape, dtype, "yxs", metadata, exif.orientation, held_bytes=size)
+
+
+@contextmanager
+def _opened(path: Path, kind: str) -> Iterator[Image.Image]:
+    # Image.open would refuse large scans, by a limit that only a global setting lifts.
+    plugin = getattr(import_module(f"PIL.{kind}ImagePlugin"), f"{kind}ImageFile")
+    with path.open("rb") as stream:
+        with quietly():  # About damaged EXIF, which we can do without.
+            image = plugin(stream)
+        yield image
+
+
+def _scan_png(path: Path) -> tuple[str | None, Exif]:
+    """The mode of a 16-bit PNG, and the EXIF. Pillow tells neither without decoding the pixels."""
+    deep, exif = None, None
+    with path.open("rb") as stream:
+        stream.seek(8)
+        while len(start := stream.read(8)) == 8:
+            size, kind = struct.unpack(">I4s", start)
+            following = stream.tell() + size + 4
+            if kind == b"IEND":
+                return deep, parse_exif(exif)
+            if kind == b"IHDR":
+                depth, colour_type = stream.read(10)[8:]
+                deep = {0: "L", 2: "RGB", 4: "LA", 6: "RGBA"}[colour_type] if depth == 16 else None
+            elif kind == b"eXIf":
+                exif = stream.read(min(size, 2**24))
+            stream.seek(following)
+    raise EOFError("it ends before its last pixel")
+
+
+def _mode_of(image: Image.Image, deep: str | None) -> str:
+    if deep:
+        return deep + "A" * ("transparency" in image.info and "A" not in deep)
+    grey = image.mode in ("1", "L", "LA")
+    if image.mode == "P" and image.palette is not None:
+        entries = np.frombuffer(bytes(image.palette.palette), np.uint8)
+        width = len(image.palette.rawmode or image.palette.mode)
+        colours = entries[: len(entries) // width * width].reshape(-1, width)[:, :3]
+        grey = bool((colours == colours[:, :1]).all())
+    return ("L" if grey else "RGB") + "A" * image.has_transparency_data
+
+
+def _metadata_of(image: Image.Image, name: str, mode: str, exif: Exif) -> Metadata:
+    icc = image.info.get("icc_profile")
+    if image.mode == "CMYK":
+        notice(f"{name} is CMYK; it is converted to RGB, without its colour profile.")
+    if (
+        icc
+        and icc[16:20] != (b"RGB " if "RGB" in mode else b"GRAY")
+        and image.mode in ("CMYK", "P")
+    ):
+        icc = None
+    return Metadata(
+        colour="RGB" in mode,
+        alpha="A" in mode,
+        dpi=positive_pair(*image.info.get("dpi", (0, 0))[::-1]),
+        icc=icc or None,
+        exif=exif.upright,
+        psf_layout=image.info.get("unsmear"),
+    )
+
+
+def _check_plausible(location: Location, shape: tuple[int, int, int]) -> None:
+    rows, columns, _ = shape
+    size = location.path.stat().st_size
+    if rows * columns > max(2**24, size * _BEST_COMPRESSION):
+        raise InputError(
+            f"{location.name} is truncated or corrupt: its header claims {columns:,} × {rows:,} "
+            f"pixels, which {size:,} bytes cannot hold."
+        )
+
+
+def _decode(path: Path, kind: str, mode: str) -> Array:
+    if kind == "Png" and mode == "LA":  # Pillow misses the transparent grey below 8 bits.
+        with _opened(path, kind) as image:
+            if image.mode != "P":
+                return _decode_deep(path, (image.height, image.width, 2))
+    with _opened(path, kind) as image:
+        image.load()
+        pixels = np.empty((image.height, image.width, len(mode)), np.uint8)
+        for top in range(0, image.height, _BAND):  # In bands, to spare two more whole copies.
+            band = image.crop((0, top, image.width, min(top + _BAND, image.height)))
+            converted = band.convert(mode if "A" not in mode else "RGBA").convert(mode)
+            pixels[top : top + _BAND] = np.atleast_3d(np.asarray(converted))
+    return pixels
+
+
+def _decode_deep(path: Path, shape: tuple[int, int, int]) -> Array:
+    import imagecodecs
+
+    return np.asarray(imagecodecs.png_decode(path.read_bytes())).reshape(shape)

@@ -1,0 +1,52 @@
+"""Uncompressed arrays in files. A memory map would count every page touched against the process."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ....stages.model import Array
+from .raster import Box, extent
+
+_SKIPPED_BYTES = 4096
+"""Reading past this much in each row is cheaper than seeking."""
+
+
+@dataclass(frozen=True)
+class RawArray:
+    """An array in C order that starts `offset` bytes into a file."""
+
+    path: Path
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __post_init__(self) -> None:
+        check_length(self.path, self.offset + math.prod(self.shape) * self.dtype.itemsize)
+
+    def read(self, box: Box) -> Array:
+        strides = [math.prod(self.shape[k + 1 :]) * self.dtype.itemsize for k in range(len(box))]
+        # Each run of bytes covers part of the dimension `split`, and all of the later ones.
+        split = len(box) - 1
+        while split and (self.shape[split] - extent(box)[split]) * strides[split] <= (
+            _SKIPPED_BYTES if strides[split - 1] > _SKIPPED_BYTES else strides[split - 1]
+        ):
+            split -= 1
+        block = np.empty((*extent(box[: split + 1]), *self.shape[split + 1 :]), self.dtype)
+        starts = np.array([self.offset + box[split].start * strides[split]])
+        for part, stride in zip(box[:split], strides, strict=False):
+            starts = (starts[:, None] + np.arange(part.start, part.stop) * stride).ravel()
+        runs = block.reshape(len(starts), -1).view(np.uint8)
+        with self.path.open("rb") as stream:
+            for start, run in zip(starts.tolist(), runs, strict=True):
+                stream.seek(start)
+                if stream.readinto(run.data) != len(run):
+                    raise EOFError("it ends before its last pixel")
+        return block[(slice(None),) * (split + 1) + box[split + 1 :]]
+
+
+def check_length(path: Path, needed: int) -> None:
+    if (size := path.stat().st_size) < needed:
+        raise EOFError(f"its header calls for {needed:,} bytes, but it has {size:,}")

@@ -1,0 +1,32 @@
+"""FITS. Astropy is an extra, because nothing else needs it."""
+
+from typing import Any
+
+from ....stages.errors import InputError
+from ..base.format import Format, on_call
+
+
+def astropy_fits(name: str) -> Any:
+    """The module `astropy.io.fits`, or a message that says how to install it for `name`."""
+    try:
+        from astropy.io import fits
+    except ImportError as error:
+        raise InputError(
+            f'{name} is a FITS file, which needs astropy: pip install "unsmear[fits]"'
+        ) from error
+    return fits
+
+
+FORMATS = (
+    Format(
+        "FITS",
+        (".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fit.gz"),
+        b"SIMPLE|\x1f\x8b",
+        on_call(__name__, "reading.open_fits"),
+        has_parts=True,
+        written_as=(".fits", ".fit", ".fts"),
+        write=on_call(__name__, "writing.write"),
+        require=astropy_fits,
+        keeps=("alpha", "sky"),
+    ),
+)

@@ -1,0 +1,190 @@
+"""FITS pictures and cubes. Rows keep their stored order, so sky coordinates stay valid."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ....stages.errors import InputError
+from ....stages.journal import notice, warn
+from ....stages.model import Array
+from ..base.cache import WHOLE
+from ..base.limits import check_decodable
+from ..base.metadata import Metadata, positive_pair
+from ..base.quiet import quietly
+from ..base.raster import Box, Location, Raster
+from ..base.raw import RawArray
+from . import astropy_fits
+
+_STORED = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_SPECTRAL = ("FREQ", "WAV", "AWAV", "VEL", "VRAD", "VOPT", "FELO", "ENER", "STOKES", "BAND", "CHAN")
+_SKY = ("RA--", "DEC-", "GLON", "GLAT", "ELON", "ELAT")
+
+
+@dataclass(frozen=True)
+class _Scaling:
+    """From stored to physical values: `zero + scale * stored`, or NaN where it is `blank`."""
+
+    stored: np.dtype[Any]
+    scale: float
+    zero: float
+    blank: int | None
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        size, signed = self.stored.itemsize, self.stored.kind == "i"
+        if self.stored.kind == "f":
+            return self.stored.newbyteorder("=")
+        if self.scale == 1 and self.blank is None:
+            if self.zero == 0:
+                return self.stored.newbyteorder("=")
+            if self.zero == (2 ** (8 * size - 1) if signed else -128):
+                return np.dtype(f"{'u' if signed else 'i'}{size}")
+        return np.dtype(np.float32 if size <= 2 else np.float64)
+
+    def __call__(self, stored: Array) -> Array:
+        values = stored.astype(self.dtype)
+        if self.dtype.kind != "f":
+            values += self.dtype.type(self.zero)  # It wraps around.
+            return values
+        values *= self.scale
+        values += self.zero
+        if self.blank is not None and self.stored.kind != "f":
+            values[stored == self.blank] = np.nan
+        return values
+
+
+def open_fits(location: Location) -> Raster:
+    fits = astropy_fits(location.name)
+    with _opened(location) as parts:
+        number = _choose(parts, location)
+        part = parts[number]
+        header, shape = part.header.copy(), tuple(part.shape)
+        if number and "NAXIS" in parts[0].header and not parts[0].header["NAXIS"]:
+            header.extend(parts[0].header, unique=True)  # The observation is described there.
+        stored = np.dtype(_STORED[header["BITPIX"]])
+        scaling = _Scaling(
+            stored, header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
+        )
+        place = parts.fileinfo(number)
+        packed = isinstance(part, fits.CompImageHDU) or bool(place["file"].compression)
+        axes, metadata = _axes_of(header, shape), _metadata_of(header, scaling)
+    held = math.prod(shape) * stored.itemsize if packed else 0
+    check_decodable(location.name, held)
+    if packed:
+        read = _unpacking(location, number)
+    else:
+        read = RawArray(location.path, place["datLoc"], shape, stored).read
+    if "BAYERPAT" in header and len(shape) == 2:
+        warn(f"{location.name} seems to be a colour camera's raw mosaic; debayer it first.")
+    if "s" in axes:
+        samples = shape[axes.index("s")]
+        metadata = metadata.but(colour=samples >= 3, alpha=samples in (2, 4))
+    return Raster(
+        lambda box: scaling(read(box)), shape, scaling.dtype, axes, metadata, held_bytes=held
+    )
+
+
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    fits = astropy_fits(location.name)
+    # Given a path, astropy leaves the file open when its header is faulty.
+    with (
+        quietly(),
+        location.path.open("rb") as stream,
+        fits.open(stream, memmap=False, do_not_scale_image_data=True, uint=False) as parts,
+    ):
+        yield parts
+
+
+def _unpacking(location: Location, number: int) -> Callable[[Box], Array]:
+    key = object()
+
+    def decode() -> Array:
+        with _opened(location) as parts:
+            return np.array(parts[number].data)
+
+    return lambda box: WHOLE.get(key, decode)[box]
+
+
+def _choose(parts: Any, location: Location) -> int:
+    pictures = {k: p.name for k, p in enumerate(parts) if p.is_image and len(p.shape) >= 2}
+    if not pictures:
+        raise InputError(f"{location.name} holds no picture, only tables, spectra or headers.")
+    listing = ", ".join(f"{number} {name}".strip() for number, name in pictures.items())
+    wanted = (location.part or "SCI").upper()
+    matches = [number for number, name in pictures.items() if wanted in (str(number), name)]
+    if location.part is not None and not matches:
+        raise InputError(f"{location.name}: the extensions that hold a picture are {listing}.")
+    number = (matches or list(pictures))[0]
+    if location.part is None and len(pictures) > 1:
+        other = next(k for k in pictures if k != number)
+        notice(
+            f"{location.name} has pictures in the extensions {listing}; number {number} is used. "
+            f'To choose another, write "{location.name}[{other}]".'
+        )
+    return number
+
+
+def _axes_of(header: Any, shape: tuple[int, ...]) -> str:
+    letters = ""
+    for number in range(len(shape), 2, -1):
+        kind = str(header.get(f"CTYPE{number}", "")).upper()
+        hints = " ".join(str(header.get(key, "")) for key in ("COLORSPC", "CSPACE", "PROGRAM"))
+        debayered = "BAYERPAT" in header or any(w in hints.upper() for w in ("RGB", "SIRIL"))
+        if kind.startswith(("RGB", "SAMPLE")) or (debayered and shape[-number] == 3 == number):
+            letters += "s"
+        elif kind.startswith(_SPECTRAL):
+            letters += "c"
+        else:
+            letters += {"TIME": "t", "UTC": "t", "Z": "z"}.get(kind, "p")
+    return letters + "yx"
+
+
+def _metadata_of(header: Any, scaling: _Scaling) -> Metadata:
+    ceiling = positive_pair(*[header.get("SATURATE")] * 2)
+    if ceiling is None and scaling.stored.kind != "f" and scaling.dtype.kind == "f":
+        ceiling = positive_pair(*[scaling.zero + scaling.scale * np.iinfo(scaling.stored).max] * 2)
+    names = [header.get(f"CHAN{number}") for number in range(1, header.get("NAXIS3", 0) + 1)[:999]]
+    metadata = Metadata(
+        fits_header=header.tostring(padding=False),
+        psf_layout=header.get("PSFLAYOT"),
+        ceiling=ceiling and ceiling[0],
+        channel_names=tuple(map(_unescaped, names)) if all(names) else (),
+    )
+    return _with_pixel_size(metadata, header)
+
+
+def _unescaped(text: object) -> str:
+    """A header is ASCII, so our writer spells other characters as Python does."""
+    return str(text).encode("ascii", "replace").decode("unicode_escape", "replace")
+
+
+def _with_pixel_size(metadata: Metadata, header: Any) -> Metadata:
+    rows, columns = [_step(header, axis) for axis in (2, 1)]
+    last = header["NAXIS"]
+    planes = header.get(f"CDELT{last}") if header.get(f"CTYPE{last}") == "Z" else None
+    unit = str(header.get("CUNIT1", "")).strip().lower()
+    if not unit and str(header.get("CTYPE1", "")).startswith(_SKY):
+        unit = "deg"
+    unit = {"deg": "degree", "arcsec": "arcsecond"}.get(unit, unit)
+    scale = next((header[key] for key in ("PIXSCALE", "SECPIX", "PIXELSCL") if key in header), None)
+    metadata = metadata.with_pixel_size(scale, scale, "arcsecond")
+    return metadata.with_pixel_size(rows, columns, unit, planes)
+
+
+def _step(header: Any, axis: int) -> float | None:
+    """The length of one pixel along an axis, in the header's world coordinates."""
+    try:
+        if f"CD{axis}_{axis}" in header or f"CD{3 - axis}_{axis}" in header:
+            return math.hypot(*(header.get(f"CD{k}_{axis}", 0) for k in (1, 2)))
+        if f"CDELT{axis}" not in header and f"PC{axis}_{axis}" not in header:
+            return None
+        return math.hypot(
+            *(header.get(f"CDELT{k}", 1) * header.get(f"PC{k}_{axis}", k == axis) for k in (1, 2))
+        )
+    except TypeError:
+        return None

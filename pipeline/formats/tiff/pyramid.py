@@ -1,0 +1,158 @@
+"""Streams pixels into a tiled TIFF, with halved copies in its sub-directories."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tifffile import TiffWriter
+
+from ....stages.model import Array
+from ..base.format import Pixels
+from ..base.halving import halved
+from ..base.metadata import Metadata
+from ..base.raw import RawArray
+from .exif import append_exif, exif_tags
+
+_TILE = 512
+_BLOCK_BYTES = 32 * 2**20
+_BIGTIFF_FROM = 2**31
+
+
+@dataclass(frozen=True)
+class Layout:
+    shape: tuple[int, ...]
+    """As readers will see it: pages, rows, columns, samples."""
+    samples: int
+    """The channels that one page interleaves."""
+    description: dict[str, Any]
+    ome: bool
+    pyramid: bool
+    dtype: str | None = None
+
+
+class _Level:
+    """A halved copy (c, y, x). It waits in a file, filled while the level above is written."""
+
+    def __init__(self, path: Path, above: Pixels) -> None:
+        channels, rows, columns = above.shape
+        self.shape, self.dtype = (channels, -(-rows // 2), -(-columns // 2)), above.dtype
+        with path.open("wb") as stream:
+            stream.truncate(math.prod(self.shape) * self.dtype.itemsize)
+        self._raw = RawArray(path, 0, self.shape, self.dtype)
+
+    def __getitem__(self, box: tuple[slice, ...]) -> Array:
+        return self._raw.read(box)
+
+    def take(self, block: Array, channel: int, top: int, left: int) -> None:
+        _, rows, columns = self.shape
+        with self._raw.path.open("r+b") as stream:
+            for number, plane in enumerate(halved(block), start=channel):
+                for row, line in enumerate(plane, start=number * rows + top // 2):
+                    stream.seek((row * columns + left // 2) * self.dtype.itemsize)
+                    stream.write(line.tobytes())
+
+
+def write_pyramid(
+    path: Path, pixels: Pixels, metadata: Metadata, layout: Layout, workers: int
+) -> None:
+    halvings = math.ceil(math.log2(max(*pixels.shape[1:], _TILE) / _TILE)) if layout.pyramid else 0
+    dtype = np.dtype(layout.dtype or pixels.dtype)
+    big = math.prod(pixels.shape) * dtype.itemsize > _BIGTIFF_FROM or layout.pyramid
+    common = _sample_options(metadata, layout.samples) | _compression(dtype, halvings, workers)
+    with (
+        tempfile.TemporaryDirectory(dir=path.parent, prefix=f"{path.name}-") as scratch,
+        TiffWriter(path, bigtiff=big, ome=layout.ome, byteorder="<") as tiff,
+    ):
+        first = _notes(metadata) | {"subifds": halvings or None, "metadata": layout.description}
+        axes = None if layout.ome else {"axes": layout.description["axes"]}
+        reduced: dict[str, Any] = {"subfiletype": 1, "metadata": axes}
+        level = pixels
+        for depth in range(halvings + 1):
+            below = _Level(Path(scratch, str(depth)), level) if depth < halvings else None
+            tile = _tile_shape(level)
+            tiff.write(
+                (t.astype(dtype, copy=False) for t in _tiles(level, layout.samples, tile, below)),
+                shape=_shape_at(layout, level),
+                dtype=dtype,
+                tile=tile,
+                **common,
+                **(reduced if depth else first),
+            )
+            level = below or level
+    if metadata.exif:
+        append_exif(path, metadata.exif)
+
+
+def _shape_at(layout: Layout, level: Pixels) -> tuple[int, ...]:
+    samples = (layout.samples,) if layout.samples > 1 else ()
+    return (*layout.shape[: -2 - len(samples)], *level.shape[1:], *samples)
+
+
+def _tile_shape(level: Pixels) -> tuple[int, int]:
+    """Multiples of 16, as TIFF demands, that leave little padding at the edges."""
+    counts = np.ceil(np.divide(level.shape[1:], _TILE))
+    rows, columns = (16 * math.ceil(side / 16) for side in level.shape[1:] / counts)
+    return rows, columns
+
+
+def _sample_options(metadata: Metadata, samples: int) -> dict[str, Any]:
+    extra = ["unspecified"] * (samples - (3 if metadata.colour else 1))
+    if metadata.alpha:
+        extra[-1] = "assocalpha" if metadata.premultiplied else "unassalpha"
+    return {
+        "photometric": "rgb" if metadata.colour else "minisblack",
+        "planarconfig": "contig" if samples > 1 else None,
+        "extrasamples": extra or None,
+    }
+
+
+def _compression(dtype: np.dtype[Any], halvings: int, workers: int) -> dict[str, Any]:
+    """Deflate saves little on one restored picture and takes long; on a scan the disk counts."""
+    if not halvings:
+        return {}
+    return {
+        "compression": "zlib",
+        "compressionargs": {"level": 1},
+        "predictor": dtype.kind in "ui" and dtype.itemsize <= 4,
+        "maxworkers": workers,
+        "buffersize": _BLOCK_BYTES // 2,
+    }
+
+
+def _notes(metadata: Metadata) -> dict[str, Any]:
+    tags = exif_tags(metadata.exif) if metadata.exif else []
+    for code, kind, value in metadata.geotiff:
+        numbers = value if isinstance(value, str) or kind == 12 else tuple(map(int, value))
+        tags.append((code, kind, len(value), numbers, True))
+    notes = {"software": "unsmear", "iccprofile": metadata.icc, "extratags": tags}
+    dpi = metadata.dots_per_inch()
+    if dpi is None or not 1e-6 < min(dpi) <= max(dpi) < 2**31:
+        return notes
+    unit, per_inch = ("centimeter", 2.54) if metadata.pixel_size_in("inch") else ("inch", 1)
+    return notes | {"resolution": (dpi[1] / per_inch, dpi[0] / per_inch), "resolutionunit": unit}
+
+
+def _tiles(
+    level: Pixels, samples: int, tile: tuple[int, int], below: _Level | None
+) -> Iterator[Array]:
+    """The tiles (y, x, samples) of every page in turn, read in blocks of bounded size."""
+    channels, rows, columns = level.shape
+    width = tile[1] * max(
+        1, _BLOCK_BYTES // 4 // (math.prod(tile) * samples * level.dtype.itemsize)
+    )
+    for channel in range(0, channels, samples):
+        for top in range(0, rows, tile[0]):
+            for left in range(0, columns, width):
+                down, across = (
+                    slice(top, min(top + tile[0], rows)),
+                    slice(left, min(left + width, columns)),
+                )
+                block = np.asarray(level[slice(channel, channel + samples), down, across])
+                if below is not None:
+                    below.take(block, channel, top, left)
+                for start in range(0, block.shape[2], tile[1]):
+                    yield np.moveaxis(block[:, :, start : start + tile[1]], 0, -1)

@@ -1,0 +1,7 @@
+"""Zarr, whose files are folders."""
+
+from ..base.format import Format, on_call
+
+FORMATS = (
+    Format("Zarr", (".zarr",), rb"\Z", on_call(__name__, "reading.open_zarr"), has_parts=True),
+)

@@ -1,0 +1,1 @@
+"""Frames, masks and PSFs, from users' files and arrays."""

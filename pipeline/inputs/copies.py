@@ -1,0 +1,72 @@
+"""Copies into Zarr, made once, of frames that cannot be read by window or kept in memory."""
+
+import shutil
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+import numpy as np
+
+from ...stages.model import Array, Source
+from ..formats.base.cache import WHOLE
+
+_CHUNK = 512
+_BAND_BYTES = 64 * 2**20
+_one_at_a_time = Lock()
+
+
+@dataclass(frozen=True)
+class CopiedSource:
+    """Reads from a copy at `store`, which the first read makes."""
+
+    original: Source
+    store: Path
+
+    @property
+    def name(self) -> str:
+        return self.original.name
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.original.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.original.dtype
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        import zarr
+
+        if not self.store.exists():
+            with _one_at_a_time:  # So that only one whole picture is in memory.
+                if not self.store.exists():
+                    _publish(self.original, self.store)
+        return np.asarray(zarr.open_array(self.store, mode="r")[:, rows, columns])
+
+
+def _publish(source: Source, store: Path) -> None:
+    store.parent.mkdir(parents=True, exist_ok=True)
+    draft = Path(tempfile.mkdtemp(dir=store.parent, suffix=".partial"))
+    try:
+        _copy(source, draft / "copy")
+        (draft / "copy").rename(store)
+    except OSError:
+        if not store.exists():  # Else another process was quicker.
+            raise
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+        WHOLE.clear()
+
+
+def _copy(source: Source, store: Path) -> None:
+    import zarr
+
+    channels, rows, columns = source.shape
+    band = int(np.clip(_BAND_BYTES // (channels * columns * source.dtype.itemsize), 16, _CHUNK))
+    chunks = (channels, band, _CHUNK * _CHUNK // band)
+    copy = zarr.create_array(store, shape=source.shape, dtype=source.dtype, chunks=chunks)
+    for top in range(0, rows, band):
+        part = slice(top, min(top + band, rows))
+        copy[:, part] = source.read(part, slice(0, columns))

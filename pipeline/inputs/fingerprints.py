@@ -1,0 +1,46 @@
+"""Telling whether an input has changed. Stores keep these digests, so they must stay the same."""
+
+import hashlib
+import os
+from pathlib import Path
+
+from ...stages.errors import InputError
+from ..formats.base.raster import Location, blaming
+from .items import Item, expand
+
+_SAMPLED_BYTES = 2**16
+
+
+def fingerprint(item: "Item | Location") -> str:
+    """A digest that changes when the input does. Of a file, only the two ends are read."""
+    digest = hashlib.sha256()
+    for entry in [item] if isinstance(item, Location) else expand([item]):
+        if isinstance(entry, Location):
+            with blaming(entry.name):
+                digest.update(ascii((entry.path.name, entry.part)).encode() + _state_of(entry.path))
+        else:
+            from dask.tokenize import tokenize
+
+            digest.update(tokenize(entry).encode())
+    return digest.hexdigest()[:32]
+
+
+def _state_of(path: Path) -> bytes:
+    if path.is_dir():
+        digest = hashlib.sha256()
+        for folder, subfolders, names in os.walk(path):
+            subfolders.sort()
+            for file in (Path(folder, name) for name in sorted(names)):
+                digest.update(os.fsencode(file.name) + _size_and_time(file))
+        return digest.digest()
+    if not path.is_file():
+        raise InputError(f"{path} is not a regular file.")
+    with path.open("rb") as stream:
+        start = stream.read(_SAMPLED_BYTES)
+        stream.seek(max(0, path.stat().st_size - _SAMPLED_BYTES))
+        return _size_and_time(path) + start + stream.read()
+
+
+def _size_and_time(path: Path) -> bytes:
+    status = path.stat()
+    return f"{status.st_size} {status.st_mtime_ns};".encode()

@@ -1,0 +1,71 @@
+"""One opened input, whether it is a file or an array."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...stages.errors import InputError
+from ..formats.base.arrays import open_array
+from ..formats.base.raster import Location, Raster
+from .axes import length, named, relabelled, unnamed
+from .fingerprints import fingerprint
+from .opening import open_file
+from .sources import RasterSource, Stored, upright_shape, with_upright_sizes
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A raster whose rows and columns are known, and the way to open it in another process."""
+
+    name: str
+    raster: Raster
+    origin: Stored | Raster
+    fingerprint: str
+
+    @property
+    def frame_count(self) -> int:
+        return length(self.raster, "t")
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return upright_shape(self.raster)
+
+    def naming_the_rest(self, letter: str) -> "Picture":
+        """Give its one unnamed dimension a letter."""
+        (position,) = unnamed(self.raster)
+        axes = self.raster.axes.replace("t", "?") if letter == "t" else self.raster.axes
+        return replace(
+            self, raster=relabelled(self.raster, axes[:position] + letter + axes[position + 1 :])
+        )
+
+    def frames(self) -> list[RasterSource]:
+        dtype, count = _sample_type(self.raster.dtype, self.name), self.frame_count
+        names = [f"{self.name}, frame {k + 1}" for k in range(count)] if count > 1 else [self.name]
+        return [
+            RasterSource(self.origin, name, self.shape, dtype, self.raster.axes, frame)
+            for frame, name in enumerate(names)
+        ]
+
+    def alpha(self) -> RasterSource | None:
+        """Of the first frame."""
+        if not self.raster.metadata.alpha:
+            return None
+        channels, rows, columns = self.shape
+        return replace(self.frames()[0], shape=(1, rows, columns), first_channel=channels)
+
+
+def open_picture(entry: Any, array_name: str, axes: str | None = None) -> Picture:
+    """Read the header of a location, or look at an array."""
+    if isinstance(entry, Location):
+        stored = Stored(entry, fingerprint(entry))
+        raster = with_upright_sizes(named(open_file(entry), entry.name, axes))
+        return Picture(entry.name, raster, stored, stored.fingerprint)
+    raster = open_array(entry, array_name)
+    return Picture(array_name, named(raster, array_name, axes), raster, fingerprint(entry))
+
+
+def _sample_type(dtype: np.dtype[Any], name: str) -> np.dtype[Any]:
+    if dtype.kind not in "buif":
+        raise InputError(f"{name} holds samples of type {dtype}; a picture needs real numbers.")
+    return np.dtype(np.uint8) if dtype.kind == "b" else dtype.newbyteorder("=")

@@ -1,0 +1,183 @@
+"""Reads given PSFs: measured ones, saved ones, and those of an earlier result."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ....stages.errors import InputError
+from ....stages.journal import notice
+from ....stages.model import Array, Psfs, centres_of, label_psfs
+from ....stages.model.ports import PSFS
+from ...formats.base.limits import MAX_PSF_SAMPLES, MAX_PSF_SIDE
+from ...formats.base.raster import Location, blaming
+from ...formats.zarr.state import finished_state, read_state
+from ..axes import ambiguity, length, relabelled, unnamed
+from ..items import Item, expand
+from ..pictures import Picture, open_picture
+from ..stack import Stack
+from .cleaning import cleaned, resampled
+from .layout import PsfLayout
+
+
+def read_psfs(items: Sequence[Item], stack: Stack) -> Psfs:
+    """PSFs for every frame, from one input for all frames or one for each."""
+    given = [_read(entry, f"array {k}", stack) for k, entry in enumerate(expand(items), start=1)]
+    frames, channels, planes = len(stack.sources), stack.shape[0], stack.metadata.planes
+    if not given:
+        raise InputError("No PSF was given.")
+    if any(not np.array_equal(centres_of(psfs), centres_of(given[0])) for psfs in given):
+        raise InputError("The PSFs of all frames must be fields on the same grid, or none a field.")
+    radius = max(psfs.sizes["dy"] for psfs in given) // 2
+    kernels = np.concatenate(
+        [_widened(psfs, radius, max(p.sizes["c"] for p in given)) for psfs in given], 1
+    )
+    if frames == 1 and kernels.shape[1:3] == (channels // planes, 1) and channels > planes:
+        kernels = np.tile(kernels.swapaxes(1, 2), (1, 1, planes, 1, 1))  # One for each channel.
+    if kernels.shape[1] not in (1, frames):
+        raise InputError(
+            f"There are {kernels.shape[1]} PSFs for {frames} frame{'s' * (frames > 1)}. Give one "
+            "PSF for all frames, or one for each."
+        )
+    if kernels.shape[1] < frames:
+        notice(
+            f"One PSF is given, so all {frames} frames are taken to have the same blur. "
+            "If theirs differ, give --psf once for each frame."
+        )
+    return label_psfs(np.repeat(kernels, frames // kernels.shape[1], axis=1), centres_of(given[0]))
+
+
+def _widened(psfs: Psfs, radius: int, channels: int) -> Array:
+    margin = radius - psfs.sizes["dy"] // 2
+    kernels = np.pad(psfs.values, [(0, 0)] * 3 + [(margin, margin)] * 2)
+    return np.repeat(kernels, channels // psfs.sizes["c"], axis=2)
+
+
+def _read(entry: Any, array_name: str, stack: Stack) -> Psfs:
+    if isinstance(entry, xr.DataArray) and set(entry.dims) == set(PSFS.dims):
+        return _from_result(entry, array_name, stack.shape[1:], stack)
+    picture = open_picture(entry, array_name)
+    if isinstance(entry, Location) and read_state(entry.path):
+        return _from_store(entry, picture.shape[1:], stack)
+    name, metadata = picture.name, picture.raster.metadata
+    if metadata.psf_layout is None:
+        kernels, centres = cleaned(_measured(picture, stack), name), None
+    else:
+        layout = PsfLayout.parse(metadata.psf_layout, name)
+        layout.check_fits(stack, name)
+        kernels = _normalised(_saved(picture, layout), name)
+        centres = np.array(layout.centres) if len(layout.centres) > 1 else None
+    kernels = resampled(kernels, name, metadata, stack.metadata)
+    return label_psfs(_fitted(kernels, name, stack), centres)
+
+
+def _from_store(place: Location, size: tuple[int, int], stack: Stack) -> Psfs:
+    count = len(finished_state(place.path)["record"]["frames"])
+    with blaming(place.name), xr.open_zarr(place.path, chunks=None, consolidated=False) as store:
+        return _from_result(store["psf"].load(), place.name, size, stack, count)
+
+
+def _from_result(
+    psfs: Psfs, name: str, size: tuple[int, int], stack: Stack, frame_count: int | None = None
+) -> Psfs:
+    """The `psf` of an earlier result of this `size`. Its alpha, if any, has a point for a PSF."""
+    psfs = psfs.transpose(*PSFS.dims)
+    centres, frames = centres_of(psfs), psfs["frame"].values.tolist()
+    layout = PsfLayout(
+        picture_shape=size,
+        centres=centres.tolist(),
+        frames=frames,
+        frame_count=frame_count or max(frames) + 1,
+    )
+    layout.check_fits(stack, name)
+    kernels = _normalised(psfs.values, name)
+    if kernels.shape[2] == stack.shape[0] + 1 and (kernels[:, :, -1].max(axis=(2, 3)) == 1).all():
+        kernels = kernels[:, :, :-1]
+    return label_psfs(_fitted(kernels, name, stack), centres if len(centres) > 1 else None)
+
+
+def _normalised(kernels: Array, name: str) -> Array:
+    sums = kernels.sum(axis=(-2, -1), keepdims=True, dtype=np.float64)
+    if not (np.isfinite(sums).all() and (sums > 0).all()):
+        raise InputError(f"The PSF {name} has a kernel that is empty, NaN or infinite.")
+    return np.asarray(kernels / sums)
+
+
+def _pixels(picture: Picture, side_limit: float = MAX_PSF_SIDE) -> Array:
+    """All of a PSF file, as (frame, c, dy, dx)."""
+    _, rows, columns = picture.shape
+    samples = math.prod(picture.raster.shape)
+    if samples == 0:
+        raise InputError(f"The PSF {picture.name} is empty.")
+    if max(rows, columns) > side_limit or samples > MAX_PSF_SAMPLES:
+        raise InputError(
+            f"The PSF {picture.name} is {columns} × {rows} pixels, with {samples:,} values; the "
+            f"limits are {MAX_PSF_SIDE} a side and {MAX_PSF_SAMPLES:,} values."
+        )
+    whole = slice(0, rows), slice(0, columns)
+    pixels = np.stack([frame.read(*whole) for frame in picture.frames()])
+    alpha = picture.alpha()
+    return pixels if alpha is None else pixels * alpha.read(*whole).astype(np.float64)
+
+
+def _measured(picture: Picture, stack: Stack) -> Array:
+    """The kernels (1, frame, c, dy, dx) of an ordinary picture or stack."""
+    if len(unnamed(picture.raster)) > (picture.frame_count == 1):
+        raise ambiguity(picture.raster, f"The PSF {picture.name}")
+    if picture.raster.doubtful_colour:
+        picture = replace(picture, raster=relabelled(picture.raster, "pyx"))
+    if unnamed(picture.raster):
+        count, channels = length(picture.raster, "p?"), stack.shape[0] // stack.metadata.planes
+        per_channel = count == channels != len(stack.sources) and picture.shape[0] == 1
+        picture = picture.naming_the_rest("c" if per_channel else "t")
+    kernels, planes = _pixels(picture), picture.raster.metadata.planes
+    if picture.raster.metadata.colour and stack.shape[0] == 1:
+        kernels = kernels.mean(axis=1, keepdims=True)
+    if planes > 1:
+        by_plane = kernels.reshape(len(kernels), planes, -1, *kernels.shape[2:])
+        sharpest = int(np.nan_to_num(by_plane).max(axis=(0, 2, 3, 4)).argmax())
+        notice(
+            f"The PSF {picture.name} is a z-stack; its brightest plane, {sharpest + 1}, is used."
+        )
+        kernels = by_plane[:, sharpest]
+    return kernels[None]
+
+
+def _saved(picture: Picture, layout: PsfLayout) -> Array:
+    """The kernels (patch, frame, c, dy, dx) of a file that states its layout."""
+    if unnamed(picture.raster):
+        picture = picture.naming_the_rest("t")
+    pixels, count = _pixels(picture, side_limit=math.inf), math.prod(layout.shape)
+    if pixels.shape[:2] == (1, 1) and count > 1:  # A sheet, with a row for each patch.
+        side = pixels.shape[2] // layout.shape[0]
+        if pixels.size == count * side * side:
+            pixels = pixels.reshape(layout.shape[0], side, -1, side).swapaxes(1, 2)
+    if math.prod(pixels.shape[:2]) != count or max(pixels.shape[2:]) > MAX_PSF_SIDE:
+        raise InputError(
+            f"The PSF {picture.name} should hold {count} kernels of at most {MAX_PSF_SIDE} pixels "
+            f"a side, but has the shape {picture.raster.shape}."
+        )
+    return pixels.reshape(*layout.shape, *pixels.shape[2:])
+
+
+def _fitted(kernels: Array, name: str, stack: Stack) -> Array:
+    """Check the kernels against the picture, and repeat a channel's kernel for all its planes."""
+    channels, rows, columns = stack.shape
+    height, width = kernels.shape[-2:]
+    if height > rows or width > columns:
+        raise InputError(
+            f"The PSF {name} ({width} × {height}) is larger than the picture ({columns} × {rows})."
+        )
+    if (kernels == kernels[:, :, :1]).all():
+        return kernels[:, :, :1]
+    if kernels.shape[2] == channels:
+        return kernels
+    if kernels.shape[2] * stack.metadata.planes != channels:
+        raise InputError(
+            f"The PSF {name} has {kernels.shape[2]} channels, but the picture has "
+            f"{channels // stack.metadata.planes}. Give one PSF for all channels, or one for each."
+        )
+    return np.tile(kernels, (1, 1, stack.metadata.planes, 1, 1))

@@ -1,0 +1,201 @@
+"""Gathers the frames of one restoration from files, folders, stacks and arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...stages.errors import InputError
+from ...stages.journal import notice, warn
+from ...stages.model import Source
+from ...stages.model.inputs import Stated
+from ..formats.base.cache import STRIPS, WHOLE
+from ..formats.base.limits import check_frame_count, check_shape
+from ..formats.base.metadata import Metadata
+from ..formats.base.raster import Location
+from .axes import ambiguity, length, suggestion, unnamed
+from .copies import CopiedSource
+from .fingerprints import fingerprint
+from .items import Item, expand
+from .pictures import Picture, open_picture
+from .sources import RasterSource, Stored
+
+# A decoder's own buffer lives beside the array that it fills.
+_DECODING_OVERHEAD = 1.5
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The frames, with what the first one's file says about them."""
+
+    sources: tuple[Source, ...]
+    alpha: Source | None
+    metadata: Metadata
+    paths: tuple[Path, ...]
+    fingerprints: tuple[str, ...]
+    held_bytes: int
+    """The most memory that reading takes in one process, beside the windows themselves."""
+    copied_bytes: int
+    """The most disk that copies take under the scratch folder."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.sources[0].shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.sources[0].dtype
+
+    @property
+    def colour(self) -> bool:
+        return self.metadata.colour
+
+    @property
+    def stated(self) -> Stated:
+        return Stated(self.metadata.tone_curve, self.metadata.lossy, self.metadata.ceiling)
+
+
+def open_frames(
+    items: Sequence[Item], axes: str | None = None, scratch: Path | None = None
+) -> Stack:
+    """Read the inputs' headers, and no pixels.
+
+    `axes` names the dimensions of every input. Frames that cannot be read by window and do not
+    fit in memory are copied into Zarr under `scratch` when they are first read.
+    """
+    pictures = _opened(expand(items), axes)
+    check_frame_count("The input", sum(picture.frame_count for picture in pictures))
+    _check_alike(pictures)
+    _explain_planes(pictures[0])
+    copied = _to_copy(pictures) if scratch else []
+    folders = [
+        scratch / f"input-{number}" if scratch and any(picture is p for p in copied) else None
+        for number, picture in enumerate(pictures)
+    ]
+    sources = [
+        _placed(frame, picture, folder)
+        for picture, folder in zip(pictures, folders, strict=True)
+        for frame in picture.frames()
+    ]
+    alpha = pictures[0].alpha()
+    companions = [path for picture in pictures for path in picture.raster.companions]
+    paths = [p.origin.location.path for p in pictures if isinstance(p.origin, Stored)]
+    return Stack(
+        sources=tuple(sources),
+        alpha=alpha and _placed(alpha, pictures[0], folders[0]),
+        metadata=pictures[0].raster.metadata,
+        paths=(*paths, *companions),
+        fingerprints=(*(p.fingerprint for p in pictures), *map(fingerprint, companions)),
+        held_bytes=_held_bytes(pictures, bool(copied)),
+        copied_bytes=sum(length(p.raster, "tzcsyx") * p.raster.dtype.itemsize for p in copied),
+    )
+
+
+def _opened(entries: list[Any], axes: str | None) -> list[Picture]:
+    if not entries:
+        raise InputError("There is no picture to restore.")
+    check_frame_count("The input", len(entries))
+    pictures: list[Picture] = []
+    companions: set[Path] = set()
+    for number, entry in enumerate(entries, start=1):
+        if isinstance(entry, Location) and entry.path.resolve() in companions:
+            continue
+        picture = open_picture(entry, f"array {number}", axes)
+        picture = _settled(picture, alone=len(entries) == 1)
+        check_shape(picture.name, picture.frame_count, picture.shape)
+        pictures.append(picture)
+        companions.update(picture.raster.companions)
+    return pictures
+
+
+def _settled(picture: Picture, alone: bool) -> Picture:
+    """Name the dimension that the file leaves open, where that is safe."""
+    raster, open_ended = picture.raster, unnamed(picture.raster)
+    if raster.doubtful_colour and raster.metadata.colour:
+        notice(
+            f"{picture.name} is taken as one colour picture. If its layers are frames, say so "
+            "with --axes tyx; if they are channels, with --axes cyx."
+        )
+    if not open_ended:
+        return picture
+    if len(open_ended) > 1:
+        raise ambiguity(raster, picture.name)
+    paged, has_channels = raster.axes[open_ended[0]] == "p", length(raster, "cs") > 1
+    if picture.frame_count == 1 and (paged or has_channels):
+        other = "z-planes" if has_channels else "channels"
+        notice(
+            f"{picture.name} is taken as {raster.shape[open_ended[0]]} frames of one scene. If "
+            f"they are {other}, say so with {suggestion(raster, other[0])}."
+        )
+        return picture.naming_the_rest("t")
+    if alone or has_channels:
+        raise ambiguity(raster, picture.name)
+    return picture.naming_the_rest("c")  # Each of several arrays is one frame.
+
+
+def _check_alike(pictures: list[Picture]) -> None:
+    first = pictures[0]
+    names = first.raster.metadata.channel_names
+    for other in pictures[1:]:
+        if _channels_of(other) != _channels_of(first):
+            raise InputError(
+                f"{other.name} has {_channels_of(other)}, but {first.name} has "
+                f"{_channels_of(first)}. All frames need the same channels."
+            )
+        other_names = other.raster.metadata.channel_names
+        if names and other_names and other_names != names:
+            warn(
+                f"{other.name} has the channels {', '.join(other_names)}, but {first.name} has "
+                f"{', '.join(names)}. They are merged as frames of one picture; if they are "
+                "different channels, restore them one at a time."
+            )
+
+
+def _channels_of(picture: Picture) -> str:
+    planes = picture.raster.metadata.planes
+    channels = picture.shape[0] // planes
+    words = "1 channel" if channels == 1 else f"{channels} channels"
+    return words if planes == 1 else f"{planes} planes of {words}"
+
+
+def _explain_planes(picture: Picture) -> None:
+    raster = picture.raster
+    if raster.metadata.planes > 1:
+        message = (
+            f"{picture.name} is a z-stack of {raster.metadata.planes} planes. Each is restored on "
+            "its own, in 2-D: light from other planes is not removed."
+        )
+        if picture.frame_count == 1:
+            option = suggestion(raster, "").replace("z", "t")
+            message += f" If they are frames of one scene, say so with {option}."
+        notice(message)
+
+
+def _to_copy(pictures: list[Picture]) -> list[Picture]:
+    overflow = sum(picture.raster.held_bytes for picture in pictures) > WHOLE.capacity
+    copied = [p for p in pictures if p.raster.wasteful or (overflow and p.raster.held_bytes)]
+    if copied:
+        others = f" and {len(copied) - 1} more" if len(copied) > 1 else ""
+        notice(
+            f"{copied[0].name}{others} cannot be read by window, so a temporary copy is made in "
+            "Zarr. Tiled TIFF and Zarr need none."
+        )
+    return copied
+
+
+def _placed(source: RasterSource, picture: Picture, scratch: Path | None) -> Source:
+    if scratch is None:
+        return source
+    name = f"{picture.fingerprint}-{source.axes}-{source.frame}-{source.first_channel}"
+    return CopiedSource(source, scratch.absolute() / f"{name.replace('?', '_')}.zarr")
+
+
+def _held_bytes(pictures: list[Picture], copying: bool) -> int:
+    sizes = [picture.raster.held_bytes for picture in pictures]
+    kept = sum(sizes)
+    if kept > WHOLE.capacity:
+        kept = max(sizes) if copying else max(WHOLE.capacity, *sizes)
+    strips = min(STRIPS.capacity, sum(picture.raster.strip_bytes for picture in pictures))
+    return int(kept + _DECODING_OVERHEAD * max(sizes) + strips)

@@ -1,0 +1,1 @@
+"""The store, the files and the arrays that a run gives."""

@@ -1,0 +1,108 @@
+"""Guarding the paths that a run writes to."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ...stages.errors import InputError
+from ..inputs.items import paths_of
+from ..inputs.job import Job, Setup
+from .pictures import check_output
+from .psfs import check_psf_output
+
+MAX_NAME_BYTES = 240
+"""File systems allow 255, and the names of the lock and the work folder are longer."""
+
+
+def work_folder(out: Path) -> Path:
+    """A hidden folder beside the output, for what a run needs only until it ends."""
+    return _beside(out, "unsmear")
+
+
+def scratch_folder(out: Path) -> Path:
+    return work_folder(out) / "scratch"
+
+
+def check_outputs(setup: Setup) -> None:
+    """Refuse, before any work, outputs that cannot be written or would destroy something."""
+    job = setup.job
+    if len({path.resolve() for path in job.outputs}) < len(job.outputs):
+        raise InputError("the result, the PSFs and the report each need a path of their own.")
+    for path in job.outputs:
+        _check_spares_inputs(path, setup)
+        if path is not job.out or not job.to_store:
+            check_replaceable(path, job.overwrite)
+    if job.out and not job.to_store:
+        check_output(job.out, setup.stack)
+    if job.save_psf:
+        check_psf_output(job.save_psf)
+    if job.report and job.report.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{job.report}: a report's name must end in .html.")
+
+
+def check_folders(job: Job) -> None:
+    for path in job.outputs:
+        if not path.name or path.name == "..":
+            raise InputError(f"{path}: is a folder. Name a file, such as {path / 'sharp.tif'}.")
+        if len(os.fsencode(path.name)) > MAX_NAME_BYTES:
+            raise InputError(f"{path}: the name is too long; the limit is {MAX_NAME_BYTES} bytes.")
+        if not path.parent.is_dir():
+            raise InputError(f"{path}: the folder {path.parent} does not exist.")
+        if not os.access(path.parent, os.W_OK):
+            raise InputError(f"{path}: the folder {path.parent} is not writable.")
+
+
+def check_replaceable(file: Path, overwrite: bool) -> None:
+    if file.is_dir():
+        raise InputError(f"{file}: is a folder. Name a file, such as {file / 'sharp.tif'}.")
+    if os.path.lexists(file) and not overwrite:
+        raise InputError(f"{file}: exists. Choose another name, or replace it with --overwrite.")
+
+
+@contextmanager
+def claim(out: Path) -> Iterator[Path]:
+    """Keep other runs off an output, and give the lock's file.
+
+    The system drops the lock when its process dies, so a killed run blocks nobody.
+    """
+    file = _beside(out, "lock")
+    lock = FileLock(file)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"{out}: another run is writing it.") from None
+    except OSError as error:
+        raise InputError(f"{out}: cannot be written: {error.strerror}.") from error
+    try:
+        yield file
+    finally:
+        with suppress(OSError):  # Windows removes it on release instead
+            file.unlink()
+        lock.release()
+
+
+def remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def _beside(out: Path, suffix: str) -> Path:
+    """Links are followed, so that this is on the output's disk and the same for all its names."""
+    target = out.resolve()
+    return target.with_name(f".{target.name}.{suffix}")
+
+
+def _check_spares_inputs(path: Path, setup: Setup) -> None:
+    job, target = setup.job, path.resolve()
+    graph = [Path(job.graph)] if job.graph else []
+    for source in (*setup.read_by_workers, *paths_of(job.psf), *graph):
+        same = target.exists() and source.exists() and target.samefile(source)
+        if same or source.resolve().is_relative_to(target):
+            raise InputError(f"{path}: writing it would destroy the input {source}.")
+        if target.is_relative_to(source.resolve()):
+            raise InputError(f"{path}: lies inside the input {source}.")
+    if job.out and path is not job.out and target.is_relative_to(job.out.resolve()):
+        raise InputError(f"{path}: lies inside the result {job.out}.")

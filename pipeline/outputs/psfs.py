@@ -1,0 +1,68 @@
+"""Saves PSFs in a form that reads back."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...stages.errors import InputError
+from ...stages.model import Array, Psfs, centres_of
+from ...stages.model.ports import PSFS
+from ..formats.base.atomic import replacing
+from ..formats.base.metadata import Metadata
+from ..formats.fits import astropy_fits
+from ..inputs.psfs.layout import PsfLayout
+from ..inputs.stack import Stack
+from .pictures import write_picture
+
+
+def check_psf_output(path: Path) -> None:
+    suffix = path.suffix.lower()
+    if suffix not in (".tif", ".tiff", ".fits", ".png") or ".ome." in path.name.lower():
+        raise InputError(f"{path}: the name for the PSFs must end in .tif, .fits or .png.")
+    if suffix == ".fits":
+        astropy_fits(str(path))
+
+
+def write_psfs(path: Path, psfs: Psfs, stack: Stack) -> None:
+    """Save PSFs with their layout: a page for each kernel, or in PNG one sheet of them all."""
+    check_psf_output(path)
+    layout = PsfLayout(
+        picture_shape=stack.shape[1:],
+        centres=centres_of(psfs).tolist(),
+        frames=psfs["frame"].values.tolist(),
+        frame_count=len(stack.sources),
+        channels=psfs.sizes["c"],
+    )
+    metadata = Metadata(
+        pixel_size=stack.metadata.pixel_size,
+        unit=stack.metadata.unit,
+        psf_layout=layout.model_dump_json(),
+    )
+    kernels = psfs.transpose(*PSFS.dims).values.astype(np.float32)
+    pages = kernels.reshape(-1, *kernels.shape[-2:])
+    if path.suffix.lower() == ".png":
+        write_picture(path, _sheet(pages, len(kernels)), metadata)
+    elif path.suffix.lower() == ".fits":
+        write_picture(path, pages, metadata)
+    else:
+        _write_pages(path, pages, metadata)
+
+
+def _sheet(pages: Array, rows: int) -> Array:
+    side = pages.shape[-1]
+    levels: Array = np.rint(65535 * pages.clip(0) / pages.max(axis=(1, 2), keepdims=True))
+    return (
+        levels.astype(np.uint16)
+        .reshape(rows, -1, side, side)
+        .swapaxes(1, 2)
+        .reshape(1, rows * side, -1)
+    )
+
+
+def _write_pages(path: Path, pages: Array, metadata: Metadata) -> None:
+    import tifffile
+
+    with replacing(path) as draft:
+        pixels = pages[0] if len(pages) == 1 else pages
+        notes = {"unsmear": metadata.to_json()}
+        tifffile.imwrite(draft, pixels, photometric="minisblack", metadata=notes)

@@ -1,0 +1,98 @@
+"""What a run would do and need, found without computing anything."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ...stages import journal
+from ..executors import Capacity, Machines
+from ..inputs.job import Job, Setup, set_up
+from ..outputs.destination import check_folders, check_outputs, scratch_folder, work_folder
+from .budget import (
+    Budget,
+    assumed_psf,
+    budget_for,
+    check_disk,
+    check_memory,
+    disk_bytes,
+    estimation_budget,
+    goes_through_store,
+)
+from .record import Messages, Observer, Record, describe_job, describe_tiling, plain
+
+if TYPE_CHECKING:
+    from ..outputs.store import Store
+
+_SMALLEST_PSF = 3
+
+
+def store_for(job: Job) -> "Store":
+    """The output itself, or the store that a single file is staged in."""
+    from ..outputs.store import Store
+
+    assert job.out
+    work = work_folder(job.out)
+    return Store(job.out.resolve() if job.to_store else work / "store", work)
+
+
+def check_run(setup: Setup, capacity: Capacity, written: int = 0) -> Budget:
+    """Refuse a run that cannot end well whatever the blur, and give its first phase's budget."""
+    check_outputs(setup)
+    if setup.job.to_store:
+        store_for(setup.job).check_writable(setup)
+    final = budget_for(setup, assumed_psf(setup, _SMALLEST_PSF), capacity)
+    first = estimation_budget(setup, final, capacity)
+    # The allowance is generous, so a run that has half of it may try.
+    least = replace(first, per_task=first.per_task // 2)
+    check_memory(setup, max(least, final, key=lambda budget: budget.peak), capacity)
+    check_disk(setup, capacity, written)
+    return first
+
+
+def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
+    capacity, messages = machines.capacity, Messages(observer)
+    check_folders(job)
+    with journal.recording() as entries:
+        # With a scratch folder the run's copies are counted. Only reading would make them.
+        setup = set_up(job, scratch_folder(job.out or Path("plan")))
+        machines.check_sees(setup.read_by_workers)
+        staged = goes_through_store(setup, capacity)
+        resumable = staged and store_for(job).resume(setup)
+        first = check_run(setup, capacity, store_for(job).bytes_written() if resumable else 0)
+        psf = resumable[0].psf if resumable else assumed_psf(setup)
+        final = budget_for(setup, psf, capacity, resumable[1] if resumable else None)
+        if max(first.peak, final.peak) > capacity.memory:
+            journal.warn(f"With a blur of {psf.sizes['dy']} px, the memory may not be enough.")
+    messages.pass_on(entries)
+    basis = "given" if job.psf else "psf_size" if job.psf_size else "assumed"
+    stages = _stages(setup, len(final.tiling))
+    plan = describe_job(setup) | {
+        "stages": stages,
+        "tasks": sum(stage["tasks"] or 1 for stage in stages),
+        "psf": {"size": psf.sizes["dy"], "basis": "stored" if resumable else basis},
+        "tiling": describe_tiling(final.tiling),
+        "workers": {"processes": capacity.processes, "threads": final.threads},
+        "memory": {
+            "peak": max(first.peak, final.peak),
+            "per_tile": final.per_task,
+            "limit": capacity.memory,
+        },
+        "disk": disk_bytes(setup, capacity),
+        "resumable": staged,
+        "notices": messages.notices,
+        "warnings": messages.warnings,
+    }
+    return dict(plain(plan))
+
+
+def _stages(setup: Setup, tiles: int) -> list[Record]:
+    """Each table with its number of tasks, which for those on patches only the data can tell."""
+    return [
+        {
+            "table": node.name,
+            "stage": node.stage.name,
+            "inputs": node.inputs,
+            "tasks": tiles if node.stage.footprint else None if node.stage.per_patch else 1,
+        }
+        for node in setup.graph.nodes
+    ]

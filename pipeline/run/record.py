@@ -1,0 +1,115 @@
+"""The record of a run: one JSON object for the terminal, `--json`, the store and the report."""
+
+import logging
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...graphs.aliases import Table
+from ...graphs.tasks import Ledger
+from ...graphs.tiling import Tiling
+from ...stages.journal import Journal
+from ...stages.model import Psfs
+from ..inputs.job import Setup
+from ..version import __version__
+
+Record = dict[str, Any]
+_log = logging.getLogger("unsmear")
+
+
+class Observer:
+    """Hears how a run goes. This one shows no progress, and logs notices and warnings."""
+
+    def expect(self, label: str, tasks: int) -> None:
+        """Some tasks are about to start."""
+
+    def advance(self, label: str) -> None:
+        """One of them has ended."""
+
+    def notice(self, message: str) -> None:
+        _log.info(message)
+
+    def warn(self, message: str) -> None:
+        _log.warning(message)
+
+
+class Messages:
+    """A run's notices and warnings. Each reaches the observer once, as soon as it is known."""
+
+    def __init__(self, observer: Observer) -> None:
+        self.observer = observer
+        self.notices: list[str] = []
+        self.warnings: list[str] = []
+
+    def pass_on(self, *sources: Journal | Ledger) -> None:
+        for source in sources:
+            for message in source.notices:
+                if message not in self.notices:
+                    self.notices.append(message)
+                    self.observer.notice(message)
+            for message in source.warnings:
+                if message not in self.warnings:
+                    self.warnings.append(message)
+                    self.observer.warn(message)
+
+
+def describe_job(setup: Setup) -> Record:
+    """What a plan and a record have in common."""
+    definition = setup.graph.definition
+    return {
+        "version": __version__,
+        "frames": [source.name for source in setup.stack.sources],
+        "output": str(setup.job.out) if setup.job.out else None,
+        "shape": list(setup.shape),
+        "dtype": setup.stack.dtype.name,
+        "graph": {
+            "name": definition.name,
+            "description": definition.description,
+            "tables": setup.graph.as_tables(),
+        },
+    }
+
+
+def describe_tiling(tiling: Tiling) -> Record:
+    return {"tile": list(tiling.tile), "halo": tiling.halo, "tiles": len(tiling)}
+
+
+def describe_run(setup: Setup, ledgers: Mapping[str, Ledger], psf: Psfs, tiling: Tiling) -> Record:
+    job, tables = describe_job(setup), _tables_that_ran(setup, ledgers)
+    stages = [
+        {"table": name, "stage": table["use"], "inputs": table.get("inputs", {})}
+        | ledgers[name].as_json()
+        for name, table in tables.items()
+    ]
+    kept = len(tiling) - ledgers[setup.graph.result.name].tasks
+    return job | {
+        "graph": job["graph"] | {"tables": tables},
+        "stages": stages,
+        "psf": {
+            "size": psf.sizes["dy"],
+            "patches": psf.sizes["patch"],
+            "frames": psf["frame"].values.tolist(),
+        },
+        "tiling": describe_tiling(tiling) | {"resumed": kept},
+    }
+
+
+def _tables_that_ran(setup: Setup, ledgers: Mapping[str, Ledger]) -> dict[str, Table]:
+    """The estimates of a resumed run may come from a version whose built-in graph was another."""
+    now, result = setup.graph.as_tables(), setup.graph.result
+    tables = {name: ledger.earlier_table or now[name] for name, ledger in ledgers.items()}
+    wires = {port: feeder for port, feeder in result.inputs.items() if feeder in tables}
+    return tables | {result.name: now[result.name] | {"inputs": wires}}
+
+
+def plain(value: Any) -> Any:
+    """The same in strict JSON's types: no NumPy numbers, tuples, NaN or infinity."""
+    if isinstance(value, np.generic | np.ndarray):
+        return plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: plain(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(member) for member in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

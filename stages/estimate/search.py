@@ -1,0 +1,108 @@
+"""Alternating minimisation that finds the blur's extent as it goes."""
+
+import numpy as np
+from pydantic import Field, PositiveInt
+
+from .. import journal
+from ..measures.patch import LEAST_SIDE, Patch, by_channel, kernels_of
+from ..model import Array, Level, Patches, Psfs, centres_of, stage
+from ..model.steps import HStep, UStep
+from ..operators.kernels import centroid, extent, odd, points
+from ..operators.resampling import rescaled_kernels, shrunk
+from .pyramid import Alternation, coarse_to_fine, pyramid_scales
+
+_COARSEST_SIDE = 44
+_COARSEST_SCALE = 1 / 16
+_FIRST_SUPPORT = 7
+_MARGIN = 3  # the room that a PSF has to grow at each level
+_BLURS_PER_SIDE = 6
+_LARGEST_WORKED = 135  # a wider blur leaves no detail that a finer level could use
+
+
+class Search(Alternation):
+    psf_size: PositiveInt | None = Field(None, description="The blur's extent, at most.")
+    levels: PositiveInt | None = Field(None, description="Levels of the √2 pyramid, at most.")
+    coarse_support: PositiveInt = Field(
+        45, description="A blur of this extent has room at the coarse levels, found yet or not."
+    )
+    window: int = Field(
+        256, ge=32, description="Each level works on its busiest part of this side, or six blurs."
+    )
+
+
+class ShortSearch(Search):
+    u_step: UStep = Field(
+        {"use": "salient-edges", "weight": 0.004, "decay": 1.5},
+        validate_default=True,
+        description="Finds the sharp picture.",
+    )
+    h_step: HStep = Field(
+        {"use": "significant"}, validate_default=True, description="Finds the PSFs."
+    )
+    iterations: PositiveInt = Field(3, description="Alternations at each level, at most.")
+    prune: float = Field(0.02, ge=0, lt=1, description="As in `search-psf`.")
+
+
+@stage("search-psf", per_patch=True)
+def search_psf(patches: Patches, settings: Search, start: Psfs | None = None) -> Psfs:
+    """Estimate PSFs coarse to fine, on a support that grows and shrinks with them.
+
+    The search begins with no blur, or with `start`.
+    """
+    changes: list[float] = []
+    start = None if start is None else start.sel(frame=patches["frame"].values)
+
+    def estimate(patch: Patch, channel: int) -> Array:
+        first = None if start is None else kernels_of(start, channel, centres_of(patches)[0])
+        kernels, own = _search(patch, first, settings)
+        changes.extend(own)
+        return kernels
+
+    psf = by_channel(patches, estimate)
+    journal.trace("change of the PSFs", changes)
+    return psf
+
+
+@stage("short-search", role="refit")
+def short_search(patch: Patch, start: Array, settings: ShortSearch) -> Array:
+    """Run a few iterations of `search-psf`, to see where a start leads."""
+    return _search(patch, start, settings)[0]
+
+
+def _search(patch: Patch, start: Array | None, settings: Search) -> tuple[Array, list[float]]:
+    """Kernels (frame, 1, dy, dx) for one channel, and their change in each iteration."""
+    first = points((len(patch.value), 1), 1) if start is None else start
+    if patch.side < LEAST_SIDE or not patch.known.any():
+        return first, []
+    coarsest = max(_COARSEST_SIDE, round(patch.side * _COARSEST_SCALE))
+    if settings.psf_size:
+        coarsest = max(coarsest, round(patch.side * 4 / settings.psf_size))
+    scales = pyramid_scales(patch.side, coarsest, settings.levels)
+
+    def level_at(index: int, scale: float, kernels: Array) -> tuple[Level | None, Array]:
+        ratio = scale / (scales[index - 1] if index else 1)
+        needed = extent(kernels, lost=0.003) * ratio + 2 * _MARGIN
+        if start is None or index:
+            coarse = min(settings.coarse_support * scale, 3.7 * settings.coarse_support**0.5)
+            needed = max(needed, coarse, _FIRST_SUPPORT)
+        most = min(patch.side / 2.5, (settings.psf_size or np.inf) + 2 * _MARGIN) * scale
+        support = max(odd(min(needed, most)), 3)
+        kernels = rescaled_kernels(kernels, ratio, support, _anchor(kernels, ratio))
+        if support > _LARGEST_WORKED:
+            return None, kernels
+        part = patch.busiest(round(max(settings.window, _BLURS_PER_SIDE * support) / scale))
+        level = Level(
+            shrunk(part.value, part.known, scale, support), patch.noise * scale, scale, index
+        )
+        return None if level.below_noise else level, kernels
+
+    return coarse_to_fine(scales, level_at, first, settings)
+
+
+def _anchor(kernels: Array, ratio: float) -> Array:
+    """The point to put at the origin: the frames' mean centroid, near the first's own phase.
+
+    The first frame's centroid then falls on a whole pixel, so the result is not moved.
+    """
+    centroids = centroid(kernels)[:, 0]
+    return np.asarray(centroids[0] + np.round((centroids.mean(0) - centroids[0]) * ratio) / ratio)

@@ -1,1 +1,0 @@
-"""Choosing between estimates, and deciding how far to trust them, without ground truth."""

@@ -1,0 +1,1 @@
+"""What the estimators and the judge both measure on a patch, with no sharp picture."""

@@ -1,0 +1,59 @@
+"""Whittle's likelihood: each frequency of a blurred Gaussian scene is an independent Gaussian.
+
+Its variance is `scene · passed + noise`, where `passed` is the blur's power spectrum.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ..model import Array
+
+Scoring = Callable[[Array, Array, Array], tuple[Array, float]]
+"""From the shares of scene and noise in each variance, and its relative excess in the data:
+the steps of Fisher scoring for the logarithms of the scene and the noise."""
+
+
+def fit_spectra(
+    seen: Array,
+    passed: Array,
+    scene: Array,
+    noise: Array,
+    steps: Iterable[Scoring],
+    floor: float = 0,
+) -> tuple[Array, Array]:
+    """The scene's and the noise's power, moved toward those that explain the periodogram `seen`."""
+    for scoring in steps:
+        variance = scene * passed + noise + floor
+        excess = np.minimum(seen / variance - 1, 20)
+        scene_step, noise_step = scoring(scene * passed / variance, noise / variance, excess)
+        scene, noise = scene * np.exp(scene_step), noise * math.exp(noise_step)
+    return scene, noise
+
+
+def by_bins(bins: Array, emphasis: Array | float = 1) -> Scoring:
+    """The scene has a free level in each bin of frequencies, and the noise is known."""
+
+    def scoring(share: Array, _: Array, excess: Array) -> tuple[Array, float]:
+        score, information = (bin_means(emphasis * share * x, bins) for x in (excess, share))
+        return np.clip(score / (information + 0.02), -1, 1), 0.0
+
+    return scoring
+
+
+def by_terms(terms: Array) -> Scoring:
+    """The scene's logarithm is a sum of `terms` (term, frequency), and the noise is scaled."""
+
+    def scoring(share: Array, noise_share: Array, excess: Array) -> tuple[Array, float]:
+        basis = np.vstack([share * terms, noise_share])
+        step = np.linalg.solve(basis @ basis.T + np.eye(len(basis)), basis @ excess).clip(-1.5, 1.5)
+        return step[:-1] @ terms, step[-1]
+
+    return scoring
+
+
+def bin_means(values: Array, bins: Array) -> Array:
+    """Each value replaced by the mean of its bin."""
+    sums, counts = np.bincount(bins.ravel(), values.ravel()), np.bincount(bins.ravel())
+    return np.asarray((sums / np.maximum(counts, 1)).astype(np.float32)[bins])

@@ -1,0 +1,43 @@
+"""The channels of a window or of patches, each with its own valid pixels and noise.
+
+A stage of another package may lack or ignore `valid` and `channel_noise`, and change `known` and
+`noise`. So those two have the last word.
+"""
+
+import numpy as np
+import xarray as xr
+
+from ..operators.arrays import Array
+from .ports import Window
+
+
+def valid_of(frames: xr.Dataset) -> Array:
+    """(..., c, y, x): the valid pixels."""
+    known = frames["known"].values[..., None, :, :]
+    if "valid" not in frames or frames.sizes["c"] == 1:
+        return np.broadcast_to(known, frames["value"].shape)
+    valid = frames["valid"].values
+    return np.asarray(known | (valid & ~valid.all(-3, keepdims=True)))
+
+
+def noise_of(frames: xr.Dataset) -> Array:
+    """(frame, c): the noise's standard deviation."""
+    shares = np.asarray(frames.get("channel_noise", np.ones((1, frames.sizes["c"]))))
+    return np.asarray(frames["noise"].values[:, None] * shares / shares.mean(1, keepdims=True))
+
+
+def is_compressed(patches: xr.Dataset) -> bool:
+    return bool(np.any(patches.get("compression", 0)))
+
+
+def split_channels(window: Window) -> list[Window]:
+    """A window for each channel; red, green and blue stay together."""
+    if window.attrs["colour"] or window.sizes["c"] == 1:
+        return [window]
+    valid, noise = valid_of(window), noise_of(window)
+    return [
+        window.isel(c=[c]).assign(
+            known=(("frame", "y", "x"), valid[:, c]), noise=("frame", noise[:, c])
+        )
+        for c in range(window.sizes["c"])
+    ]

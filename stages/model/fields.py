@@ -1,0 +1,34 @@
+"""Reading a field of PSFs between its patches."""
+
+import numpy as np
+
+from ..operators.arrays import Array
+from ..operators.kernels import extent, resized
+from .ports import Psfs
+
+
+def nodes_of(psf: Psfs) -> tuple[Array, Array]:
+    """The rows and the columns on which a field's patches lie."""
+    return np.unique(psf["patch_y"].values), np.unique(psf["patch_x"].values)
+
+
+def kernels_at(psf: Psfs, y: float, x: float) -> Array:
+    """The kernels (frame, c, dy, dx) at a place: bilinear inside the grid, the nearest outside."""
+    if psf.sizes["patch"] == 1:
+        return np.asarray(psf.values[0])
+    shares = bilinear_shares(np.array([(y, x)]), *nodes_of(psf))[0]
+    near = np.flatnonzero(shares)
+    kernels = np.tensordot(shares[near], psf.values[near], 1)
+    return resized(kernels, max(extent(kernels), 3))
+
+
+def bilinear_shares(places: Array, rows: Array, columns: Array) -> Array:
+    """(place, node): what each node of a grid, row by row, adds at places (place, 2)."""
+    down, across = _shares(places[:, 0], rows), _shares(places[:, 1], columns)
+    return np.asarray(down[:, :, None] * across[:, None]).reshape(len(places), -1)
+
+
+def _shares(places: Array, nodes: Array) -> Array:
+    numbers = np.arange(len(nodes))
+    distances = np.abs(np.interp(places, nodes, numbers)[:, None] - numbers)
+    return np.asarray(np.maximum(1 - distances, 0), np.float32)

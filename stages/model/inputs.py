@@ -1,0 +1,75 @@
+"""What the user hands to a graph, in a form that hides files and formats from the stages."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..operators.arrays import Array
+from .ports import Psfs
+
+
+class Source(Protocol):
+    """One frame, upright and without alpha. It is safe in threads, and pickles."""
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Channels, rows and columns."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The sample type."""
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        """A window (c, y, x) within bounds, not to be written to. Missing pixels are NaN."""
+
+
+@dataclass(frozen=True)
+class ArraySource:
+    """A frame held in memory as (c, y, x)."""
+
+    pixels: Array
+    name: str = "array"
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        channels, rows, columns = self.pixels.shape
+        return channels, rows, columns
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.pixels.dtype
+
+    def read(self, rows: slice, columns: slice) -> Array:
+        return self.pixels[:, rows, columns]
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What the first frame's file says of its recording."""
+
+    response_curve: bool = False
+    """The samples are not linear in light, as a camera's are not."""
+    lossy: bool = False
+    """They were compressed or smoothed, as in JPEG."""
+    saturation: float | None = None
+    """The sample at which they saturate, if it is not their integer type's largest."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A stage that has an argument of this type receives it without any wiring."""
+
+    sources: tuple[Source, ...]
+    """The frames. They have the same channels, but may differ in size and sample type."""
+    colour: bool = False
+    """The channels are red, green and blue, and share a blur. Otherwise each has its own."""
+    stated: Stated = field(default_factory=Stated)
+    mask: Source | None = None
+    """Not zero on the pixels to ignore, in every frame's own grid."""
+    psfs: Psfs | None = None
+    """Given PSFs, each summing to 1, with one entry along `frame` for every source."""

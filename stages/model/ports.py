@@ -1,0 +1,93 @@
+"""The types that stages exchange, each with its xarray dimensions."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+import xarray as xr
+
+from ..operators.arrays import Array
+
+
+@dataclass(frozen=True)
+class Port:
+    """Marks an annotation as something that one stage can hand to another."""
+
+    name: str
+    dims: tuple[str, ...]
+    description: str
+
+
+FRAMES = Port("frames", ("frame", "c", "y", "x"), "The pictures, read lazily by window.")
+PATCHES = Port("patches", ("patch", "frame", "c", "y", "x"), "Cut-outs to estimate the blur on.")
+CONSTRAINT = Port("constraint", ("patch", "row", "column"), "The multichannel matrix R∆.")
+PSFS = Port("PSFs", ("patch", "frame", "c", "dy", "dx"), "The blur, by place, frame and channel.")
+IMAGE = Port("image", ("c", "y", "x"), "The restored picture.")
+
+Window = Annotated[xr.Dataset, FRAMES]
+"""Part of all frames on the first frame's grid; a final pass takes frames in this form.
+
+- `value` (frame, c, y, x): float32 in working units, about 0 to 1; finite everywhere.
+- `valid` (frame, c, y, x): False where there is no measurement. `known` is True where all are.
+- `channel_noise` (frame, c): the noise's standard deviation. `noise` is its mean over `c`.
+- `model_error` (frame): what a final pass should allow for beside the noise.
+- `ceiling` (frame, c): values at or above it are saturated; it may be infinite.
+- Coordinates `y` and `x` count the whole picture's pixels; `frame` counts the inputs.
+- Attributes: `picture_shape` (rows, columns); `colour`, true if the channels are red, green
+  and blue; `black`, the working value of no light; `gamma`, the response curve that was undone.
+"""
+
+Patches = Annotated[xr.Dataset, PATCHES]
+"""Windows of one size along `patch`, with their centres in `patch_y` and `patch_x`.
+
+`value`, `valid` and `known` gain the dimension `patch`, and saturated pixels are not valid.
+"""
+
+Constraint = Annotated[xr.DataArray, CONSTRAINT]
+"""R∆ for each patch; rows and columns run over (frame, dy, dx). Attribute: `psf_size`."""
+
+Psfs = Annotated[xr.DataArray, PSFS]
+"""Kernels that sum to 1, applied by convolution, on an odd square with the origin in the middle.
+
+`dy` and `dx` are offsets from the origin. The patches' centres `patch_y` and `patch_x` form a
+rectangular grid, row by row; one patch means uniform blur. One entry along `c` serves all
+channels. `frame` names the frames that are used for the result, which may be fewer than all.
+"""
+
+Image = Annotated[xr.DataArray, IMAGE]
+"""The restored window: float32 in working units, with the window's `y` and `x`."""
+
+
+def label_psfs(
+    kernels: Array,
+    centres: Array | None = None,
+    frames: Array | None = None,
+) -> Psfs:
+    """Label kernels (patch, frame, c, dy, dx) whose origin is at `n // 2` on each axis.
+
+    `centres` is (patch, 2), as row and column. The kernels are padded to an odd square.
+    """
+    radius = max(kernels.shape[-2:]) // 2
+    margins = [(radius - n // 2, radius - (n - 1) // 2) for n in kernels.shape[-2:]]
+    square = np.pad(kernels.astype(np.float32), [(0, 0)] * 3 + margins)
+    centres = np.zeros((len(kernels), 2)) if centres is None else np.asarray(centres, float)
+    offsets = np.arange(-radius, radius + 1)
+    coords = {
+        "patch_y": ("patch", centres[:, 0]),
+        "patch_x": ("patch", centres[:, 1]),
+        "frame": np.arange(kernels.shape[1]) if frames is None else frames,
+        "dy": offsets,
+        "dx": offsets,
+    }
+    return xr.DataArray(square, dims=PSFS.dims, coords=coords, name="psf")
+
+
+def centres_of(labelled: xr.Dataset | xr.DataArray) -> Array:
+    """The centres (patch, 2) of patches or PSFs, as row and column."""
+    return np.stack([labelled["patch_y"].values, labelled["patch_x"].values], axis=1)
+
+
+def label_image(pixels: Array, window: Window) -> Image:
+    """Label restored pixels (c, y, x) with the place of the window that they came from."""
+    coords = {"y": window["y"].values, "x": window["x"].values}
+    return xr.DataArray(pixels.astype(np.float32, copy=False), dims=IMAGE.dims, coords=coords)

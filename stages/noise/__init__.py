@@ -1,0 +1,1 @@
+"""Noise models: how a frame's variance depends on its level. One model a file."""

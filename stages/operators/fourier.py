@@ -1,0 +1,75 @@
+"""Real Fourier transforms on a periodic canvas, over as many trailing axes as its shape has."""
+
+import numpy as np
+from scipy import fft
+
+from .arrays import Array, Shape
+from .compiled import compiled
+
+
+def forward(pixels: Array, ndim: int = 2) -> Array:
+    return np.asarray(fft.rfftn(pixels, axes=range(-ndim, 0)))
+
+
+def inverse(spectrum: Array, shape: Shape, overwrite: bool = False) -> Array:
+    """The picture of a spectrum. With `overwrite` the spectrum is spoilt, which spares a copy."""
+    lines = fft.ifftn(spectrum, axes=range(-len(shape), -1), overwrite_x=overwrite)
+    return np.asarray(fft.irfft(lines, shape[-1]))
+
+
+def solve_diagonal(pixels: Array, spectrum: Array, divisor: Array) -> Array:
+    """`(forward(pixels) + spectrum) / divisor` for pixels (c, ...), in single precision."""
+    total = forward(pixels.astype(np.float32, copy=False), pixels.ndim - 1)
+    for planes in zip(total, spectrum, np.broadcast_to(divisor, total.shape), strict=True):
+        _add_and_divide(*(plane.ravel() for plane in planes))
+    return total
+
+
+def fast_length(length: int) -> int:
+    """The next multiple of 8 with no prime factor above 5."""
+    return 8 * int(fft.next_fast_len(-(-length // 8), real=True))
+
+
+def transfer(kernels: Array, shape: Shape) -> Array:
+    """The spectra on a canvas of kernels whose origin is at `n // 2`."""
+    # Padding one axis at a time spares the transforms of lines that hold only zeros.
+    for axis in range(-1, -len(shape) - 1, -1):
+        sides = list(kernels.shape)
+        size, sides[axis] = sides[axis], shape[axis]
+        padded = np.zeros(sides, kernels.dtype)
+        padded.swapaxes(0, axis)[_wrapped(size, shape[axis])] = kernels.swapaxes(0, axis)
+        kernels = (fft.rfft if axis == -1 else fft.fft)(padded, axis=axis, overwrite_x=True)
+    return kernels
+
+
+def near_origin(spectrum: Array, shape: Shape, size: int) -> Array:
+    """The `size` pixels a side around the origin of a spectrum's picture; undoes `transfer`."""
+    for axis in range(-len(shape), -1):
+        spectrum = fft.ifft(spectrum, axis=axis).take(_wrapped(size, shape[axis]), axis)
+    return np.asarray(fft.irfft(spectrum, shape[-1])[..., _wrapped(size, shape[-1])])
+
+
+def convolve(pixels: Array, kernels: Array) -> Array:
+    """Periodic convolution over the last two axes; the others broadcast."""
+    shape = pixels.shape[-2:]
+    return inverse(forward(pixels) * transfer(kernels, shape), shape)
+
+
+def power(spectrum: Array) -> Array:
+    return np.asarray(spectrum.real**2 + spectrum.imag**2)
+
+
+def frequencies(shape: Shape) -> tuple[Array, ...]:
+    """Cycles per pixel along each axis of a spectrum, as arrays that broadcast."""
+    return np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]))
+
+
+@compiled
+def _add_and_divide(spectrum: Array, addend: Array, divisor: Array) -> None:
+    for at in range(len(spectrum)):
+        total, gain = spectrum[at] + addend[at], np.float32(1) / divisor[at]
+        spectrum[at] = complex(total.real * gain, total.imag * gain)
+
+
+def _wrapped(size: int, length: int) -> Array:
+    return (np.arange(size) - size // 2) % length

@@ -1,0 +1,76 @@
+"""Small operations on kernels (..., dy, dx) that are odd and square."""
+
+import numpy as np
+from scipy import ndimage
+
+from .arrays import Array
+
+_SMALLEST_PIECE = 0.04  # of a kernel's mass
+
+
+def odd(size: float) -> int:
+    """The smallest odd number that is not below `size`."""
+    return int(np.ceil((size - 1) / 2 - 1e-9)) * 2 + 1
+
+
+def points(leading: tuple[int, ...], size: int) -> Array:
+    """Kernels of no blur."""
+    kernels = np.zeros((*leading, size, size), np.float32)
+    kernels[..., size // 2, size // 2] = 1
+    return kernels
+
+
+def is_point(kernels: Array) -> Array:
+    """For each kernel, whether it only moves the picture."""
+    return np.asarray(kernels.max((-2, -1)) > 0.999)
+
+
+def normalised(kernels: Array) -> Array:
+    """Not negative, and summing to 1. An empty kernel becomes a point."""
+    kernels = np.maximum(kernels, 0)
+    mass = kernels.sum((-2, -1), keepdims=True)
+    fallback = points(kernels.shape[:-2], kernels.shape[-1])
+    return np.where(mass > 0, kernels / np.where(mass > 0, mass, 1), fallback).astype(np.float32)
+
+
+def centroid(kernels: Array) -> Array:
+    """(..., 2): the centres of mass, as offsets from the origin."""
+    offsets = np.arange(kernels.shape[-1]) - kernels.shape[-1] // 2
+    moments = np.stack([kernels.sum(-1) @ offsets, kernels.sum(-2) @ offsets], axis=-1)
+    return np.asarray(moments / kernels.sum((-2, -1))[..., None])
+
+
+def resized(kernels: Array, size: int, centre: Array | tuple[int, int] = (0, 0)) -> Array:
+    """Cropped or padded to `size`, with the whole-pixel offset `centre` as the new origin."""
+    margin = size // 2 + int(np.abs(centre).max())
+    padded = np.pad(kernels, [(0, 0)] * (kernels.ndim - 2) + [(margin, margin)] * 2)
+    top, left = (padded.shape[-1] // 2 + int(offset) - size // 2 for offset in centre)
+    return padded[..., top : top + size, left : left + size]
+
+
+def extent(kernels: Array, lost: float = 0.0) -> int:
+    """The smallest odd support around the origin outside which no kernel has more than `lost`."""
+    offsets = np.abs(np.arange(kernels.shape[-1]) - kernels.shape[-1] // 2)
+    ring = np.maximum.outer(offsets, offsets).ravel()
+    by_ring = [np.bincount(ring, kernel) for kernel in np.abs(kernels).reshape(-1, ring.size)]
+    from_ring_on = np.cumsum(np.fliplr(by_ring), axis=1).max(0)
+    return 2 * max(int((from_ring_on > lost).sum()) - 1, 0) + 1
+
+
+def centred(kernels: Array) -> Array:
+    """Kernels (frame, ...) moved together, by whole pixels, to centre the first frame's."""
+    shift = centroid(kernels[0]).reshape(-1, 2).mean(0).round().astype(int)
+    moved = resized(kernels, kernels.shape[-1] + 2 * int(np.abs(shift).max()), shift)
+    return resized(moved, max(extent(moved), 3))
+
+
+def pruned(kernels: Array, floor: float) -> Array:
+    """Without values under `floor` times the peak, and without small islands."""
+    if not floor:
+        return normalised(kernels)
+    kept = np.where(kernels >= floor * kernels.max((-2, -1), keepdims=True), kernels, 0)
+    for index in np.ndindex(kept.shape[:-2]):
+        labels, _ = ndimage.label(kept[index], np.ones((3, 3)))
+        mass = np.bincount(labels.ravel(), kept[index].ravel())
+        kept[index][mass[labels] < min(_SMALLEST_PIECE * mass.sum(), mass.max())] = 0
+    return normalised(kept)

@@ -1,0 +1,120 @@
+"""Deciding whether to undo a camera's tone curve. Blur is a convolution only in linear light."""
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from .. import journal
+from ..errors import InputError
+from ..measures.detection import shows_blur
+from ..measures.disagreement import disagreement
+from ..measures.energy import edge_gain
+from ..measures.patch import LEAST_SIDE, Patch, channels_of, kernels_of
+from ..measures.sampling import cut_patches, normalised_range, sample_blocks
+from ..measures.spectrum import spectral_gain
+from ..model import Array, Frames, Parameters, Psfs, centres_of, stage
+from ..operators.boxes import box_around
+from ..operators.kernels import extent
+from ..steps.refit import Refit
+from .exposure import exposed, match_exposure
+
+Trial = tuple[Patch, Array]
+_SRGB = 2.2
+_MOST_FRAMES, _WIDEST_BLUR = 3, 75
+_CLEARLY = 1.2
+_LEAST_FIT = 0.02
+_ALLOWED_LOSS = 0.025  # in edge energy
+_ROUGH_GAIN = 0.008  # a rough estimate need explain less than a finished one
+
+
+class Tone(Parameters):
+    gamma: PositiveFloat | None = Field(
+        None, description="Exponent that turns samples into light: 1 if linear, 2.2 for sRGB."
+    )
+    refit: Refit = Field(
+        {"use": "short-search", "levels": 1},
+        validate_default=True,
+        description="Fits the rough PSF again under each curve.",
+    )
+
+
+@stage("tone")
+def tone(frames: Frames, settings: Tone, psf: Psfs | None = None) -> Frames:
+    """Work in linear light if the blur then explains the frames better.
+
+    Only photographs are tried, and only with a rough or given `psf`. The result gets the curve
+    back.
+    """
+    if settings.gamma or psf is None or not _may_have_a_curve(frames, psf):
+        return _linearised(frames, settings.gamma or 1)
+    linear = _linearised(frames, _SRGB)
+    as_stored, as_light = (_trial(each, psf, settings.refit) for each in (frames, linear))
+    if frames.inputs.stated.response_curve and len(frames.usable) == 1:
+        better = _bears_out_the_curve(as_stored, as_light, frames)
+    else:
+        better = _fit(*as_light) > max(_CLEARLY * _fit(*as_stored), _LEAST_FIT)
+    journal.choose("gamma", _SRGB if better else 1)
+    return linear if better else frames
+
+
+def _may_have_a_curve(frames: Frames, psf: Psfs) -> bool:
+    inputs, blur = frames.inputs, extent(psf.values, lost=0.01)
+    # Who has measured a PSF mostly has an instrument's linear data.
+    maybe = inputs.colour and inputs.sources[0].dtype == np.uint8 and inputs.psfs is None
+    testable = 3 < blur <= _WIDEST_BLUR and min(frames.shape[1:]) >= LEAST_SIDE
+    return (inputs.stated.response_curve or maybe) and testable
+
+
+def _trial(frames: Frames, psf: Psfs, refit: Refit) -> Trial:
+    """A patch of the frames, and the kernels that suit it."""
+    given = frames.inputs.psfs is not None
+    centre = np.array(frames.shape[1:]) / 2 if given else centres_of(psf)[0]
+    patches = cut_patches(frames, [box_around(centre, 512, frames.shape)])
+    patches = patches.isel(frame=slice(_MOST_FRAMES))
+    patch = channels_of(patches)[0].busiest(max(256, 4 * psf.sizes["dy"]))
+    kernels = kernels_of(psf.sel(frame=patches["frame"].values), 0, centre)
+    return patch, kernels if given else refit(patch, kernels)
+
+
+def _bears_out_the_curve(as_stored: Trial, as_light: Trial, frames: Frames) -> bool:
+    """For one frame from a camera, which surely has a curve but may have been blurred after it.
+
+    Without a blur the curve is better left: denoising in linear light would smooth the shadows.
+    """
+    if edge_gain(*as_light) < edge_gain(*as_stored) - _ALLOWED_LOSS:
+        return False
+    compressed = bool(frames.recording.compression.any())
+    return frames.inputs.psfs is not None or shows_blur(*as_light, _ROUGH_GAIN, compressed)
+
+
+def _fit(patch: Patch, kernels: Array) -> float:
+    """How well one blur explains the frames, in a measure that no curve changes by itself."""
+    if len(kernels) == 1:
+        return spectral_gain(patch, kernels)
+    # Frames cannot agree better than their noise: a dark patch only seems to, in linear light.
+    return min(float(patch.noise.mean() / (disagreement(patch, kernels).mean() + 1e-12)), 1)
+
+
+def _check_for_negatives(samples: Array, name: str) -> None:
+    """A tone curve starts at zero, so whatever lies below is lost."""
+    share = float(np.mean(samples < 0))
+    fault = f"{name}: {share:.1%} of the samples are negative, and a gamma turns them into 0."
+    if share > 0.5:
+        raise InputError(f"{fault} Such data is linear already: leave gamma unset.")
+    if share > 0.001:
+        journal.warn(fault)
+
+
+def _linearised(frames: Frames, gamma: float) -> Frames:
+    if gamma == 1:
+        return frames
+    blank = np.zeros_like(frames.recording.scale)
+    stored, slopes = frames.recorded(scale=blank + 1, black=blank), np.ones(len(blank))
+    for frame in frames.usable:
+        value, valid = sample_blocks(stored, frame)
+        if frame == 0:
+            _check_for_negatives(value[valid], frames.inputs.sources[0].name)
+        slopes[frame] = gamma * np.sqrt(np.mean(np.maximum(value[valid], 0.01) ** (2 * gamma - 2)))
+    linear = normalised_range(stored.recorded(gamma=np.full(len(blank), gamma), slope=slopes))
+    for frame in frames.usable[1:]:
+        linear = exposed(linear, frame, match_exposure(linear, frame, frames.transforms[frame]))
+    return linear

@@ -1,0 +1,57 @@
+"""The number of edge pixels as a prior. Its minimiser is a cartoon of the scene."""
+
+import numpy as np
+
+from ..model import Array
+from ..operators.blur import Blur
+from ..operators.canvas import Canvas
+from ..operators.compiled import compiled
+from ..operators.derivatives import gradient, gradient_power
+from ..operators.fourier import convolve, inverse, solve_diagonal
+
+_LAST_PENALTY = 30.0  # gradients under sqrt(weight / this) count as none
+
+
+def cartoon(canvas: Canvas, kernels: Array, weight: float, penalty_growth: float = 2) -> Array:
+    """Minimise meanₖ ‖hₖ ∗ u − gₖ‖² + weight · ‖∇u‖₀ by half-quadratic splitting."""
+    blur = Blur(kernels, canvas.known)
+    seen, passed = blur.backproject(canvas.observed) / len(kernels), blur.power.mean(0)
+    roughness, penalty = gradient_power(*canvas.shape), 2 * weight
+    latent = inverse(seen / (passed + penalty * roughness), canvas.shape)
+    while penalty < _LAST_PENALTY:
+        for plane in latent:
+            _keep_edges(plane, np.float32(weight / penalty), np.float32(penalty))
+        spectrum = solve_diagonal(latent, seen, passed + penalty * roughness)
+        latent = inverse(spectrum, canvas.shape, overwrite=True)
+        penalty *= penalty_growth
+    return latent
+
+
+def cartoon_energy(canvas: Canvas, kernels: Array, latent: Array, weight: float) -> float:
+    """The log of that objective, over the known pixels."""
+    misfit = np.square(canvas.observed - convolve(latent, kernels))[:, 0]
+    edges = np.minimum(np.square(gradient(latent[0])).sum(0) * _LAST_PENALTY / 8, weight)
+    return float(np.log(np.sum((misfit + edges) * canvas.known) + 1e-12))
+
+
+@compiled
+def _keep_edges(plane: Array, threshold: np.float32, factor: np.float32) -> None:
+    """Replace u by `factor` · Dᵀv, where v is Du with squared sizes under `threshold` zeroed."""
+    rows, columns = plane.shape
+    down = np.empty((rows, columns), np.float32)
+    across = np.empty((rows, columns + 1), np.float32)
+    line = np.empty(columns + 1, np.float32)
+    for y in range(rows):
+        below = (y + 1) % rows
+        for x in range(columns):
+            line[x] = plane[y, x]
+        line[columns] = line[0]
+        for x in range(columns):
+            dy, dx = plane[below, x] - line[x], line[x + 1] - line[x]
+            kept = factor if dy * dy + dx * dx > threshold else np.float32(0)
+            down[y, x], across[y, x + 1] = kept * dy, kept * dx
+        across[y, 0] = across[y, columns]
+    for y in range(rows):
+        above = (y + rows - 1) % rows
+        for x in range(columns):
+            plane[y, x] = down[above, x] - down[y, x] + across[y, x] - across[y, x + 1]

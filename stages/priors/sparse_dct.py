@@ -1,0 +1,75 @@
+"""Sparsity of local DCT coefficients as the final pass's prior."""
+
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from ..data_terms.least_squares import DataTerm
+from ..model import Array, Parameters, stage
+from ..operators.block_dct import SIDE, shrink_blocks
+from ..operators.compiled import compiled
+
+_FIRST_THRESHOLD = 0.2  # only the strongest edges pass
+_MOMENTUM = np.float32(0.33)
+_CHROMA = 1.3  # colour has less detail than brightness, so its threshold is higher
+_OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype("f4")
+_GRIDS = np.array([(0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5)])
+
+
+class SparseDct(Parameters):
+    separable: ClassVar[bool] = True
+    weight: PositiveFloat = Field(1, description="Multiplies the noise that is assumed.")
+    iterations: int = Field(6, ge=2, description="Iterations.")
+    grids: int = Field(
+        4,
+        ge=2,
+        le=8,
+        description="Shifted block grids in the last two iterations; half as many before.",
+    )
+
+
+@stage("sparse-dct", role="prior")
+def sparse_dct(data: DataTerm, settings: SparseDct) -> Array:
+    """Shrink overlapping 8 × 8 DCT blocks, with a threshold that falls toward the noise.
+
+    This is half-quadratic splitting with a denoiser as the proximal step. Unlike total
+    variation it keeps texture, and it needs few iterations.
+    """
+    noise = settings.weight * data.noise
+    last = 0.385 * noise**0.65
+    thresholds = np.geomspace(max(_FIRST_THRESHOLD, last), last, settings.iterations).tolist()
+    couplings = np.geomspace(4.2, 1.4, settings.iterations).tolist()
+    clean = _denoised(data.start(), thresholds[0], 0, data, settings)
+    before = clean.copy()
+    for iteration in range(1, settings.iterations):
+        penalty = couplings[iteration] * (noise / thresholds[iteration]) ** 2
+        _look_ahead(before.ravel(), clean.ravel(), np.float32(penalty))
+        latent = data.minimise(penalty, before)
+        before, clean = clean, _denoised(latent, thresholds[iteration], iteration, data, settings)
+    return clean
+
+
+@compiled
+def _look_ahead(before: Array, now: Array, factor: np.float32) -> None:
+    """Replace `before` by `factor` times a point beyond `now` on the line through both."""
+    for at in range(len(now)):
+        before[at] = factor * (now[at] + _MOMENTUM * (now[at] - before[at]))
+
+
+def _denoised(
+    latent: Array, threshold: float, iteration: int, data: DataTerm, settings: SparseDct
+) -> Array:
+    grids = settings.grids if iteration >= settings.iterations - 2 else settings.grids // 2
+    # Blocks lie on the picture's own lattice, so that tiles agree where they meet.
+    offsets = (
+        _GRIDS[:grids]
+        + np.subtract((3 * iteration, 5 * iteration + iteration // 2 * 2), data.origin)
+    ) % SIDE
+    planes = np.tensordot(_OPPONENT, latent, 1) if data.colour else latent
+    for index, plane in enumerate(planes):
+        chroma = data.colour and index > 0
+        shrink_blocks(
+            plane, threshold * (_CHROMA if chroma else 1), offsets[: 2 if chroma else None]
+        )
+    return np.tensordot(_OPPONENT.T, planes, 1) if data.colour else planes

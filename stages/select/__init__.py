@@ -1,0 +1,1 @@
+"""Choosing between estimates, and deciding how far to trust them."""

@@ -1,0 +1,1 @@
+"""The swappable halves of an alternation. One step a file."""

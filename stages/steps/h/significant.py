@@ -1,0 +1,63 @@
+"""The h-step that admits only what stands out from its own uncertainty."""
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveInt
+from scipy import fft, ndimage
+
+from ...model import Array, Estimate, Level, Parameters, stage
+from ...operators.derivatives import gradient_power
+from ...operators.fourier import forward, near_origin, power, transfer
+from ...solvers.descent import descend
+
+_NOISY = 300
+
+
+class Significant(Parameters):
+    threshold: NonNegativeFloat = Field(
+        3, description="Standard errors that new mass must reach, away from the present PSF."
+    )
+    curvature: NonNegativeFloat = Field(
+        2, description="Weight of second against first derivatives."
+    )
+    smoothness: NonNegativeFloat = Field(0.02, description="Damps the PSFs' finest detail.")
+    iterations: PositiveInt = Field(30, description="Steps of projected gradient descent.")
+
+
+@stage("significant", role="h-step")
+def significant(level: Level, estimate: Estimate, settings: Significant) -> Array:
+    """Fit the PSFs to derivatives, with an ℓ1 penalty scaled by the fit's standard error.
+
+    When the picture says little, the penalty rises and the PSFs stay compact, so the support
+    can be generous. No dense matrix is built: the cost hardly grows with the support.
+    """
+    kernels, shape = estimate.kernels, level.canvas.shape
+    size, count = kernels.shape[-1], shape[0] * shape[1]
+    roughness = gradient_power(*shape)
+    weight = (roughness + settings.curvature * roughness**2) / count
+    sharp, seen = forward(estimate.latent), forward(level.canvas.observed)
+
+    def pooled(spectra: Array) -> Array:
+        return spectra if kernels.shape[1] > 1 else spectra.sum(-3, keepdims=True)
+
+    hessian = weight * power(sharp)
+    misfit = weight * power(seen - transfer(kernels, shape) * sharp)
+    error = np.sqrt(pooled(hessian * misfit).mean((-2, -1), keepdims=True) / count)
+    hessian = pooled(hessian)
+    diagonal = hessian.mean((-2, -1), keepdims=True)
+    # The fainter the edges against the noise, the less the PSFs' detail can be known.
+    faintness = 1 + _NOISY * float(np.mean(level.noise**2)) / (level.contrast + 1e-12)
+    hessian = hessian + settings.smoothness * faintness * diagonal * (roughness / 4) ** 2
+    nearby = ndimage.gaussian_filter(kernels, 1, axes=(-2, -1)) * diagonal
+    penalty = settings.threshold * error**2 / (error + nearby + 1e-30)
+    target = near_origin(pooled(weight * seen * sharp.conj()), shape, size) - penalty
+
+    small = (int(fft.next_fast_len(2 * size - 1, real=True)),) * 2
+    lags = transfer(near_origin(hessian.astype(np.complex64), shape, 2 * size - 1), small).real
+
+    def apply(flat: Array) -> Array:
+        spectra = lags * fft.rfft2(flat.reshape(kernels.shape), small)
+        return np.asarray(fft.irfft2(spectra, small)[..., :size, :size].reshape(flat.shape))
+
+    flat = (-1, size, size)
+    fitted = descend(apply, target.reshape(flat), kernels.reshape(flat), settings.iterations)
+    return fitted.reshape(kernels.shape)

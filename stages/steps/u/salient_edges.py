@@ -1,0 +1,38 @@
+"""The u-step that keeps only the salient edges."""
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from ...model import Array, Estimate, Level, Parameters, stage
+from ...operators.kernels import extent
+from ...priors.l0_gradient import cartoon
+
+_TYPICAL_EDGE = 0.02  # the squared gradient of a typical photograph's strong edges
+_SMALL_BLUR = 7
+
+
+class SalientEdges(Parameters):
+    weight: PositiveFloat = Field(
+        0.012, description="Regularisation weight in the first iteration."
+    )
+    decay: float = Field(1.2, ge=1, description="Each iteration divides the weight by this.")
+    min_weight: PositiveFloat = Field(
+        1e-4, description="The lowest weight, if the noise allows it."
+    )
+    penalty_growth: float = Field(
+        2, gt=1, description="Growth of the splitting's penalty per step; more leaves softer edges."
+    )
+
+
+@stage("salient-edges", role="u-step")
+def salient_edges(level: Level, estimate: Estimate, settings: SalientEdges) -> Array:
+    """Find a cartoon of the scene, under a penalty on the number of edge pixels (ℓ0).
+
+    The weight follows the patch's contrast, and falls as the blur widens, since a wide blur
+    leaves less of each edge to pay for it.
+    """
+    widening = extent(estimate.kernels, lost=0.03) / _SMALL_BLUR
+    weight = settings.weight * level.contrast / _TYPICAL_EDGE / max(widening, 1) ** 0.75
+    floor = max(settings.min_weight, 4 * float(np.mean(level.noise**2)))
+    weight = max(weight / settings.decay**estimate.iteration, floor)
+    return cartoon(level.canvas, estimate.kernels, weight, settings.penalty_growth)

@@ -1,1 +1,0 @@
-"""The priors of the walk: each is one local energy, and none knows the solver."""
