@@ -74,10 +74,11 @@ class _Waves:
         tasks: list[Task] = []
         outcomes: dict[str, Key] = {}
         receive = {}
-        for node in list(self.waiting):
+        wanted, possible = self._demand()
+        self.waiting = [node for node in self.waiting if node.name in possible]
+        for node in [node for node in self.waiting if node.name in wanted]:
             available = self.patches if node.stage.per_patch else self.held
-            decided = node.branch.get("when") in (None, *self.patches)
-            if not decided or not all(feeder in available for feeder in node.needs):
+            if self._runs(node) is None or not all(f in available for f in self._feeders(node)):
                 continue
             own = self._tasks_of(node)
             outcomes[node.name], self.held[node.name] = own[-1].key, own[-1].ref()
@@ -92,10 +93,34 @@ class _Waves:
         self.held = {name: handle for name, handle in self.held.items() if name in needed}
         self.held.update(zip(keep, handles, strict=True))
 
+    def _runs(self, node: Node) -> bool | None:
+        """Whether a table's branch is taken; None until that is known."""
+        tests = [(key, node.branch[key]) for key in ("when", "unless") if key in node.branch]
+        if any(table not in self.patches for _, table in tests):
+            return None
+        return all((self.patches[table] != 0) == (key == "when") for key, table in tests)
+
+    def _feeders(self, node: Node) -> list[str]:
+        """The tables that a table is sure to wait for."""
+        if runs := self._runs(node):
+            return list(node.inputs.values())
+        keys = ["when", "unless"] if runs is None else ["otherwise"]
+        return [node.branch[key] for key in keys if key in node.branch]
+
+    def _demand(self) -> tuple[set[str], set[str]]:
+        """The tables that the result surely needs, and those that it still may."""
+        wanted, possible = set(self.result.needs), set(self.result.needs)
+        for node in reversed(self.waiting):
+            if node.name in wanted:
+                wanted.update(self._feeders(node))
+            if node.name in possible:
+                possible.update(node.needs if self._runs(node) is None else self._feeders(node))
+        return wanted, possible
+
     def _tasks_of(self, node: Node) -> list[Task]:
         """A table's tasks. The last one gives its outcome."""
         name = f"{node.stage.name}-{self.token}"
-        if "when" in node.branch and self.patches[node.branch["when"]] == 0:
+        if not self._runs(node):
             other = self.held.get(node.branch.get("otherwise", ""))
             return [Task((f"skip-{self.token}", node.name), _skip, other)]
         arguments = self.inputs, *(self.held[feeder] for feeder in node.inputs.values())

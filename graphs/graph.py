@@ -4,19 +4,21 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 from ..stages.errors import InputError
 from ..stages.model import Footprint, Parameters, Psfs
 from ..stages.model.ports import FRAMES, IMAGE, PSFS, Port
+from ..stages.model.recording import Recording
 from ..stages.model.registry import Stage, catalogue, find, suggest
 from .aliases import Table
 from .definition import Definition, override, read_definition, without_parameter
 from .settings import PSF_SIZE, build_settings, parts, resolved
 
 RESULT = "image"
-BRANCH_KEYS = "when", "otherwise"
+BRANCH_KEYS = "when", "unless", "otherwise"
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Node:
     """The table that feeds each port."""
     settings: Parameters
     branch: dict[str, str]
-    """The table runs `when` another gave anything; else it gives what `otherwise` gave, if any."""
+    """It runs `when` or `unless` another table gave anything; else it gives `otherwise`."""
 
     @property
     def needs(self) -> list[str]:
@@ -60,9 +62,12 @@ class Graph:
         """The graph as a file would write it, with every default filled in."""
         return {node.name: node.as_table() for node in self.nodes}
 
-    def footprint(self, psf: Psfs, channels: int) -> Footprint:
-        assert self.result.stage.footprint
-        return self.result.stage.footprint(psf, channels, self.result.settings)
+    def footprint(self, psf: Psfs, channels: int, recording: Recording | None = None) -> Footprint:
+        """A pass that asks for the recording gets it, once it has been measured."""
+        function = self.result.stage.footprint
+        assert function
+        asked = {"recording": recording} if "recording" in signature(function).parameters else {}
+        return function(psf, channels, self.result.settings, **asked)
 
     def check_fits(self, frames: int, psf_given: bool) -> None:
         """Refuse a graph that cannot work on this many frames, or with or without given PSFs."""

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
+from numpy.typing import DTypeLike
 
 from ..stages.errors import InputError, RunError
 from .batches import Defaults, run_batch
@@ -45,6 +46,7 @@ def restore(
     save_psf: PathLike | None = None,
     report: PathLike | None = None,
     overwrite: bool = False,
+    dtype: DTypeLike | None = None,
 ) -> xr.Dataset:
     """Remove the blur from one or several frames of a scene.
 
@@ -64,6 +66,7 @@ def restore(
         save_psf: A file for the PSFs, in a form that `psf` reads.
         report: An HTML file that shows what was done.
         overwrite: Replace outputs that exist.
+        dtype: The result's sample type; by default the first frame's. Values keep their units.
 
     Returns:
         `image` (c, y, x), `psf` (patch, frame, c, dy, dx) and the attribute `record`.
@@ -99,6 +102,7 @@ def plan(
     save_psf: PathLike | None = None,
     report: PathLike | None = None,
     overwrite: bool = False,
+    dtype: DTypeLike | None = None,
 ) -> dict[str, Any]:
     """Give the stages, tiles, memory and disk of the same call to `restore`; compute nothing."""
     job = Job.from_arguments(locals())
@@ -123,6 +127,7 @@ def batch(
     client: Client | PathLike | None = None,
     report: bool = False,
     overwrite: bool = False,
+    dtype: DTypeLike | None = None,
 ) -> dict[str, Any]:
     """Run the jobs of a folder or of a CSV or TOML list, and give the summary.
 

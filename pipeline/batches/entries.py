@@ -15,7 +15,7 @@ from ...stages.errors import InputError
 from ...stages.model.registry import suggest
 from ..formats import writers
 from ..inputs.items import at_home, is_picture, pictures_in
-from ..inputs.job import Job
+from ..inputs.job import Job, sample_type
 from .lists import KEYS, MAX_JOBS, Row, read_list
 
 MAX_NAME_BYTES = 200
@@ -108,6 +108,7 @@ def _job(
         axes=_text(values, "axes") or common.axes,
         graph=_graph(graph, base) if graph else common.graph,
         overrides={**common.overrides, **overrides},
+        dtype=sample_type(_text(values, "dtype") or common.dtype),
         tile=_whole_number(values, "tile", common.tile),
         report=defaults.folder / "reports" / f"{name}.html" if defaults.reports else None,
     )

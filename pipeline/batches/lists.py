@@ -18,7 +18,19 @@ from ...stages.errors import InputError
 MAX_BYTES = 32_000_000
 MAX_JOBS = 100_000
 MAX_COLUMNS = 1_100
-KEYS = {"name", "frames", "psf", "psf_size", "mask", "axes", "graph", "set", "tile", "format"}
+KEYS = {
+    "name",
+    "frames",
+    "psf",
+    "psf_size",
+    "mask",
+    "axes",
+    "graph",
+    "set",
+    "tile",
+    "format",
+    "dtype",
+}
 _ROWS_ABOVE_HEADER = 20
 _SYNONYMS = {"frame": "frames", "psfs": "psf", "job": "name"}
 

@@ -69,6 +69,9 @@ SavePsf = Annotated[
 Report = Annotated[
     Path | None, _option("--report", "FILE.html", _OUTPUT, "Write a page that shows what was done.")
 ]
+Dtype = Annotated[
+    str | None, _option("--dtype", "TYPE", _OUTPUT, "Such as float32. Default: the first frame's.")
+]
 Overwrite = Annotated[bool, _option("--overwrite", "", _OUTPUT, "Replace outputs that exist.")]
 Json = Annotated[bool, _option("--json", "", _OUTPUT, "Print the record as JSON.")]
 Quiet = Annotated[bool, _option("--quiet", "", _OUTPUT, "Print only warnings and errors.", "-q")]

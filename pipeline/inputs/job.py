@@ -3,11 +3,14 @@
 import json
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from ...graphs.graph import Graph, default_graph, load_graph
 from ...graphs.tiling import MIN_TILE
@@ -19,15 +22,17 @@ from ..sizes import whole_number
 from .fingerprints import fingerprint
 from .items import Item, at_home, paths_of
 from .masks import open_mask
-from .psfs.reading import read_psfs
+from .psfs.reading import read_psfs, saved_calibration
 from .stack import Stack, open_frames
 
+_SAMPLE_TYPES = "uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64"
 _CHANGES = {
     "frames": "other frames",
     "psf": "another PSF",
     "mask": "another mask",
     "axes": "other --axes",
     "psf_size": "another --psf-size",
+    "dtype": "another --dtype",
     "graph": "another graph or other parameters",
 }
 
@@ -48,6 +53,7 @@ class Job:
     save_psf: Path | None = None
     report: Path | None = None
     overwrite: bool = False
+    dtype: np.dtype[Any] | None = None
 
     @classmethod
     def from_arguments(cls, given: Mapping[str, Any]) -> Self:
@@ -66,6 +72,7 @@ class Job:
             save_psf=_output(given.get("save_psf"), "--save-psf"),
             report=_output(given.get("report"), "--report"),
             overwrite=given["overwrite"],
+            dtype=sample_type(given.get("dtype")),
         )
 
     @property
@@ -112,6 +119,7 @@ class Setup:
             "psf": [fingerprint(item) for item in self.job.psf],
             "mask": [fingerprint(item) for item in self.job.masks],
             "axes": self.job.axes,
+            "dtype": self.job.dtype,
             "psf_size": self.job.psf_size,
             "graph": self.graph.definition.written,
             "tables": self.graph.as_tables(),
@@ -144,8 +152,28 @@ def set_up(job: Job, scratch: Path | None = None) -> Setup:
         stated=stack.stated,
         mask=None if job.mask is None else open_mask(job.mask, stack),
         psfs=read_psfs(job.psf, stack) if job.psf else None,
+        alphas=stack.alphas,
+        saved=saved_calibration(job.psf, stack) if _may_replay(job) else None,
     )
+    if job.dtype:
+        stack = replace(stack, dtype=job.dtype, metadata=stack.metadata.but(ceiling=None))
     return Setup(job, graph, stack, inputs)
+
+
+def sample_type(name: Any) -> np.dtype[Any] | None:
+    if name is None:
+        return None
+    with suppress(TypeError, ValueError, SyntaxError):
+        dtype = np.dtype(name.strip().lower() if isinstance(name, str) else name)
+        if dtype.name in _SAMPLE_TYPES:
+            return dtype.newbyteorder("=")
+    raise InputError(f'--dtype cannot be "{name}". Valid names: {", ".join(_SAMPLE_TYPES)}.')
+
+
+def _may_replay(job: Job) -> bool:
+    """A run's saved measurements must not overrule what the user sets now."""
+    own = [key for key in job.overrides if key.partition(".")[0] not in ("image", "deconvolve")]
+    return len(job.psf) == 1 and not own and job.graph in (None, "known-psf")
 
 
 def _check_numbers(job: Job) -> None:

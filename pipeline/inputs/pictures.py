@@ -47,12 +47,11 @@ class Picture:
             for frame, name in enumerate(names)
         ]
 
-    def alpha(self) -> RasterSource | None:
-        """Of the first frame."""
+    def alpha(self, frame: int = 0) -> RasterSource | None:
         if not self.raster.metadata.alpha:
             return None
         channels, rows, columns = self.shape
-        return replace(self.frames()[0], shape=(1, rows, columns), first_channel=channels)
+        return replace(self.frames()[frame], shape=(1, rows, columns), first_channel=channels)
 
 
 def open_picture(entry: Any, array_name: str, axes: str | None = None) -> Picture:

@@ -31,7 +31,9 @@ class Stack:
     """The frames, with what the first one's file says about them."""
 
     sources: tuple[Source, ...]
-    alpha: Source | None
+    alphas: tuple[Source | None, ...]
+    dtype: np.dtype[Any]
+    """The result's sample type."""
     metadata: Metadata
     paths: tuple[Path, ...]
     fingerprints: tuple[str, ...]
@@ -45,8 +47,8 @@ class Stack:
         return self.sources[0].shape
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.sources[0].dtype
+    def alpha(self) -> Source | None:
+        return self.alphas[0]
 
     @property
     def colour(self) -> bool:
@@ -54,7 +56,9 @@ class Stack:
 
     @property
     def stated(self) -> Stated:
-        return Stated(self.metadata.tone_curve, self.metadata.lossy, self.metadata.ceiling)
+        said = self.metadata
+        sensor = said.no_data, said.gain, said.offset, said.read_noise
+        return Stated(said.tone_curve, said.lossy, said.ceiling, *sensor)
 
 
 def open_frames(
@@ -79,12 +83,17 @@ def open_frames(
         for picture, folder in zip(pictures, folders, strict=True)
         for frame in picture.frames()
     ]
-    alpha = pictures[0].alpha()
+    alphas = [
+        alpha and _placed(alpha, picture, folder)
+        for picture, folder in zip(pictures, folders, strict=True)
+        for alpha in map(picture.alpha, range(picture.frame_count))
+    ]
     companions = [path for picture in pictures for path in picture.raster.companions]
     paths = [p.origin.location.path for p in pictures if isinstance(p.origin, Stored)]
     return Stack(
         sources=tuple(sources),
-        alpha=alpha and _placed(alpha, pictures[0], folders[0]),
+        alphas=tuple(alphas),
+        dtype=sources[0].dtype,
         metadata=pictures[0].raster.metadata,
         paths=(*paths, *companions),
         fingerprints=(*(p.fingerprint for p in pictures), *map(fingerprint, companions)),

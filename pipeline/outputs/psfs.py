@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from ...stages.errors import InputError
 from ...stages.model import Array, Psfs, centres_of
@@ -10,7 +11,7 @@ from ...stages.model.ports import PSFS
 from ..formats.base.atomic import replacing
 from ..formats.base.metadata import Metadata
 from ..formats.fits import astropy_fits
-from ..inputs.psfs.layout import PsfLayout
+from ..inputs.psfs.layout import PsfLayout, digest_of
 from ..inputs.stack import Stack
 from .pictures import write_picture
 
@@ -23,7 +24,7 @@ def check_psf_output(path: Path) -> None:
         astropy_fits(str(path))
 
 
-def write_psfs(path: Path, psfs: Psfs, stack: Stack) -> None:
+def write_psfs(path: Path, psfs: Psfs, stack: Stack, calibration: xr.Dataset | None = None) -> None:
     """Save PSFs with their layout: a page for each kernel, or in PNG one sheet of them all."""
     check_psf_output(path)
     layout = PsfLayout(
@@ -32,11 +33,18 @@ def write_psfs(path: Path, psfs: Psfs, stack: Stack) -> None:
         frames=psfs["frame"].values.tolist(),
         frame_count=len(stack.sources),
         channels=psfs.sizes["c"],
+        digest=None if calibration is None else digest_of(stack),
+        calibration=None
+        if calibration is None
+        else {
+            str(name): (list(map(str, v.dims)), v.values.tolist())
+            for name, v in calibration.items()
+        },
     )
     metadata = Metadata(
         pixel_size=stack.metadata.pixel_size,
         unit=stack.metadata.unit,
-        psf_layout=layout.model_dump_json(),
+        psf_layout=layout.model_dump_json(exclude_none=True),
     )
     kernels = psfs.transpose(*PSFS.dims).values.astype(np.float32)
     pages = kernels.reshape(-1, *kernels.shape[-2:])

@@ -10,6 +10,7 @@ from ...graphs.tiling import Tiling, choose_tiling, fixed_tiling, task_bytes
 from ...stages import journal
 from ...stages.errors import InputError
 from ...stages.model import Psfs, label_psfs
+from ...stages.model.recording import Recording
 from ..executors import Capacity
 from ..executors.threads import memory_at_hand
 from ..inputs.job import Setup
@@ -66,12 +67,16 @@ def assumed_psf(setup: Setup, size: int = ASSUMED_PSF_SIZE) -> Psfs:
 
 
 def budget_for(
-    setup: Setup, psf: Psfs, capacity: Capacity, tile: tuple[int, int] | None = None
+    setup: Setup,
+    psf: Psfs,
+    capacity: Capacity,
+    tile: tuple[int, int] | None = None,
+    recording: Recording | None = None,
 ) -> Budget:
     """The final pass's budget. Short of memory, it runs fewer tasks at once, then smaller ones."""
     channels, *sides = setup.stack.shape
     shape = sides[0], sides[1]
-    footprint = setup.graph.footprint(psf, channels)
+    footprint = setup.graph.footprint(psf, channels, recording)
     resident = setup.stack.held_bytes
     if not goes_through_store(setup, capacity) and not capacity.remote:
         resident += setup.result_bytes

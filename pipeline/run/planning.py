@@ -60,7 +60,8 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
         resumable = staged and store_for(job).resume(setup)
         first = check_run(setup, capacity, store_for(job).bytes_written() if resumable else 0)
         psf = resumable[0].psf if resumable else assumed_psf(setup)
-        final = budget_for(setup, psf, capacity, resumable[1] if resumable else None)
+        stored = (resumable[1], resumable[0].frames.recording) if resumable else (None, None)
+        final = budget_for(setup, psf, capacity, *stored)
         if max(first.peak, final.peak) > capacity.memory:
             journal.warn(f"With a blur of {psf.sizes['dy']} px, the memory may not be enough.")
     messages.pass_on(entries)

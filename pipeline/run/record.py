@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from ...graphs.aliases import Table
+from ...graphs.findings import Findings
 from ...graphs.tasks import Ledger
 from ...graphs.tiling import Tiling
+from ...stages import journal
 from ...stages.journal import Journal
 from ...stages.model import Psfs
+from ...stages.prepare.sensor import is_photograph
 from ..inputs.job import Setup
 from ..version import __version__
 
@@ -102,6 +105,25 @@ def _tables_that_ran(setup: Setup, ledgers: Mapping[str, Ledger]) -> dict[str, T
     tables = {name: ledger.earlier_table or now[name] for name, ledger in ledgers.items()}
     wires = {port: feeder for port, feeder in result.inputs.items() if feeder in tables}
     return tables | {result.name: now[result.name] | {"inputs": wires}}
+
+
+def tell_findings(findings: Findings, setup: Setup) -> None:
+    left_out = {
+        f"{findings.defects:,} hot or dead pixels and cosmic rays": findings.defects,
+        f"{findings.absent:,} pixels of fill or with no data": findings.absent,
+    }
+    if found := " and ".join(words for words, count in left_out.items() if count):
+        journal.notice(
+            f"{found} were left out. "
+            "If they are part of the scene, add --set load.bad_pixels=false."
+        )
+    if findings.cut_off:
+        # In a photograph, what is brighter than white is meant to be white.
+        serious = findings.light_lost and (setup.job.dtype or not is_photograph(setup.inputs))
+        (journal.warn if serious else journal.notice)(
+            f"{findings.cut_off:,} pixels lie beyond the range of {setup.stack.dtype.name}, "
+            "and are cut off. To keep them, add --dtype float32."
+        )
 
 
 def plain(value: Any) -> Any:

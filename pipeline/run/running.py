@@ -4,7 +4,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from ...graphs.estimation import Estimates, estimate
 from ...graphs.final_pass import FinalPass, run_final_pass
+from ...graphs.findings import Findings, map_cell
 from ...graphs.tasks import Ledger
 from ...graphs.tiling import Index, Tiling
 from ...stages import journal
@@ -24,7 +25,7 @@ from ..outputs.pictures import write_picture
 from ..outputs.psfs import write_psfs
 from .budget import budget_for, check_memory, goes_through_store
 from .planning import check_run, store_for
-from .record import Messages, Observer, Record, describe_run, plain
+from .record import Messages, Observer, Record, describe_run, plain, tell_findings
 
 if TYPE_CHECKING:
     from ..outputs.store import Store
@@ -98,11 +99,11 @@ class Run:
             def collect(index: Index, tile: Array) -> None:
                 pixels[:, *tiling.region(index)] = tile
 
-            ledger = self._restore(estimates, machines, tiling, collect=collect)
+            ledger, findings = self._restore(estimates, machines, tiling, collect=collect)
             if out:
                 self._write_draft(out, pixels, machines)
-        record = self._record(estimates, ledger, tiling)
-        with self._after_extras(record, estimates.psf, pixels):
+        record = self._record(estimates, ledger, findings, tiling)
+        with self._after_extras(record, estimates, pixels):
             if out:
                 _publish_file(setup.job)
         return Result(record, estimates.psf, setup.stack.metadata, pixels)
@@ -121,14 +122,14 @@ class Run:
             if not earlier:
                 store.begin(setup, estimates, tiling)
             levels = store.take_over(setup, tiling)
-            ledger = self._restore(estimates, machines, tiling, sink=levels[0])
+            ledger, findings = self._restore(estimates, machines, tiling, sink=levels[0])
             if job.to_store:
                 build_pyramid(levels, machines, self.messages.observer)
                 store.flush()
             elif job.out:
                 self._write_draft(job.out, levels[0].array, machines)
-        record = self._record(estimates, ledger, tiling)
-        with self._after_extras(record, estimates.psf, levels[0].array):
+        record = self._record(estimates, ledger, findings, tiling)
+        with self._after_extras(record, estimates, levels[0].array):
             if job.to_store:
                 store.finish(levels, setup.stack.metadata, record)
             else:
@@ -148,7 +149,9 @@ class Run:
     def _final_pass(
         self, estimates: Estimates, tile: tuple[int, int] | None = None
     ) -> Iterator[tuple[Machines, Tiling]]:
-        budget = budget_for(self.setup, estimates.psf, self.machines.capacity, tile)
+        budget = budget_for(
+            self.setup, estimates.psf, self.machines.capacity, tile, estimates.frames.recording
+        )
         check_memory(self.setup, budget, self.machines.capacity)
         with self.machines.reserve(budget.own, budget.threads) as machines:
             yield machines, budget.tiling
@@ -160,10 +163,16 @@ class Run:
         tiling: Tiling,
         sink: "Level | None" = None,
         collect: Callable[[Index, Array], None] | None = None,
-    ) -> Ledger:
+    ) -> tuple[Ledger, Findings]:
         setup = self.setup
         final = FinalPass(
-            setup.graph.result, estimates.frames, estimates.psf, tiling, setup.stack.alpha, sink
+            setup.graph.result,
+            estimates.frames,
+            estimates.psf,
+            tiling,
+            setup.stack.alpha,
+            sink,
+            setup.job.dtype,
         )
         return run_final_pass(final, machines, self.messages.observer, collect)
 
@@ -174,10 +183,14 @@ class Run:
         self.messages.pass_on(machines.call("write", _write_picture, *arguments))
         self.messages.observer.advance("write")
 
-    def _record(self, estimates: Estimates, ledger: Ledger, tiling: Tiling) -> Record:
+    def _record(
+        self, estimates: Estimates, ledger: Ledger, findings: Findings, tiling: Tiling
+    ) -> Record:
+        tell_findings(findings, self.setup)
         self.messages.pass_on(ledger, self.journal)
         ledgers = estimates.ledgers | {self.setup.graph.result.name: ledger}
         record = describe_run(self.setup, ledgers, estimates.psf, tiling) | {
+            "pixels": asdict(findings) | {"cell": map_cell(tiling.shape)},
             "notices": self.messages.notices,
             "warnings": self.messages.warnings,
             "seconds": round(time.perf_counter() - self.start, 3),
@@ -185,12 +198,12 @@ class Run:
         return dict(plain(record))
 
     @contextmanager
-    def _after_extras(self, record: Record, psf: Psfs, pixels: Any) -> Iterator[None]:
+    def _after_extras(self, record: Record, estimates: Estimates, pixels: Any) -> Iterator[None]:
         """Write the report and the PSFs, and then let the result appear, even if they failed.
 
         The result comes last so that a kill never leaves it in the way of the same command.
         """
-        job, stack = self.setup.job, self.setup.stack
+        job, stack, psf = self.setup.job, self.setup.stack, estimates.psf
         try:
             if job.report:
                 from ..report import write_report
@@ -198,7 +211,7 @@ class Run:
                 page = job.report.absolute(), record, stack, pixels, psf
                 self.machines.call("report", write_report, *page)
             if job.save_psf:
-                write_psfs(job.save_psf, psf, stack)
+                write_psfs(job.save_psf, psf, stack, estimates.frames.calibration())
                 self.messages.pass_on(self.journal)
         except Exception:
             yield

@@ -3,12 +3,20 @@
 import numpy as np
 
 from ..model import Array, Window
+from ..operators.arrays import Shape
 from ..operators.blur import Blur
 from ..operators.canvas import lay_out
-from ..operators.fourier import inverse, solve_diagonal
+from ..operators.derivatives import gradient_power
+from ..operators.fourier import fast_length, inverse, near_origin, power, solve_diagonal, transfer
+from ..operators.kernels import extent
 from ..solvers.completion import complete_jointly, complete_surround, smoothness
 
 _FIRST_STEPS, _LATER_STEPS = 16, 2  # for holes; shared among the frames, which fill each other's
+_LEAST_POWER = 3e-4  # what the blur passes less of is left to the prior
+_CLOSE = 0.03  # of the noise
+_MOST_ROUNDS = 30
+_TAIL, _USUAL_REACH, _LONGEST_REACH, _REACH_CANVAS = 1.5e-4, 36, 384, 512
+GAP = 16  # pixels beyond what the blur needs, so that opposite edges do not feel each other
 _SHARP_START = 0.15  # of the penalty that suits a Gaussian scene: a sparse prior does the rest
 
 
@@ -17,7 +25,9 @@ class DataTerm:
 
     def __init__(self, window: Window, kernels: Array) -> None:
         noise = window["noise"].values
-        self.canvas = lay_out(window["value"].values, window["known"].values, kernels.shape[-1])
+        self.canvas = lay_out(
+            window["value"].values, window["known"].values, kernels.shape[-1] + GAP
+        )
         self.origin = int(window["y"].values[0]), int(window["x"].values[0])
         """The picture's row and column at the canvas's corner."""
         self.colour: bool = window.attrs["colour"]
@@ -27,12 +37,16 @@ class DataTerm:
         self._blur = blur = Blur(kernels, self.canvas.known)
         self._power = blur.power[0] if len(noise) == 1 else (self._share * blur.power).sum(0)
         # One frame's blur has zeros, at which an error in the surround rings far into the window.
-        complete_surround(self.canvas, blur.power, noise, rounds=2 if len(noise) == 1 else 1)
+        complete_surround(
+            self.canvas, blur.power, noise, rounds=_MOST_ROUNDS if len(noise) == 1 else 1
+        )
+        # The surround far from any hole stays, so that a tile with none treats it alike.
+        self._free = self.canvas.near_holes(kernels.shape[-1]) if self.canvas.has_holes else None
         self._backprojection = blur.backproject(self.canvas.observed, self._share)
 
     def start(self) -> Array:
         """A first picture (c, y, x) on the canvas: sharp but noisy."""
-        divisor = self._power + _SHARP_START * smoothness(self.noise, self.canvas.shape)
+        divisor = self._power + _start_penalty(self.noise, self.canvas.shape)
         return self._picture(self._backprojection * (1 / divisor), divisor, _FIRST_STEPS)
 
     def minimise(self, penalty: Array | float, target: Array) -> Array:
@@ -47,8 +61,32 @@ class DataTerm:
 
     def _picture(self, spectrum: Array, divisor: Array, steps: int) -> Array:
         steps = max(steps // len(self._share), steps // 4)
-        if steps and self.canvas.has_holes:
-            before, gain = spectrum, 1 / divisor
-            spectrum = complete_jointly(self.canvas, self._blur, self._share, gain, before, steps)
+        if steps and self._free is not None:
+            before, gain, close = spectrum, 1 / divisor, _CLOSE * self.noise
+            spectrum = complete_jointly(
+                self.canvas, self._blur, self._share, gain, before, steps, self._free, close
+            )
             self._backprojection += (spectrum - before) * divisor
         return inverse(spectrum, self.canvas.shape, overwrite=True)
+
+
+def _start_penalty(noise: float, shape: Shape) -> Array:
+    """That of the first picture, whose filter reaches further than any later step's."""
+    floor = np.float32(_LEAST_POWER) * np.minimum(20 * gradient_power(*shape), 1)
+    return np.asarray(_SHARP_START * smoothness(noise, shape) + floor)
+
+
+def reach_of(kernels: Array, noise: Array) -> int:
+    """How far an error spreads: the radius beyond which the first picture's filter has died away.
+
+    It is many times the blur's extent where that nearly removes some frequencies in every frame.
+    """
+    side, total = fast_length(max(_REACH_CANVAS, 2 * kernels.shape[-1])), np.sum(noise**-2.0)
+    passed = np.zeros((kernels.shape[1], side, side // 2 + 1), np.float32)
+    for own, sigma in zip(kernels, noise, strict=True):
+        passed += power(transfer(own, (side, side))) * np.float32(sigma**-2 / total)
+    lost = 1 - passed / (passed + _start_penalty(float(total**-0.5), (side, side)))
+    energy = near_origin(lost.astype(np.complex64), (side, side), side - 1) ** 2
+    # A long tail also means more error at the window's edge, so the reach grows faster than it.
+    radius = extent(energy, lost=_TAIL) // 2
+    return int(min(radius * max(1.4, radius / _USUAL_REACH), _LONGEST_REACH))

@@ -1,12 +1,24 @@
 """The final pass: all frames together, under a swappable prior."""
 
+from typing import Literal
+
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field, NonNegativeInt
 
-from ..data_terms.least_squares import DataTerm
+from .. import journal
+from ..data_terms.least_squares import GAP, DataTerm, reach_of
 from ..data_terms.saturation import desaturated
 from ..model import Array, Footprint, Image, Parameters, Psfs, Step, Window, stage
+from ..model.recording import Recording
+from ..priors.sparse_dct import SparseDct
+from .counts import Counts, counts_halo, restore_counts
 from .field import across_channels, across_field, halo_for
+
+_AS_COUNTS = (
+    "the samples are restored as photon counts over a background. "
+    "For an ordinary picture, add --set image.data_term=gaussian."
+)
 
 
 class Prior(Step):
@@ -25,23 +37,55 @@ class Deconvolve(Parameters):
     prior: Prior = Field(
         {"use": "sparse-dct"}, validate_default=True, description="What sharp pictures look like."
     )
+    data_term: Literal["auto", "gaussian", "poisson"] = Field(
+        "auto",
+        description="By default Poisson for photon counts, unless `prior` is changed: "
+        "only the Gaussian one uses that.",
+    )
+    counts: Counts = Field(Counts(), description="The `weight` and `iterations` for photon counts.")
     saturation_iterations: NonNegativeInt = Field(
         50, description="Iterations around saturated pixels; 0 takes them as they are."
     )
 
 
-def _footprint(psf: Psfs, channels: int, settings: Deconvolve) -> Footprint:
-    frames = psf.sizes["frame"]
+def _is_poisson(counts: ArrayLike, settings: Deconvolve) -> bool:
+    if settings.data_term != "auto":
+        return settings.data_term == "poisson"
+    return bool(counts) and settings.prior.settings == SparseDct.model_validate({})
+
+
+def _footprint(
+    psf: Psfs, channels: int, settings: Deconvolve, recording: Recording | None = None
+) -> Footprint:
+    frames, halo = psf.sizes["frame"], halo_for(psf)
+    counts = np.zeros(1, bool) if recording is None else recording.counts[0]
+    if _is_poisson(counts.any(), settings):
+        halo = max(halo, counts_halo(psf))
+    if (
+        recording is not None
+        and psf.sizes["patch"] == 1
+        and not _is_poisson(counts.all(), settings)
+    ):
+        error = np.hypot(recording.noise.min(1), recording.error)[psf["frame"].values]
+        halo = max(halo, reach_of(psf.values[0], error))
     return Footprint(
-        halo_for(psf), psf.sizes["dy"], 30 + 10 * frames + channels * (30 + 28 * frames)
+        8 * -(-halo // 8), psf.sizes["dy"] + GAP, 60 + 30 * frames + channels * (30 + 28 * frames)
     )
 
 
 @stage("deconvolve", footprint=_footprint)
 def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
-    """Remove a known blur from all frames together."""
+    """Remove a known blur from all frames together, under the data term that suits each channel.
+
+    Photon counts keep their flux and their background, and get no negative light.
+    """
 
     def solve(window: Window, kernels: Array) -> Array:
+        counts = _is_poisson(np.asarray(window.get("counts", False)).all(), settings)
+        journal.choose("data_term", "poisson" if counts else "gaussian")
+        if counts:
+            journal.notice(_AS_COUNTS)
+            return restore_counts(window, kernels, settings.counts)
         value = desaturated(window, kernels, settings.saturation_iterations)
         data = DataTerm(window.assign(value=window["value"].copy(data=value)), kernels)
         return data.canvas.crop(settings.prior(data))

@@ -35,9 +35,10 @@ def split_channels(window: Window) -> list[Window]:
     if window.attrs["colour"] or window.sizes["c"] == 1:
         return [window]
     valid, noise = valid_of(window), noise_of(window)
+    zero = np.broadcast_to(window.get("zero", window.attrs["black"]), window.sizes["c"])
     return [
-        window.isel(c=[c]).assign(
-            known=(("frame", "y", "x"), valid[:, c]), noise=("frame", noise[:, c])
-        )
+        window.isel(c=[c])
+        .assign_attrs(black=float(zero[c]))
+        .assign(known=(("frame", "y", "x"), valid[:, c]), noise=("frame", noise[:, c]))
         for c in range(window.sizes["c"])
     ]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..operators.arrays import Array
 from ..operators.kernels import extent, resized
+from ..operators.resampling import linear_shares
 from .ports import Psfs
 
 
@@ -24,11 +25,5 @@ def kernels_at(psf: Psfs, y: float, x: float) -> Array:
 
 def bilinear_shares(places: Array, rows: Array, columns: Array) -> Array:
     """(place, node): what each node of a grid, row by row, adds at places (place, 2)."""
-    down, across = _shares(places[:, 0], rows), _shares(places[:, 1], columns)
+    down, across = linear_shares(places[:, 0], rows), linear_shares(places[:, 1], columns)
     return np.asarray(down[:, :, None] * across[:, None]).reshape(len(places), -1)
-
-
-def _shares(places: Array, nodes: Array) -> Array:
-    numbers = np.arange(len(nodes))
-    distances = np.abs(np.interp(places, nodes, numbers)[:, None] - numbers)
-    return np.asarray(np.maximum(1 - distances, 0), np.float32)

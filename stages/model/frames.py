@@ -1,17 +1,17 @@
 """Frames that are read by window, on the first frame's grid and in working units."""
 
 from dataclasses import dataclass, fields, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
 
 from ..operators.arrays import Array
 from ..operators.warp import REACH, corners, project, translation, warp
 from .inputs import Inputs
 from .ports import FRAMES, Port, Window
 from .recording import Recording
+from .validity import VALID, fill_from_nearest, states_of
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,7 @@ class Frames:
             value[place], valid[place] = self._warped(frame, rows, columns, self.transforms[frame])
             if place and not valid[place].all():  # a good start for solvers that fill it in
                 np.copyto(value[place], value[0], where=valid[0] & ~valid[place])
-        error = np.where(
-            np.isnan(recording.model_error), recording.compression, recording.model_error
-        )
+        lines = np.array([recording.noise_line(frame) for frame in frames])
         return xr.Dataset(
             {
                 "value": (FRAMES.dims, value),
@@ -54,7 +52,15 @@ class Frames:
                 "known": (("frame", "y", "x"), valid.all(1)),
                 "noise": ("frame", recording.noise[frames].mean(1)),
                 "channel_noise": (("frame", "c"), recording.noise[frames]),
-                "model_error": ("frame", error[frames]),
+                "model_error": ("frame", recording.error[frames]),
+                "dark_variance": (("frame", "c"), lines[:, 0]),
+                "zero": ("c", recording.black[0]),
+                "gain": (("frame", "c"), lines[:, 1]),
+                "counts": ("c", recording.counts[0]),
+                "background": (
+                    "c",
+                    recording.to_working(recording.background[0, :, None, None], 0).ravel(),
+                ),
                 "ceiling": (("frame", "c"), np.stack([recording.ceiling(k) for k in frames])),
             },
             {
@@ -80,38 +86,49 @@ class Frames:
 
     def read_own(self, frame: int, rows: slice, columns: slice) -> tuple[Array, Array]:
         """Values (c, y, x) on a frame's own grid, and which are valid: (1 or c, y, x)."""
-        samples = self.inputs.sources[frame].read(rows, columns)
-        pixels = self.recording.to_working(samples, frame)
-        valid = self.recording.is_valid(samples, frame)
-        if samples.dtype.kind == "f":
-            valid &= np.isfinite(pixels)
-        if len(valid) > 1 and (self.inputs.colour or (valid == valid[0]).all()):
-            valid = np.asarray(valid.all(0))[None]
-        if mask := self.inputs.mask:
-            spans = zip((rows, columns), mask.shape[1:], strict=True)
-            ignored = mask.read(*(slice(min(s.start, n), min(s.stop, n)) for s, n in spans)).any(0)
-            valid[:, : ignored.shape[0], : ignored.shape[1]] &= ~ignored
+        samples, states = states_of(self.inputs, self.recording, frame, (rows, columns))
+        pixels, valid = self.recording.to_working(samples, frame), states == VALID
+        if samples.dtype.kind == "f" and not (finite := np.isfinite(pixels)).all():
+            valid &= finite.all(0) if len(valid) == 1 else finite
         for planes, seen in zip(np.split(pixels, len(valid)), valid, strict=True):
-            _fill_from_nearest(planes, seen)
+            fill_from_nearest(planes, seen)
         return pixels, valid
 
-    def to_samples(self, pixels: Array) -> Array:
-        """Turn restored pixels (c, y, x) into the first frame's units and sample type."""
-        dtype = self.inputs.sources[0].dtype
-        samples = self.recording.to_samples(pixels, dtype)
-        if dtype.kind == "f":
-            return np.asarray(samples.clip(np.finfo(dtype).min, np.finfo(dtype).max), dtype)
-        low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        top = min(
-            self.inputs.stated.saturation or high, high - (high >> 52)
-        )  # floats must not round up
-        return np.asarray(np.rint(samples.clip(low, top, out=samples), out=samples), dtype)
+    def to_samples(
+        self, pixels: Array, dtype: np.dtype[Any] | None = None
+    ) -> tuple[Array, int, bool]:
+        """Restored pixels (c, y, x) in the first frame's units, and in `dtype` or its sample type.
+
+        Also gives the number of samples of which the type cut off a notable part, and whether that
+        was light rather than an edge's overshoot.
+        """
+        stated = None if dtype or self.recording.counts[0].any() else self.inputs.stated.saturation
+        dtype = dtype or self.inputs.sources[0].dtype
+        samples = self.recording.to_samples(
+            pixels, np.result_type(dtype, self.inputs.sources[0].dtype)
+        )
+        low, high = sample_range(dtype)
+        high = min(stated or high, high) if dtype.kind != "f" else high
+        span, counts = (
+            self.recording.unit[0] / self.recording.scale[0].max(),
+            self.recording.counts[0].any(),
+        )
+        slack = np.float64(span * (0.01 if counts else 0.1))
+        beyond = np.count_nonzero((samples > high + slack) | (samples < low - slack))
+        lost = beyond and (
+            counts or samples.max() > high + 5 * slack or samples.min() < low - 5 * slack
+        )
+        samples = samples.clip(low, high, out=samples)
+        rounded = samples if dtype.kind == "f" else np.rint(samples, out=samples)
+        return np.asarray(rounded, dtype), int(beyond), bool(lost)
 
     def calibration(self) -> xr.Dataset:
         """All but the inputs: small, and ready to be stored."""
         numbers = np.arange(len(self.transforms))
         members = {field.name: getattr(self.recording, field.name) for field in fields(Recording)}
-        variables = {name: (("frame", "c", "term")[: a.ndim], a) for name, a in members.items()}
+        variables = {
+            name: (("frame", "c", f"{name}_term")[: a.ndim], a) for name, a in members.items()
+        }
         variables["transform"] = ("frame", "to", "from"), self.transforms
         variables["usable"] = ("frame",), np.isin(numbers, self.usable)
         return xr.Dataset(variables, {"frame": numbers})
@@ -139,9 +156,9 @@ class Frames:
         return np.concatenate(values) if len(values) > 1 else values[0], np.stack(covered)
 
 
-def _fill_from_nearest(pixels: Array, valid: Array) -> None:
-    if not valid.any():
-        pixels[:] = 0
-    elif not valid.all():
-        y, x = ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
-        pixels[:] = pixels[:, y, x]
+def sample_range(dtype: np.dtype[Any]) -> tuple[float, float]:
+    """The least and the largest value of a type, as floats that do not round beyond it."""
+    if dtype.kind == "f":
+        return float(np.finfo(dtype).min), float(np.finfo(dtype).max)
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return float(low), float(high - (high >> 52))

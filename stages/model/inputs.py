@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
+import xarray as xr
 
 from ..operators.arrays import Array
 from .ports import Psfs
@@ -58,6 +59,13 @@ class Stated:
     """They were compressed or smoothed, as in JPEG."""
     saturation: float | None = None
     """The sample at which they saturate, if it is not their integer type's largest."""
+    no_data: float | None = None
+    """The sample that marks missing pixels."""
+    gain: float | None = None
+    """Samples for each photon."""
+    offset: float | None = None
+    read_noise: float | None = None
+    """In samples."""
 
 
 @dataclass(frozen=True)
@@ -73,3 +81,7 @@ class Inputs:
     """Not zero on the pixels to ignore, in every frame's own grid."""
     psfs: Psfs | None = None
     """Given PSFs, each summing to 1, with one entry along `frame` for every source."""
+    alphas: tuple[Source | None, ...] = ()
+    """Each frame's opacity (1, y, x), if it has any."""
+    saved: xr.Dataset | None = None
+    """The calibration of the run that saved the given PSFs, if it had these very frames."""

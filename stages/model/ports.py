@@ -30,6 +30,8 @@ Window = Annotated[xr.Dataset, FRAMES]
 - `value` (frame, c, y, x): float32 in working units, about 0 to 1; finite everywhere.
 - `valid` (frame, c, y, x): False where there is no measurement. `known` is True where all are.
 - `channel_noise` (frame, c): the noise's standard deviation. `noise` is its mean over `c`.
+- `dark_variance` and `gain` (frame, c): the variance at the value 0, and its slope from there.
+- `counts`, `background` and `zero` (c): as in the `Recording`, and the value of the sample 0.
 - `model_error` (frame): what a final pass should allow for beside the noise.
 - `ceiling` (frame, c): values at or above it are saturated; it may be infinite.
 - Coordinates `y` and `x` count the whole picture's pixels; `frame` counts the inputs.

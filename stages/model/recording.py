@@ -16,10 +16,13 @@ from ..operators.arrays import Array
 NO_DATA = 1e19
 """Floats this large, and far above the picture's own, are how files mark missing pixels."""
 
+NO_DEFECTS = 9, 9, 0, 0
+"""Limits of sharpness that no pixel exceeds."""
+
 
 @dataclass(frozen=True)
 class Recording:
-    """Arrays (frame, c), but for `unit`, `gamma`, `slope` and the two errors, which are (frame).
+    """Arrays (frame, c); `unit`, `gamma`, `slope`, `transparent` and the errors are (frame).
 
     A sample s is worth `scale · (s / unit) ** gamma + black` in working units.
     """
@@ -41,28 +44,70 @@ class Recording:
     """The error that lossy compression leaves at edges, in working units; 0 if there was none."""
     model_error: Array
     """How far the frame is from the blurred scene beyond its noise, in working units, or NaN."""
+    counts: Array
+    """Whether the channel holds photon counts over a dark background."""
+    background: Array
+    """The sample that the background has everywhere; NaN if it is to be followed locally."""
+    fill: Array
+    """The sample that marks pixels with no data, or NaN."""
+    fill_rim: Array
+    """Pixels beside the fill that are mixed with it; −1 if every such sample is a mark."""
+    sharpness: Array
+    """(frame, c, 4): the limits beyond which `find_defects` takes a feature for the sensor's."""
+    transparent: Array
+    """Whether pixels that are wholly transparent have no data."""
 
     @classmethod
     def linear(cls, unit: Array, saturation: Array, channels: int) -> Self:
-        """A recording with no noise, whose working values are the samples over `unit`."""
+        """A flawless recording, whose working values are the samples over `unit`."""
         one, ones = np.ones(len(unit)), np.ones((len(unit), channels))
-        tone = unit, one, ones, 0 * ones, one, saturation[:, None] * ones
-        return cls(*tone, 0 * ones, 0 * ones[..., None], 0 * one, np.nan * one)
+        return cls(
+            unit=unit,
+            gamma=one,
+            scale=ones,
+            black=0 * ones,
+            slope=one,
+            saturation=saturation[:, None] * ones,
+            sigma=0 * ones,
+            variance=0 * ones[..., None],
+            compression=0 * one,
+            model_error=np.nan * one,
+            counts=ones < 0,
+            background=np.nan * ones,
+            fill=np.nan * ones,
+            fill_rim=0 * ones,
+            sharpness=ones[..., None] * NO_DEFECTS,
+            transparent=one < 0,
+        )
 
     @cached_property
     def noise(self) -> Array:
         """(frame, c): `sigma` in working units."""
         return np.asarray(self.sigma * self.scale * self.slope[:, None])
 
+    @property
+    def error(self) -> Array:
+        """(frame): the model error, or that of compression where none was estimated."""
+        return np.where(np.isnan(self.model_error), self.compression, self.model_error)
+
     def ceiling(self, frame: int) -> Array:
         """(c): `saturation` in working units."""
         return self.to_working(self.saturation[frame, :, None, None], frame)[:, 0, 0]
 
-    def is_valid(self, samples: Array, frame: int) -> Array:
-        """Which samples (c, y, x) are measurements; one entry along `c` may serve all."""
-        if samples.dtype.kind != "f":
-            return np.ones((1, *samples.shape[1:]), bool)
-        return np.asarray(np.abs(samples) < np.float64(max(NO_DATA, 1e9 * self.unit[frame])))
+    def noise_line(self, frame: int) -> tuple[Array, Array]:
+        """(c), twice: the variance at the working value 0, and its rise from there to 1."""
+        gamma, scale = self.gamma[frame], self.scale[frame]
+        light = (np.array([[0], [1]]) - self.black[frame]) / scale
+        levels = light if gamma == 1 else np.maximum(light, 1e-3) ** (1 / gamma)
+        variance = np.polynomial.polynomial.polyval(levels, self.variance[frame].T, tensor=False)
+        dark, bright = variance * (scale * gamma * np.abs(levels) ** (gamma - 1)) ** 2
+        return dark, np.maximum(bright - dark, 0)
+
+    def defect_noise(self, frame: int, channel: int) -> Array:
+        """For samples over `unit`: the least variance, its intercept and slope, and saturation."""
+        line = np.pad(self.variance[frame, channel], (0, 1))[:2]
+        top = self.saturation[frame, channel] / self.unit[frame]
+        return np.array([self.sigma[frame, channel] ** 2, *line, top])
 
     def to_working(self, samples: Array, frame: int) -> Array:
         precision = np.result_type(samples.dtype, np.float32)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from .arrays import Array, Shape
 from .fourier import fast_length
@@ -35,6 +36,15 @@ class Canvas:
             if not len(spans[0]) or not known[*(slice(s[0], s[-1] + 1) for s in spans)].all():
                 return True
         return False
+
+    def near_holes(self, reach: int) -> Array:
+        """(frame, ...): the unknown pixels within `reach` of one that lies on the frames."""
+        holes = np.zeros_like(self.known)
+        self.crop(holes)[:] = ~self.crop(self.known)
+        axes = range(1, holes.ndim)
+        return np.asarray(
+            ndimage.maximum_filter(holes, 2 * reach + 1, mode="wrap", axes=axes) & ~self.known
+        )
 
     def crop(self, pixels: Array) -> Array:
         """The part of a canvas-sized array that the frames lie on."""

@@ -74,3 +74,8 @@ def pruned(kernels: Array, floor: float) -> Array:
         mass = np.bincount(labels.ravel(), kept[index].ravel())
         kept[index][mass[labels] < min(_SMALLEST_PIECE * mass.sum(), mass.max())] = 0
     return normalised(kept)
+
+
+def width_of(kernels: Array) -> float:
+    """About the widest kernel's width at half its height, from the area that its light covers."""
+    return float(0.66 * np.sqrt(1 / np.square(kernels).sum((-2, -1)).min()))

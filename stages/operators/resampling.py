@@ -1,9 +1,11 @@
 """Frames, kernels and sharp pictures at other scales."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array
+from .arrays import Array, Shape
 from .canvas import Canvas, lay_out
 from .kernels import normalised
 
@@ -64,3 +66,31 @@ def binned(pixels: ArrayLike, factor: int) -> Array:
     for start in range(factor):
         means += lines[..., start::factor]
     return means / factor**2
+
+
+def cell_means(pixels: Array, weights: Array, side: int, origin: Sequence[int]) -> Array:
+    """Weighted means over squares on a lattice that starts `origin` pixels before the corner.
+
+    A square that has under a quarter of its pixels is NaN.
+    """
+    before = np.mod(origin, side)
+    ends = [(b, -(b + n) % side) for b, n in zip(before, pixels.shape[-2:], strict=True)]
+    padding = [(0, 0)] * (pixels.ndim - 2) + ends
+    total, share = (binned(np.pad(a, padding), side) for a in (pixels * weights, weights))
+    return np.asarray(np.where(share >= 0.25, total, np.nan) / np.maximum(share, 0.25))
+
+
+def from_cells(cells: Array, side: int, origin: Sequence[int], shape: Shape) -> Array:
+    """Values at the centres of those squares, interpolated to every pixel."""
+    down, across = (
+        linear_shares((np.arange(n) + start % side + 0.5) / side - 0.5, np.arange(count))
+        for n, start, count in zip(shape[-2:], origin, cells.shape[-2:], strict=True)
+    )
+    return np.asarray(down @ cells.astype(np.float32) @ across.T)
+
+
+def linear_shares(places: Array, nodes: Array) -> Array:
+    """(place, node): the weights of linear interpolation, which is constant beyond the nodes."""
+    numbers = np.arange(len(nodes))
+    distances = np.abs(np.interp(places, nodes, numbers)[:, None] - numbers)
+    return np.asarray(np.maximum(1 - distances, 0), np.float32)

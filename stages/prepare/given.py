@@ -1,7 +1,8 @@
-"""The PSFs that the user gave."""
+"""The PSFs that the user gave, and what the run that saved them measured."""
 
+from .. import journal
 from ..errors import InputError
-from ..model import Inputs, Psfs, stage
+from ..model import Frames, Inputs, Psfs, stage
 
 
 @stage("given-psf", needs_psf=True)
@@ -10,3 +11,15 @@ def given_psf(inputs: Inputs) -> Psfs:
     if inputs.psfs is None:
         raise InputError("this graph needs a known PSF. Give one with --psf.")
     return inputs.psfs
+
+
+@stage("saved-recording")
+def saved_recording(inputs: Inputs) -> Frames | None:
+    """Give the frames as the run that saved the PSFs described them, if these are its frames.
+
+    Its alignment, response curve and model error belong to its PSFs, and give its picture again.
+    """
+    if inputs.saved is None:
+        return None
+    journal.notice("the PSFs were found on these frames, so their run is repeated.")
+    return Frames.calibrated(inputs, inputs.saved)

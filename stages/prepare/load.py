@@ -1,50 +1,110 @@
 """Describing how the frames were recorded, once, for all later stages."""
 
+from itertools import product
+
 import numpy as np
-from pydantic import Field, PositiveFloat
+from pydantic import Field
 
 from .. import journal
-from ..measures.noise import measure_noise, noise_level
+from ..measures.bad_pixels import find_fill, sharpness_limits
+from ..measures.exposure_range import find_saturation
 from ..measures.sampling import channel_groups, normalised_range, sample_blocks
-from ..model import Array, Frames, Inputs, Parameters, Source, stage
+from ..model import Frames, Inputs, Source, stage
 from ..model.recording import NO_DATA, Recording
-from ..model.steps import NoiseModel
 from ..operators.boxes import spread_boxes
-from ..operators.resampling import binned
+from .sensor import ByChannel, Sensor, by_channel_of, is_photograph, measure_sensor
 
 _LEAST_NOISE = 3e-4  # of the range: single precision and real PSFs support no more
-_JPEG_NOISE = 5  # times the noise of rounding
 _COMPRESSION = 0.009  # of the range: its error is largest at edges, where noise is not measured
 _SATURATION_MARGIN = 0.99  # compression and resampling leave such pixels a little below the top
 
 
-class Load(Parameters):
-    noise: PositiveFloat | None = Field(
-        None, description="The noise's standard deviation, in the first frame's units."
-    )
-    noise_model: NoiseModel = Field(
-        {"use": "white"}, validate_default=True, description="How the noise depends on the level."
+class Load(Sensor):
+    saturation: ByChannel = Field(None, description="The sample at which the sensor saturates.")
+    bad_pixels: bool = Field(
+        True, description="Leave out defects, constant fill, transparent pixels and no-data values."
     )
 
 
 @stage("load")
 def load(inputs: Inputs, settings: Load) -> Frames:
-    """Open the frames lazily, and describe their recording: range, saturation and noise."""
-    sources, count = inputs.sources, len(inputs.sources)
+    """Open the frames lazily, and describe their recording: valid pixels, noise and range.
+
+    All values are in the first frame's units, and a list gives one for each channel.
+    """
+    sources, count, channels = inputs.sources, len(inputs.sources), inputs.sources[0].shape[0]
     units = np.array([_unit(source, inputs) for source in sources])
-    tops = np.array([_SATURATION_MARGIN * _top(source, inputs) for source in sources])
-    recording = Recording.linear(units, tops, sources[0].shape[0])
+    recording = Recording.linear(units, np.array([_top(s, inputs) for s in sources]), channels)
     raw = Frames(inputs, recording, np.tile(np.eye(3), (count, 1, 1)), np.arange(count))
-    frames = normalised_range(raw).recorded(
-        compression=np.full(count, _COMPRESSION * inputs.stated.lossy)
+    if settings.bad_pixels:
+        raw = _without_fill(raw)
+    raw = measure_sensor(_with_saturation(raw, settings), settings)
+    if settings.bad_pixels and not inputs.stated.lossy:
+        raw = _without_defects(raw)
+    frames = normalised_range(raw)
+    sigma = raw.recording.sigma
+    if not settings.noise:
+        sigma = np.maximum(sigma, _LEAST_NOISE / frames.recording.scale)
+        journal.choose("noise", float(sigma[0].mean() * units[0]))
+    return frames.recorded(
+        sigma=sigma, compression=np.full(count, _COMPRESSION * inputs.stated.lossy)
     )
-    if settings.noise:
-        sigma = np.full_like(recording.sigma, settings.noise / units[0])
-        return frames.recorded(sigma=sigma, variance=sigma[..., None] ** 2)
-    sigmas, variances = zip(*(_noise(raw, k, settings) for k in range(count)), strict=True)
-    sigma = np.maximum(sigmas, _LEAST_NOISE / frames.recording.scale)
-    journal.choose("noise", float(sigma[0].mean() * units[0]))
-    return frames.recorded(sigma=sigma, variance=np.array(variances))
+
+
+def _without_fill(raw: Frames) -> Frames:
+    inputs, recording = raw.inputs, raw.recording
+    fill, rim, transparent = (
+        recording.fill.copy(),
+        recording.fill_rim.copy(),
+        recording.transparent.copy(),
+    )
+    for frame, alpha in enumerate(inputs.alphas):
+        # Some programs write a fourth channel of zeros, and mean nothing by it.
+        transparent[frame] = alpha is not None and any(
+            alpha.read(*box).any() for box in spread_boxes(alpha.shape, 256, 5, overlap=0.5)
+        )
+    if inputs.stated.no_data is not None:
+        fill[:], rim[:] = inputs.stated.no_data, -1
+    elif not inputs.stated.lossy:  # compression leaves no edge of a fill exact
+        for (frame, source), channels in product(enumerate(inputs.sources), channel_groups(raw)):
+            if found := find_fill(source, channels):
+                fill[frame, channels], rim[frame, channels] = found
+    if np.isfinite(fill[0]).any():
+        journal.choose("fill", fill[0].tolist())
+    return raw.recorded(fill=fill, fill_rim=rim, transparent=transparent)
+
+
+def _with_saturation(raw: Frames, settings: Load) -> Frames:
+    top, unit = raw.recording.saturation.copy(), raw.recording.unit
+    if settings.saturation is not None:
+        top = by_channel_of(settings.saturation, "saturation", raw) * (unit / unit[0])[:, None]
+    elif not is_photograph(raw.inputs):
+        for frame in raw.usable:
+            top[frame] = np.minimum(top[frame], find_saturation(raw, frame))
+    # A constant picture is one pile, but of nothing.
+    value, valid = sample_blocks(raw, 0)
+    lowest = np.where(valid, value, np.inf).min((0, 2, 3)) * unit[:, None]
+    found = (top < raw.recording.saturation) & (settings.saturation is None)
+    top = np.where(found & (top * _SATURATION_MARGIN <= lowest), raw.recording.saturation, top)
+    journal.choose("saturation", top[0].tolist())
+    return raw.recorded(
+        saturation=top - (1 - _SATURATION_MARGIN) * np.where(np.isfinite(top), np.abs(top), 0)
+    )
+
+
+def _without_defects(raw: Frames) -> Frames:
+    limits, psfs = raw.recording.sharpness.copy(), raw.inputs.psfs
+    for frame in raw.usable:
+        blocks, _ = sample_blocks(raw, frame)
+        for c in range(raw.shape[0]):
+            kernels = None if psfs is None else psfs.values[:, frame, c % psfs.sizes["c"]]
+            limits[frame, c] = sharpness_limits(
+                blocks[:, c],
+                raw.recording.defect_noise(frame, c),
+                kernels,
+                raw.recording.counts[0, c],
+            )
+    return raw.recorded(sharpness=limits)
 
 
 def _top(source: Source, inputs: Inputs) -> float:
@@ -68,23 +128,3 @@ def _typical(source: Source) -> float:
     if (sizes < NO_DATA).any() and (sizes == sizes.max()).mean() > 0.1:  # a no-data mark
         sizes = sizes[sizes < NO_DATA]
     return float(np.median(sizes)) if sizes.size else 1.0
-
-
-def _noise(raw: Frames, frame: int, settings: Load) -> tuple[Array, Array]:
-    """A frame's `sigma` and `variance`, for each channel."""
-    value, valid = sample_blocks(raw, frame)
-    valid &= value < raw.recording.ceiling(frame)[:, None, None]
-    whole_numbers = raw.inputs.sources[frame].dtype.kind != "f"
-    rounding = whole_numbers / raw.recording.unit[frame] / np.sqrt(12)
-    sigmas, variances = [], []
-    for channels in channel_groups(raw):
-        blocks, seen = (a[:, channels].reshape(-1, *a.shape[2:]) for a in (value, valid))
-        sigma = max(measure_noise(blocks, seen), rounding)
-        if raw.inputs.stated.lossy:
-            # A camera and JPEG wipe out the finest noise, but not the coarser, and add their own.
-            sigma = max(sigma, _JPEG_NOISE * rounding)
-            coarse = 2 * noise_level(binned(blocks, 2), binned(seen, 2) == 1)
-            sigma = max(sigma, min(1.3 * coarse, 2 * sigma))
-        sigmas += [sigma] * (channels.stop - channels.start)
-        variances += [settings.noise_model(blocks, seen)] * (channels.stop - channels.start)
-    return np.array(sigmas), np.array(variances)

@@ -114,7 +114,9 @@ def _linearised(frames: Frames, gamma: float) -> Frames:
         if frame == 0:
             _check_for_negatives(value[valid], frames.inputs.sources[0].name)
         slopes[frame] = gamma * np.sqrt(np.mean(np.maximum(value[valid], 0.01) ** (2 * gamma - 2)))
-    linear = normalised_range(stored.recorded(gamma=np.full(len(blank), gamma), slope=slopes))
+    linear = normalised_range(
+        stored.recorded(gamma=np.full(len(blank), gamma), slope=slopes, counts=blank < 0)
+    )
     for frame in frames.usable[1:]:
         linear = exposed(linear, frame, match_exposure(linear, frame, frames.transforms[frame]))
     return linear

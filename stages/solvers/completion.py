@@ -15,6 +15,7 @@ from ..operators.fourier import forward
 from .toeplitz import solve_toeplitz
 
 _SLOPE = 0.15  # the assumed standard deviation of a sharp picture's gradient
+_SETTLED = 1  # deviation of the noise
 _LEAST_ERROR = 0.003  # an estimated blur is never exact, however low the noise
 
 
@@ -36,7 +37,7 @@ def complete_canvas(
         share = np.full((count, 1, 1, 1), 1 / count, np.float32)
         gain = 1 / (blur.power.mean(0) + smoothness(noise.mean() / count**0.5, canvas.shape))
         start = gain * blur.backproject(canvas.observed, share)
-        complete_jointly(canvas, blur, share, gain, start, steps)
+        complete_jointly(canvas, blur, share, gain, start, steps, ~canvas.known)
 
 
 def complete_surround(canvas: Canvas, blur_power: Array, noise: Array, rounds: int = 1) -> None:
@@ -44,7 +45,7 @@ def complete_surround(canvas: Canvas, blur_power: Array, noise: Array, rounds: i
 
     `blur_power` holds the power spectra of the frames' blurs. Along a band of unknown rows nothing
     changes, so each frequency along it is a small Toeplitz system of its own. The bands meet in
-    the corners, which a second round settles.
+    the corners, so `rounds` go on until those settle, which takes long under a straight trail.
     """
     for frame, known, passed, sigma in zip(
         canvas.observed, canvas.known, blur_power, noise, strict=True
@@ -57,24 +58,34 @@ def complete_surround(canvas: Canvas, blur_power: Array, noise: Array, rounds: i
         columns = _Band(known.any(0), _transposed(precision, canvas.shape))
         for _ in range(rounds):
             rows.fill(frame)
-            columns.fill(frame.swapaxes(1, 2))
+            if columns.fill(frame.swapaxes(1, 2)) < _SETTLED * sigma:
+                break
 
 
 def complete_jointly(
-    canvas: Canvas, blur: Blur, share: Array, gain: Array, start: Array, steps: int
+    canvas: Canvas,
+    blur: Blur,
+    share: Array,
+    gain: Array,
+    start: Array,
+    steps: int,
+    free: Array,
+    tolerance: float = 0,
 ) -> Array:
-    """Move the unknown pixels, in place, toward what all frames together predict there.
+    """Move the `free` pixels (frame, y, x), in place, toward what all frames together predict.
 
     `start` is the spectrum `gain · (Hᵀ share g + the prior's term)` of the present
     solution; the new solution's is returned. These are conjugate gradients on the misfit.
     """
     observed, shape = canvas.observed, canvas.observed.shape
-    places = np.flatnonzero(np.broadcast_to(~canvas.known[:, None], shape))
+    places = np.flatnonzero(np.broadcast_to(free[:, None], shape))
     weights = share.ravel()[places // observed[0].size]
     filters, spread = share * gain, np.zeros(shape, np.float32)
     residual = blur.predict(start).take(places) - observed.take(places)
     direction, size = residual, float((weights * residual) @ residual)
     for _ in range(steps):
+        if np.abs(residual).max(initial=0) <= tolerance:
+            break
         spread.put(places, direction)
         change = blur.backproject(spread, filters)
         response = direction - blur.predict(change).take(places)
@@ -108,16 +119,18 @@ class _Band:
         self._rows = np.arange(last + 1, len(seen) + first) % len(seen)
         self._precision = precision
         half = len(self._rows) <= len(seen) // 2
-        self._lags = (fft.ihfft if half else fft.ifft)(precision, axis=-2)[
-            :, : len(self._rows)
-        ].copy()
+        # Single precision would lose the smallest eigenvalues.
+        lags = (fft.ihfft if half else fft.ifft)(precision.astype(float), axis=-2)
+        self._lags = lags[:, : len(self._rows)].copy()
 
-    def fill(self, frame: Array) -> None:
+    def fill(self, frame: Array) -> float:
+        """Gives the largest change."""
         if not len(self._rows):
-            return
+            return 0
         spectrum = forward(frame)
         spectrum *= self._precision
         misfit = fft.ifft(spectrum, axis=-2, overwrite_x=True)[:, self._rows]
         lags = np.broadcast_to(self._lags, misfit.shape)
-        for plane, own_lags, own_misfit in zip(frame, lags, misfit, strict=True):
-            plane[self._rows] -= fft.irfft(solve_toeplitz(own_lags, own_misfit), plane.shape[-1])
+        change = fft.irfft(list(map(solve_toeplitz, lags, misfit)), frame.shape[-1])
+        frame[:, self._rows] -= change
+        return float(np.abs(change).max())

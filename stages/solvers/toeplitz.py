@@ -5,8 +5,7 @@ import numpy as np
 from ..operators.arrays import Array
 from ..operators.compiled import compiled
 
-# Single precision loses the smallest eigenvalues, so they are lifted clear of its error.
-_LIFT = 1 + 1e-5
+_LIFT = 1 + 1e-8  # keeps the smallest eigenvalues clear of the error in `target`
 
 
 def solve_toeplitz(lags: Array, target: Array) -> Array:

@@ -28,6 +28,7 @@ WRITTEN = 1_700_000_000
 """The time of the inputs in format-1.zip, which is part of their fingerprints."""
 
 JOB = "--psf --psf-size --mask --axes --graph --set --tile --workers --memory --scheduler"
+JOB += " --dtype"
 OUTPUT = "-o --out --report --overwrite --json -q --quiet"
 FLAGS = {
     "restore": f"frames {JOB} {OUTPUT} --save-psf",
@@ -42,10 +43,11 @@ SHARED = (
     "psf=None, psf_size=None, mask=None, axes=None, graph=None, overrides=None, tile=None, "
     "workers=None, memory=None, client=None"
 )
+LAST = "overwrite=False, dtype=None"
 SIGNATURES = {
-    "restore": f"(frames, out=None, *, {SHARED}, save_psf=None, report=None, overwrite=False)",
-    "plan": f"(frames, out=None, *, {SHARED}, save_psf=None, report=None, overwrite=False)",
-    "batch": f"(jobs, out, *, format='tif', {SHARED}, report=False, overwrite=False)",
+    "restore": f"(frames, out=None, *, {SHARED}, save_psf=None, report=None, {LAST})",
+    "plan": f"(frames, out=None, *, {SHARED}, save_psf=None, report=None, {LAST})",
+    "batch": f"(jobs, out, *, format='tif', {SHARED}, report=False, {LAST})",
     "open_store": "(path)",
 }
 FOR_STAGES = {

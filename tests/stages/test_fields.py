@@ -36,7 +36,8 @@ def drifting_focus():
 
 
 def passed(frames, psf, rows=slice(0, 256), columns=slice(0, 256)):
-    return frames.to_samples(deconvolve(frames.window(rows, columns), psf, Deconvolve()).values)[0]
+    image = deconvolve(frames.window(rows, columns), psf, Deconvolve())
+    return frames.to_samples(image.values)[0][0]
 
 
 def test_a_field_is_bilinear_between_its_patches_and_constant_beyond():

@@ -94,7 +94,9 @@ def test_missing_and_masked_pixels_do_not_spread():
     frame, mask = FRAME.copy(), np.zeros((128, 128), bool)
     frame[30:33, 40:43], frame[90, 20] = np.nan, np.inf
     frame[60:64, 80:84], mask[60:64, 80:84] = 0, True
-    assert psnr(restored(frame, mask=mask), SHARP) > psnr(restored(FRAME), SHARP) - 1
+    result, there = restored(frame, mask=mask), np.isfinite(frame)
+    assert psnr(result[there], SHARP[there]) > psnr(restored(FRAME), SHARP) - 1
+    np.testing.assert_array_equal(result[~there], frame[~there])
 
 
 @pytest.mark.parametrize("shape", [(5, 5), (4, 6)])

@@ -41,7 +41,7 @@ def test_the_noise_is_measured_in_the_frames_units(noise):
 def test_working_units_turn_back_into_the_same_samples(dtype):
     samples = (SHARP[:40, :40] * 200 - (0 if dtype[0] == "u" else 50)).astype(dtype)
     frames = loaded(samples)
-    back = frames.to_samples(frames.window(slice(0, 40), slice(0, 40))["value"].values[0])
+    back, *_ = frames.to_samples(frames.window(slice(0, 40), slice(0, 40))["value"].values[0])
     assert back.dtype == samples.dtype
     np.testing.assert_allclose(back[0], samples, atol=1e-3, rtol=1e-3 * (dtype == "f2"))
 

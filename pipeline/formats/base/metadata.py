@@ -53,6 +53,11 @@ class Metadata(BaseModel):
     tone_curve: bool = False
     lossy: bool = False
     """The samples were compressed with loss, or smoothed by a camera."""
+    no_data: float | None = None
+    gain: float | None = None
+    """Samples for each photon. It, the offset and the read noise are in the samples' units."""
+    offset: float | None = None
+    read_noise: float | None = None
     channel_names: tuple[str, ...] = ()
     planes: int = 1
     """The number of z-planes. They are folded into the channels: plane by plane."""

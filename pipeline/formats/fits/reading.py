@@ -155,7 +155,24 @@ def _metadata_of(header: Any, scaling: _Scaling) -> Metadata:
         ceiling=ceiling and ceiling[0],
         channel_names=tuple(map(_unescaped, names)) if all(names) else (),
     )
-    return _with_pixel_size(metadata, header)
+    return _with_pixel_size(metadata.but(**_sensor(header)), header)
+
+
+def _sensor(header: Any) -> dict[str, float | None]:
+    """FITS states electrons for each sample, and the read noise in electrons."""
+
+    def number(*keys: str) -> float | None:
+        values = (header.get(key) for key in keys)
+        return next(
+            (abs(v) for v in values if type(v) in (int, float) and 0 < abs(v) < math.inf), None
+        )
+
+    electrons, read = number("EGAIN", "GAIN"), number("RDNOISE", "READNOIS")
+    return {
+        "gain": electrons and 1 / electrons,
+        "offset": number("BLKLEVEL", "PEDESTAL"),
+        "read_noise": electrons and read and read / electrons,
+    }
 
 
 def _unescaped(text: object) -> str:

@@ -30,11 +30,7 @@ def interpreted(raster: Raster, page: TiffPage, name: str) -> Raster:
         space = getattr(kind, "name", kind)
         raise InputError(f"{name} is stored in the colour space {space}; save it as RGB or grey.")
     raster = _at_full_depth(_with_channels(raster, page, kind == PHOTOMETRIC.RGB), page)
-    raster = _inverted(raster) if kind == PHOTOMETRIC.MINISWHITE else raster
-    if raster.dtype.kind == "f" and "GDAL_NODATA" in page.tags:
-        blank = raster.dtype.type(page.nodata)
-        return _mapped(raster, lambda values: np.where(values == blank, np.nan, values))
-    return raster
+    return _inverted(raster) if kind == PHOTOMETRIC.MINISWHITE else raster
 
 
 def _mapped(raster: Raster, convert: Callable[[Array], Array], dtype: Any = None) -> Raster:

@@ -1,15 +1,17 @@
 """The metadata in a TIFF's tags, in its OME-XML and in its ImageJ description."""
 
+import math
 from fractions import Fraction
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 from tifffile import COMPRESSION, RESUNIT, TiffFile, TiffPage
 
 from ..base.exif import CAMERA_IFD, GPS_IFD, TEXT_TAGS, Exif, exif_of_tiff
 from ..base.metadata import MICROMETRES, SYMBOLS, Metadata, Pair, positive_pair
 
-_GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737)
+_GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42113)
 _FINEST_PRINT_DPI = 600
 
 
@@ -21,6 +23,7 @@ def describe(tiff: TiffFile, page: TiffPage, series: int) -> Metadata:
     places = [page.tags[code] for code in _GEOTIFF_TAGS if code in page.tags]
     developed = exif.camera and CAMERA_IFD in page.tags and page.bitspersample == 8
     metadata = Metadata(
+        no_data=_no_data(page),
         icc=page.iccprofile,
         exif=exif.upright,
         tone_curve=developed,
@@ -33,6 +36,16 @@ def describe(tiff: TiffFile, page: TiffPage, series: int) -> Metadata:
     if tiff.is_imagej:
         return _with_imagej(metadata, tiff, page)
     return _with_own_notes(metadata, tiff)
+
+
+def _no_data(page: TiffPage) -> float | None:
+    """tifffile gives 0 for a mark that the samples cannot hold, which then marks nothing."""
+    try:
+        mark = float(page.tags["GDAL_NODATA"].value.replace(",", "."))
+    except (KeyError, AttributeError, ValueError):
+        return None
+    held = np.array(page.nodata).astype(page.dtype).item()
+    return held if math.isclose(mark, held, rel_tol=1e-6) and math.isfinite(mark) else None
 
 
 def _resolution(page: TiffPage) -> Pair | None:

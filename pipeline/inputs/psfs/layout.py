@@ -1,6 +1,7 @@
 """Which kernel of a saved PSF file belongs to which place, frame and channel."""
 
-from typing import Self
+import hashlib
+from typing import Any, Self
 
 import numpy as np
 from pydantic import (
@@ -14,6 +15,7 @@ from pydantic import (
 )
 
 from ....stages.errors import InputError
+from ....stages.operators.boxes import spread_boxes
 from ..stack import Stack
 
 _FORMAT = 1
@@ -22,7 +24,7 @@ _FORMAT = 1
 class PsfLayout(BaseModel):
     """The kernels run over patches, then frames, then channels."""
 
-    model_config = ConfigDict(frozen=True, defer_build=True)
+    model_config = ConfigDict(frozen=True, defer_build=True, ser_json_inf_nan="strings")
 
     format: int = _FORMAT
     picture_shape: tuple[PositiveInt, PositiveInt]
@@ -34,6 +36,10 @@ class PsfLayout(BaseModel):
     frame_count: PositiveInt | None = None
     """All the frames, with those that were left out."""
     channels: PositiveInt = 1
+    digest: str | None = None
+    """Of the frames that the PSFs were found on."""
+    calibration: dict[str, tuple[list[str], Any]] | None = None
+    """What that run measured on them: each variable's dimensions and values."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -55,10 +61,18 @@ class PsfLayout(BaseModel):
             )
         return layout
 
+    def is_for(self, stack: Stack) -> bool:
+        """Whether these are the very frames that the PSFs were found on."""
+        return (
+            self.digest is not None
+            and self.frame_count == len(stack.sources)
+            and self.digest == digest_of(stack)
+        )
+
     def check_fits(self, stack: Stack, name: str) -> None:
         """One PSF suits a picture of any size; a field only the size that it was made for."""
         left_out = sorted(set(range(min(self.frame_count or 0, 10**4))) - set(self.frames))
-        if left_out and len(self.frames) != len(stack.sources):
+        if left_out and len(self.frames) != len(stack.sources) and not self.is_for(stack):
             numbers = ", ".join(str(frame + 1) for frame in left_out)
             raise InputError(
                 f"The PSF {name} has no kernel for frame {numbers} of {self.frame_count}, which "
@@ -80,3 +94,13 @@ class PsfLayout(BaseModel):
                 f"The centres of the PSF field {name} must form a rectangular grid inside the "
                 "picture, listed row by row."
             )
+
+
+def digest_of(stack: Stack) -> str:
+    """Of the frames' sizes and some of their samples, so that a copy counts as the same."""
+    digest = hashlib.sha256()
+    for source in stack.sources:
+        digest.update(f"{source.shape} {source.dtype}".encode())
+        for box in spread_boxes(source.shape, 64, 2):
+            digest.update(source.read(*box).tobytes())
+    return digest.hexdigest()[:32]

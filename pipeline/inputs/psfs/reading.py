@@ -10,8 +10,10 @@ import xarray as xr
 
 from ....stages.errors import InputError
 from ....stages.journal import notice
-from ....stages.model import Array, Psfs, centres_of, label_psfs
+from ....stages.model import Array, Frames, Inputs, Psfs, centres_of, label_psfs
 from ....stages.model.ports import PSFS
+from ....stages.model.recording import Recording
+from ....stages.operators.kernels import points
 from ...formats.base.limits import MAX_PSF_SAMPLES, MAX_PSF_SIDE
 from ...formats.base.raster import Location, blaming
 from ...formats.zarr.state import finished_state, read_state
@@ -50,6 +52,34 @@ def read_psfs(items: Sequence[Item], stack: Stack) -> Psfs:
     return label_psfs(np.repeat(kernels, frames // kernels.shape[1], axis=1), centres_of(given[0]))
 
 
+def saved_calibration(items: Sequence[Item], stack: Stack) -> xr.Dataset | None:
+    """What the run that saved a file of PSFs measured, if it had these very frames."""
+    entry, *others = expand(items)
+    if others or not isinstance(entry, Location):
+        return None
+    text = open_picture(entry, "").raster.metadata.psf_layout
+    layout = PsfLayout.parse(text, entry.name) if text else None
+    if not (layout and layout.calibration and layout.is_for(stack)):
+        return None
+    blank = Recording.linear(
+        np.ones(len(stack.sources)), np.ones(len(stack.sources)), stack.shape[0]
+    )
+    expected = Frames(
+        Inputs(()), blank, np.zeros((len(stack.sources), 3, 3)), np.zeros(0)
+    ).calibration()
+    try:
+        saved = xr.Dataset(
+            {
+                name: (own.dims, np.array(layout.calibration[str(name)][1], own.dtype))
+                for name, own in expected.items()
+            },
+            expected.coords,
+        )
+    except (KeyError, ValueError, TypeError) as error:
+        raise InputError(f"The PSF {entry.name} has a faulty calibration: {error}.") from error
+    return saved.assign(usable=("frame", np.isin(saved["frame"], layout.frames)))
+
+
 def _widened(psfs: Psfs, radius: int, channels: int) -> Array:
     margin = radius - psfs.sizes["dy"] // 2
     kernels = np.pad(psfs.values, [(0, 0)] * 3 + [(margin, margin)] * 2)
@@ -69,6 +99,9 @@ def _read(entry: Any, array_name: str, stack: Stack) -> Psfs:
         layout = PsfLayout.parse(metadata.psf_layout, name)
         layout.check_fits(stack, name)
         kernels = _normalised(_saved(picture, layout), name)
+        if layout.is_for(stack):  # the frames that its run left out get a point, and stay out
+            every = points((len(kernels), len(stack.sources), kernels.shape[2]), kernels.shape[-1])
+            every[:, layout.frames], kernels = kernels, every
         centres = np.array(layout.centres) if len(layout.centres) > 1 else None
     kernels = resampled(kernels, name, metadata, stack.metadata)
     return label_psfs(_fitted(kernels, name, stack), centres)

@@ -4,7 +4,7 @@ So no reader sees an array with tiles missing: until `publish`, there is no arra
 """
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 from math import ceil
@@ -18,15 +18,19 @@ from dask.task_spec import Task
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore, MemoryStore, StorePath
 
+from ....graphs.findings import Findings
 from ....graphs.tasks import Executor, Progress
 from ....graphs.tiling import Index, Tiling
 from ....stages.errors import RunError
 from ....stages.model import Array
 from ....stages.model.ports import IMAGE
+from ...formats.base.atomic import replacing
 from ...formats.base.halving import halved
 
 UNFINISHED = "unfinished"
 """A file that names the run which may write tiles. A finished store has none."""
+FINDINGS = "findings"
+"""Until then, a folder with what the tiles counted, so that a resumed run can tell of it."""
 COARSEST = 512
 _LEAST_CHUNK = 256
 
@@ -59,12 +63,23 @@ class Level:
             return False
         return True
 
-    def write(self, index: Index, pixels: Array) -> None:
+    def findings(self, index: Index) -> Findings:
+        file = self._findings_file(index)
+        return Findings(**json.loads(file.read_text())) if file.exists() else Findings()
+
+    def write(self, index: Index, pixels: Array, findings: Findings | None = None) -> None:
         # A cluster's workers may still be at a killed run's tiles when the next run starts.
         marker = self.root / UNFINISHED
         if not marker.exists() or marker.read_text() != self.run:
             raise RunError(f"{self.root} was removed, or another run has taken it over.")
+        if findings and findings != Findings():
+            self._findings_file(index).parent.mkdir(exist_ok=True)
+            with replacing(self._findings_file(index)) as draft:
+                draft.write_text(json.dumps(asdict(findings)))
         self.array[:, *self.tiling.region(index)] = pixels
+
+    def _findings_file(self, index: Index) -> Path:
+        return self.root / FINDINGS / f"{index[0]}.{index[1]}.json"
 
     def publish(self) -> None:
         """Write the metadata that makes the chunks an array."""

@@ -24,7 +24,7 @@ from ...inputs.job import Setup
 from ...version import __version__
 from ..dataset import psf_by_channel, with_coordinates
 from ..destination import remove
-from .levels import UNFINISHED, Level
+from .levels import FINDINGS, UNFINISHED, Level
 from .ome import describe
 
 _SYNCS_AT_ONCE = 16
@@ -107,8 +107,8 @@ class Store:
         state, makers = read_state(self.path) or {}, _makers(setup, tiling)
         if any(state.get(key) != value for key, value in makers.items()):
             journal.notice("The tiles of another version of unsmear are restored again.")
-            for level in levels:
-                remove(self.path / level.name)
+            for name in [FINDINGS, *(level.name for level in levels)]:
+                remove(self.path / name)
             zarr.open_group(self.path).update_attributes({"unsmear": state | makers})
         return levels
 
@@ -124,6 +124,7 @@ class Store:
         del state["ledgers"]
         attributes = {"unsmear": state, "ome": describe(levels, metadata)}
         zarr.open_group(self.path).update_attributes(attributes)
+        remove(self.path / FINDINGS)
         (self.path / UNFINISHED).unlink()
 
     def discard(self) -> None:

@@ -102,11 +102,11 @@ def test_an_imagej_lookup_table_does_not_change_the_counts(tmp_path):
     assert_array_equal(frames_of(tmp_path / "a.tif")[0], counts[None])
 
 
-def test_no_data_is_missing(tmp_path):
+def test_no_data_is_stated(tmp_path):
     tifffile.imwrite(
         tmp_path / "a.tif", np.array([[1, -9999]], "f4"), extratags=[(42113, 2, 0, "-9999")]
     )
-    assert_array_equal(frames_of(tmp_path / "a.tif")[0, 0], [[1, np.nan]])
+    assert open_frames([tmp_path / "a.tif"]).stated.no_data == -9999
 
 
 def test_a_pyramid_gives_its_finest_level_only(tmp_path, said):
