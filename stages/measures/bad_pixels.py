@@ -14,6 +14,7 @@ from .noise import measure_noise
 
 _LEAST_FILL = 48  # pixels
 _DRAWING = 0.25  # if so much of the rest is flat too, constant areas are scene
+_WIDER_THAN_LAMPS = 25  # pixels
 _DEPTH = 6  # pixels beside the fill that are looked at
 _BLIND_LIMITS, _LEAST_LIMIT, _PSF_MARGIN = (0.7, 0.65), 0.5, 0.15
 _HARMLESS = 0.05  # of the range
@@ -64,12 +65,13 @@ def find_fill(source: Source, channels: slice) -> tuple[Array, int] | None:
         ~(blocks == fill[:, None, None]).all(1) & np.isfinite(blocks[:, 0]),
     )
     brightest = not (blocks > fill[:, None, None]).any()  # as saturated lamps and stars are
-    if brightest and not any(ring.any() for ring in (equal[-4:, [0, -1]], equal[-4:, :, [0, -1]])):
+    corners = ndimage.minimum_filter(equal[-4:], _WIDER_THAN_LAMPS, axes=(1, 2))
+    if brightest and not (corners[:, [0, -1]].any() or corners[..., [0, -1]].any()):
         return None
     noise = max(noise, 0.75 * (source.dtype.kind != "f"))
-    if second < (0.95 if brightest else 0.8) * last or second < 4 * noise or first < 0.3 * last:
+    if second < max(0.8 * last, 4 * noise) or first < (0.85 if brightest else 0.3) * last:
         return None
-    return fill, 0 if np.quantile(heights[0], 0.1) > 0.85 * np.quantile(heights[2], 0.1) else 2
+    return fill, 0 if np.quantile(heights[0], 0.1) > 0.6 * np.quantile(heights[2], 0.1) else 2
 
 
 def _block_between(
@@ -114,7 +116,7 @@ def sharpness_limits(blocks: Array, noise: Array, kernels: Array | None, counts:
         start = int(np.ceil(max(least[kind], _LEAST_LIMIT) * BINS - 1e-6))
         clear = (at for at in range(start, BINS - 2) if histogram[at - 3 : at + 1].sum() <= allowed)
         limits[kind] = next(clear, off[kind] * BINS) / BINS
-    if kernels is None and limits[0] > _BLIND_LIMITS[0] + 0.01:
+    if kernels is None and (limits[0] > _BLIND_LIMITS[0] + 0.01 or _has_steps(blocks, noise)):
         return off
     limits[2] = limits[1] < 1 if kernels is None else _blurs_both_ways(kernels)
     # Among counts even a faint defect would become a star.
@@ -122,6 +124,17 @@ def sharpness_limits(blocks: Array, noise: Array, kernels: Array | None, counts:
         0 if counts else _HARMLESS * np.ptp(np.quantile(blocks[..., ::2, ::2], [0.01, 0.99]))
     )
     return limits if limits[0] < 1 else off
+
+
+def _has_steps(blocks: Array, noise: Array) -> bool:
+    """Whether edges rise within one pixel, which no blur allows. A defect falls again at once."""
+    steps = 0
+    for lines in (blocks, blocks.swapaxes(1, 2)):
+        rises = np.diff(lines)
+        rise, beside = np.abs(rises[..., 1:-1]), np.abs(rises[..., :-2]) + np.abs(rises[..., 2:])
+        sigma = np.sqrt(np.maximum(noise[0], noise[1] + noise[2] * lines[..., 1:-2]))
+        steps += np.count_nonzero(rise > 2 * beside + 8 * sigma)
+    return bool(steps > _SHARP_PICTURE * blocks.size)
 
 
 def _sharpness_of(kernels: Array) -> Array:

@@ -36,7 +36,7 @@ def photon(blocks: Array, valid: Array, settings: Parameters) -> Array:
         floor, slope = covariance @ (design.T @ (weights**2 * variances))
         expected = np.maximum(floor + slope * design[:, 1], variances.min() / 2)
         trust = (1 + ((variances / expected - 1) / (2 * errors)) ** 2) ** -0.5
-    if floor > 0 and slope > _SIGNIFICANT * np.sqrt(covariance[1, 1]):
+    if floor > 0 and slope > _SIGNIFICANT * np.sqrt(abs(covariance[1, 1])):
         return np.array([floor - slope * levels[0], slope])
     return np.array([np.average(variances, weights=(trust / errors / variances) ** 2), 0])
 

@@ -10,6 +10,7 @@ from ..operators.boxes import spread_boxes
 from ..operators.resampling import binned
 
 _CELLS = 24  # along a block's side
+_OVERLAPPING = 28  # local means that count as one independent sample
 _SIGNIFICANT = 4  # standard errors
 
 
@@ -20,7 +21,7 @@ class Exposure:
     gain: Array
     offset: Array
     likeness: float
-    """The correlation of the two frames' local means; 1 where neither has any contrast."""
+    """The correlation of the two frames' local means, at least; near 1 if neither has contrast."""
 
 
 def exposed(frames: Frames, frame: int, match: Exposure) -> Frames:
@@ -45,6 +46,9 @@ def match_exposure(frames: Frames, frame: int, transform: Array) -> Exposure:
     likeness = (np.mean(a * b) + floor) / np.sqrt(
         (np.mean(a * a) + floor) * (np.mean(b * b) + floor)
     )
+    # A warp can match a few means by chance, so one standard error of Fisher's z is taken off.
+    error = max(len(a) / _OVERLAPPING - 3, 1) ** -0.5
+    likeness = np.tanh(np.arctanh(np.clip(likeness, 0, 0.9999)) - error)
     return Exposure(gain, offset, float(likeness if b.any() or not a.any() else 0))
 
 
@@ -83,7 +87,7 @@ def _fit_line(moving: Array, reference: Array, black: float) -> tuple[float, flo
     level, target = moving.mean(), reference.mean()
     slope = reference.std() / max(moving.std(), 1e-9)
     residual = np.std(reference - slope * moving) / max(moving.std(), 1e-9)
-    tolerance = _SIGNIFICANT * residual / np.sqrt(len(moving) / 28) + 0.005  # means overlap
+    tolerance = _SIGNIFICANT * residual / np.sqrt(len(moving) / _OVERLAPPING) + 0.005
     ratio = (target - black) / (level - black) if abs(level - black) > 1e-6 else 1.0
     simple = [gain for gain in (ratio, 1.0) if gain > 0 and abs(gain - slope) <= tolerance]
     gain = (simple or [slope if moving.std() > 1e-6 and slope > 0 else 1.0])[0]

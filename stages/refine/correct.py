@@ -46,12 +46,14 @@ def correct_psf(patches: Patches, psf: Psfs, settings: Correct) -> Psfs:
         return psf
     kernels = resized(psf.values, odd(1.5 * psf.sizes["dy"])).copy()
     changed = False
+    # Frames that one PSF does not fit mostly differ by more than a turn and a scale.
+    shared = psf.sizes["frame"] > 1 and bool((psf.values == psf.values[:, :1]).all())
     for (channel, patch), frame in product(enumerate(channels), range(psf.sizes["frame"])):
         given = kernels_of(psf, channel)[frame, 0]
         if found := _correction(patch.of_frames([frame]), given, side, is_compressed(patches)):
             kernels[0, frame, channel] = resized(_changed(given, *found), kernels.shape[-1])
             changed = True
-            _report(patches.attrs["names"][psf["frame"].values[frame]], *found)
+            _report(patches.attrs["names"][psf["frame"].values[frame]], *found, shared)
     if not changed:
         return psf
     return label_psfs(resized(kernels, extent(kernels)), frames=psf["frame"].values)
@@ -120,9 +122,9 @@ def _changed(kernel: Array, angle: float, scale: float) -> Array:
     return normalised(mass.reshape(size, size))
 
 
-def _report(name: str, angle: float, scale: float) -> None:
+def _report(name: str, angle: float, scale: float, serious: bool) -> None:
     journal.choose(f"correction for {name}", [round(angle, 2), round(scale, 3)])
-    journal.notice(
+    (journal.warn if serious else journal.notice)(
         f"the given PSF fits {name} better when turned by {angle:.0f}° and scaled by {scale:.2f}, "
         "so it is corrected. To keep it as it is, add --set psf.enabled=false."
     )
