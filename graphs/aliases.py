@@ -1,6 +1,6 @@
 """The names that earlier releases had, and what they mean today. Nothing else knows them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 Table = dict[str, Any]
@@ -16,10 +16,14 @@ PARAMETERS = {
     "refine-psf": {"turns": "iterations"},
     "salient-edges": {"cost": "weight", "least_cost": "min_weight", "haste": "penalty_growth"},
     "search-psf": {"turns": "iterations", "room": "coarse_support", "focus": "window"},
-    "vet-psf": {"evidence": "min_gain"},
+    "vet-psf": {"evidence": "min_confidence"},
     "weigh-frames": {"doubt": "model_error"},
 }
 """For each stage or step: its old parameters, with their present names."""
+CONVERSIONS: dict[tuple[str, str], Callable[[float], float]] = {
+    ("vet-psf", "evidence"): lambda nats: 1 - 0.6 ** (nats / 0.012)
+}
+"""Old parameters in another unit. The old default gives the new one, and 0 stays 0."""
 SUCCESSORS = {"weigh-frames": ("select-frames", "model-error")}
 """Stages that the built-in graphs no longer use: the stage that has the old one's table, and the
 stage that feeds it its frames and has the old parameters and ports."""
@@ -28,7 +32,12 @@ stage that feeds it its frames and has the old parameters and ports."""
 def renamed(table: Table, use: Any) -> Table:
     """A table or step of the stage `use`, with the present names of its parameters."""
     names = PARAMETERS.get(use, {}) if isinstance(use, str) else {}
-    return {names.get(key, key): value for key, value in table.items()}
+    converted = {
+        key: convert(value)
+        for (stage, key), convert in CONVERSIONS.items()
+        if stage == use and isinstance(value := table.get(key), int | float) and value > 0
+    }
+    return {names.get(key, key): value for key, value in (table | converted).items()}
 
 
 def relocated(changes: Mapping[str, Table], tables: Mapping[str, Table]) -> dict[str, Table]:

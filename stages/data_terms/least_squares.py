@@ -8,8 +8,9 @@ from ..operators.blur import Blur
 from ..operators.canvas import lay_out
 from ..operators.derivatives import gradient_power
 from ..operators.fourier import fast_length, inverse, near_origin, power, solve_diagonal, transfer
-from ..operators.kernels import extent
+from ..operators.kernels import extent, is_point
 from ..solvers.completion import complete_jointly, complete_surround, smoothness
+from .stabiliser import Stabiliser
 
 _FIRST_STEPS, _LATER_STEPS = 16, 2  # for holes; shared among the frames, which fill each other's
 _LEAST_POWER = 3e-4  # what the blur passes less of is left to the prior
@@ -33,6 +34,8 @@ class DataTerm:
         self.colour: bool = window.attrs["colour"]
         self.noise = float(np.sum(noise**-2.0) ** -0.5)
         """The standard deviation of the noise in the frames' weighted mean."""
+        self.stabiliser = Stabiliser.of(window, blurred=not is_point(kernels).any())
+        """Its `forward` makes that noise the same at every level, and `inverse` undoes it."""
         self._share = ((self.noise / noise) ** 2).astype(np.float32)[:, None, None, None]
         self._blur = blur = Blur(kernels, self.canvas.known)
         self._power = blur.power[0] if len(noise) == 1 else (self._share * blur.power).sum(0)

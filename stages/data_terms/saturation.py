@@ -16,6 +16,7 @@ _MOST_FRAMES = 3
 _PEDESTAL = 0.01  # keeps the multiplicative update alive in black areas
 _SMOOTHING, _FLAT = np.float32(0.002), np.float32(0.02)
 _HEADROOM = 1.1
+_LEAST_SEEN = 0.05
 
 
 def desaturated(window: Window, kernels: Array, iterations: int) -> Array:
@@ -89,11 +90,15 @@ def _dimmed(light: Array, known: Array, ceiling: Array, kernels: Array, iteratio
     blur = Blur(kernels[best], seen)
     scene = observed.mean(0)
     ahead, top = scene.copy(), np.float32(_HEADROOM * ceiling[0].max())
+    # What few unsaturated pixels see would hardly move, so its steps are longer.
+    unsaturated = (observed < limits[..., None, None]).astype(np.float32)
+    stride = 1 / (_LEAST_SEEN + (1 - _LEAST_SEEN) * blur.adjoint(unsaturated) / len(best))
     for iteration in range(iterations):
         ratios = blur.predict(forward(ahead))
         _compare(ratios, observed, seen, limits.astype(np.float32))
         factors = inverse(blur.backproject(ratios), canvas.shape, overwrite=True) / len(best)
         _smooth(factors, ahead, top)
+        factors = 1 + stride * (factors - 1)
         _advance(scene, ahead, factors, np.float32(iteration / (iteration + 3)))
     shown = np.minimum(scene, ceiling[0] + 2 * _PEDESTAL)
     return canvas.crop(convolve(shown, kernels))

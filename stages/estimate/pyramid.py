@@ -24,6 +24,12 @@ class Alternation(Parameters):
     tolerance: NonNegativeFloat = Field(
         0.01, description="A level ends when the PSFs change by less than this fraction."
     )
+    momentum: float = Field(
+        0,
+        ge=0,
+        lt=1,
+        description="Lengthens the PSFs' steps, all but the last two.",
+    )
     prune: float = Field(
         0, ge=0, lt=1, description="Drop values under this fraction of the peak, and islands."
     )
@@ -66,6 +72,8 @@ def coarse_to_fine(
             latent = settings.u_step(level, estimate)
             new = pruned(settings.h_step(level, replace(estimate, latent=latent)), settings.prune)
             changes.append(float(np.linalg.norm(new - kernels) / np.linalg.norm(new)))
+            if settings.momentum and 0 < iteration < settings.iterations - 2:
+                new = normalised(new + settings.momentum * (new - kernels))
             latent, kernels = _recentred(latent, new)
             if changes[-1] < settings.tolerance:
                 break

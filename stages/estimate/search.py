@@ -28,6 +28,9 @@ class Search(Alternation):
     window: int = Field(
         256, ge=32, description="Each level works on its busiest part of this side, or six blurs."
     )
+    use_saturated: bool = Field(
+        False, description="Take saturated pixels as they are: a lamp's streak draws the PSF."
+    )
 
 
 class ShortSearch(Search):
@@ -50,6 +53,8 @@ def search_psf(patches: Patches, settings: Search, start: Psfs | None = None) ->
     The search begins with no blur, or with `start`.
     """
     changes: list[float] = []
+    if settings.use_saturated and "saturated" in patches:
+        patches = patches.assign(valid=patches["valid"] | patches["saturated"])
     start = None if start is None else start.sel(frame=patches["frame"].values)
 
     def estimate(patch: Patch, channel: int) -> Array:

@@ -11,7 +11,9 @@ from ..data_terms.least_squares import GAP, DataTerm, reach_of
 from ..data_terms.saturation import desaturated
 from ..model import Array, Footprint, Image, Parameters, Psfs, Step, Window, stage
 from ..model.recording import Recording
+from ..operators.kernels import is_point
 from ..priors.sparse_dct import SparseDct
+from .anchor import anchored
 from .counts import Counts, counts_halo, restore_counts
 from .field import across_channels, across_field, halo_for
 
@@ -88,7 +90,11 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
             return restore_counts(window, kernels, settings.counts)
         value = desaturated(window, kernels, settings.saturation_iterations)
         data = DataTerm(window.assign(value=window["value"].copy(data=value)), kernels)
-        return data.canvas.crop(settings.prior(data))
+        restored = settings.prior(data)
+        if len(sharp := np.flatnonzero(is_point(kernels).all(1))) and "sure_noise" in window:
+            sigma = float(window["sure_noise"][sharp[0]])
+            restored = anchored(restored, data, sharp[0], kernels[sharp[0], 0], sigma)
+        return data.canvas.crop(restored)
 
     separable = getattr(settings.prior.settings, "separable", False)
     return (across_channels if separable else across_field)(frames, psf, solve)

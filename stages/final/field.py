@@ -21,7 +21,6 @@ Solver = Callable[[Window, Array], Array]
 _SMALLEST_CELL, _LARGEST_CELL = 32, 384
 _CHANGE_PER_CELL = 0.12
 _GENTLE = 0.75  # with no blur to remove, losing detail is the only risk
-_GENTLE_IN_LIGHT = 0.1  # with a tone curve undone, the shadows have far less noise than the mean
 
 
 def halo_for(psf: Psfs) -> int:
@@ -40,6 +39,8 @@ def across_channels(window: Window, psf: Psfs, solve: Solver) -> Image:
 
 def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:
     """Restore a window under one PSF per frame, or under a field of them."""
+    if "sure_share" in window:
+        window = window.assign(sure_noise=window["noise"] * window["sure_share"].mean("c"))
     window = window.assign(noise=("frame", _total_noise(window, psf)))
     if psf.sizes["patch"] == 1:
         return label_image(solve(window, psf.values[0]), window)
@@ -61,9 +62,8 @@ def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:
 def _total_noise(window: Window, psf: Psfs) -> Array:
     """(frame): the noise and the model error together."""
     noise, error = window["noise"].values, np.asarray(window.get("model_error", 0))
-    gentle = _GENTLE if window.attrs.get("gamma", 1) == 1 else _GENTLE_IN_LIGHT
     sharp = is_point(psf.values).all((0, 2)) & (error == 0)
-    return np.asarray(np.where(sharp, gentle * noise, np.hypot(noise, error)))
+    return np.asarray(np.where(sharp, _GENTLE * noise, np.hypot(noise, error)))
 
 
 def _cell_side(grid: Array, ys: Array, xs: Array) -> int:

@@ -133,7 +133,7 @@ def _has_steps(blocks: Array, noise: Array) -> bool:
         rises = np.diff(lines)
         rise, beside = np.abs(rises[..., 1:-1]), np.abs(rises[..., :-2]) + np.abs(rises[..., 2:])
         sigma = np.sqrt(np.maximum(noise[0], noise[1] + noise[2] * lines[..., 1:-2]))
-        steps += np.count_nonzero(rise > 2 * beside + 8 * sigma)
+        steps += int(np.count_nonzero(rise > 2 * beside + 8 * sigma))
     return bool(steps > _SHARP_PICTURE * blocks.size)
 
 

@@ -1,12 +1,15 @@
 """The edge energy: how well a cartoon under given kernels explains a patch."""
 
+import numpy as np
+
 from ..model import Array, Level
+from ..operators.canvas import Canvas
 from ..operators.kernels import odd, points
 from ..operators.resampling import rescaled_kernels, shrunk
 from ..priors.l0_gradient import cartoon, cartoon_energy
 from .patch import JUDGED_SIDE, Patch
 
-_WEIGHTS = {5e-4: 0.75, 3e-3: 0.25}
+_WEIGHTS = 5e-4, 3e-3
 
 
 def above_the_noise(patch: Patch, kernels: Array, finest: float = 1) -> tuple[Patch, Array]:
@@ -25,11 +28,12 @@ def above_the_noise(patch: Patch, kernels: Array, finest: float = 1) -> tuple[Pa
 
 def edge_energy(patch: Patch, kernels: Array) -> float:
     """The log of what a cartoon costs in edges and misfit. It sees a blur's shape and phase."""
-    canvas = patch.completed(kernels)
-    return sum(
-        share * cartoon_energy(canvas, kernels, cartoon(canvas, kernels, weight), weight)
-        for weight, share in _WEIGHTS.items()
-    )
+    return float(np.dot(edge_energies(patch.completed(kernels), kernels), (0.75, 0.25)))
+
+
+def edge_energies(canvas: Canvas, kernels: Array) -> list[float]:
+    """That energy for a cartoon that keeps faint edges, and for one of strong edges alone."""
+    return [cartoon_energy(canvas, kernels, cartoon(canvas, kernels, w), w) for w in _WEIGHTS]
 
 
 def edge_gain(patch: Patch, kernels: Array) -> float:

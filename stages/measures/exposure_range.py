@@ -8,7 +8,10 @@ from ..operators.boxes import spread_boxes
 from ..operators.resampling import cell_means
 
 _LEAST_PILE = 6  # samples at the largest value
-_DARK = 0.15  # of the range: below it lies half of a picture that is mostly background
+_BLACK, _DARK = (
+    0.01,
+    0.15,
+)  # of the range: the median of a picture that is mostly background
 _CLEARLY_RISES, _RISES_STEEPLY = 1.6, 6  # the variance at the top, over that at the background
 _FEW_PHOTONS = 1000  # with more, a full scene gains most from the prior for photographs
 _FAINT = 8  # a top within this many deviations of the background cannot show a rise
@@ -62,6 +65,8 @@ def holds_counts(levels: tuple[float, float, float], variance: Array) -> bool:
     if not bright or top - low < 2 * np.sqrt(dark):
         return False
     faint = top - low < _FAINT * np.sqrt(dark)
-    sparse = median - low - np.sqrt(dark) / 2 < _DARK * (top - low)
+    # In a dark photograph, even the shadows hold a scene far above the noise.
+    allowed = np.clip(np.sqrt(_FEW_PHOTONS * dark), _BLACK * (top - low), _DARK * (top - low))
+    sparse = median - low - np.sqrt(dark) / 2 < allowed
     dim = top - low < _FEW_PHOTONS**0.5 * np.sqrt(bright) and bright > _RISES_STEEPLY * dark
     return bool(dim or (sparse and (faint or bright > _CLEARLY_RISES * dark)))

@@ -10,6 +10,8 @@ from ..model import Array
 _SIDE = 8
 _ORDER = np.add.outer(np.arange(_SIDE), np.arange(_SIDE))
 _COARSE, _FINE = (_ORDER > 0) & (_ORDER < 7), _ORDER >= 9
+_MIDDLE, _FINEST = (_ORDER == 7) | (_ORDER == 8), _ORDER >= 11
+_TEXTURE_FALL = 0.45  # of the power, from those to these
 _QUIET_SHARE = 0.1
 _LEAST_BLOCKS = 48
 _LEAST_RUNS = 100
@@ -27,14 +29,27 @@ def noise_level(pixels: Array, valid: Array) -> float:
     The blocks with least coarse structure are picked, and their fine DCT coefficients measured.
     For white noise the two are independent, so the pick does not bias the measure.
     """
+    return float(np.sqrt(np.median(_quiet_spectrum(pixels, valid)[_FINE])))
+
+
+def noise_if_sharp(pixels: Array, valid: Array) -> float:
+    """The same if no blur has emptied the fine coefficients, so that a texture may fill them.
+
+    A texture's spectrum still falls there, and that of noise does not.
+    """
+    spectrum = _quiet_spectrum(pixels, valid)
+    middle, finest = spectrum[_MIDDLE].mean(), spectrum[_FINEST].mean()
+    return float(np.sqrt(max(finest - _TEXTURE_FALL * middle, 0) / (1 - _TEXTURE_FALL)))
+
+
+def _quiet_spectrum(pixels: Array, valid: Array) -> Array:
     blocks = _blocks(pixels)[_blocks(np.broadcast_to(valid, pixels.shape)).all((1, 2))]
     blocks = blocks[np.ptp(blocks, axis=(1, 2)) > 0]  # padding and painted areas hold no noise
     if not len(blocks):
-        return 0.0
+        return np.zeros((_SIDE, _SIDE))
     energy = fft.dctn(blocks, axes=(1, 2), norm="ortho") ** 2
     count = max(int(_QUIET_SHARE * len(blocks)), _LEAST_BLOCKS)
-    quiet = energy[np.argsort(energy[:, _COARSE].sum(1))[:count]]
-    return float(np.sqrt(np.median(quiet[:, _FINE].mean(0))))
+    return np.asarray(energy[np.argsort(energy[:, _COARSE].sum(1))[:count]].mean(0))
 
 
 def _is_riddled(known: Array) -> bool:

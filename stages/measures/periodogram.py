@@ -14,6 +14,8 @@ from .whittle import by_terms, fit_spectra
 
 _SOFTNESSES = (0, 0.6, 0.9, 1.2, 1.5)  # standard deviations in pixels
 _HAZE = 1e-4
+SHARP_EXPONENT = 2.3
+"""A typical sharp scene's power falls by this power of the frequency."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,13 @@ class Periodogram:
         """The cost if the scene may be soft by itself, and favour some directions."""
         return min(self.cost(kernel, softness, harmonics=3) for softness in _SOFTNESSES)
 
-    def cost(self, kernel: Array, softness: float = 0, harmonics: int = 0) -> float:
-        """Whittle's negative log likelihood, with the scene's power law and the noise fitted."""
+    def cost(
+        self, kernel: Array, softness: float = 0, harmonics: int = 0, exponent: float | None = None
+    ) -> float:
+        """Whittle's negative log likelihood, with the scene's power law and the noise fitted.
+
+        With `exponent`, the scene's power falls by that power of the frequency.
+        """
         shape = self.taper.shape
         roughness = gradient_power(*shape)
         passed = power(transfer(kernel, shape)) * np.exp(-roughness * softness**2)
@@ -42,7 +49,10 @@ class Periodogram:
         # The blur's zeros are filled in a little, so that a near miss scores better than a far one.
         haze = _HAZE * np.mean(seen[low])
         terms = np.stack([np.ones_like(slope), slope, *_waves(shape, harmonics)[:, keep]])
-        scene = np.full_like(seen, np.median(seen[low] / passed[low]) + 1e-20)
+        scene = np.ones_like(seen)
+        if exponent is not None:
+            terms, scene = np.delete(terms, 1, 0), roughness[keep] ** (1 - exponent / 2)
+        scene *= np.median((seen / (passed * scene))[low]) + 1e-20
         seen, steps = seen + haze, [by_terms(terms)] * (5 + 2 * harmonics)
         scene, noise = fit_spectra(seen, passed, scene, floor, steps, haze)
         variance = scene * passed + noise + haze

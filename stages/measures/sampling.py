@@ -38,12 +38,13 @@ def sample_blocks(frames: Frames, frame: int) -> tuple[Array, Array]:
 
 def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
     """Read boxes of one size, with saturated pixels marked as unknown."""
-    values, valid = [], []
+    values, valid, lit = [], [], []
     for box in boxes:
         window = frames.window(*box)
         value, ceiling = window["value"].values, window["ceiling"].values
         saturated = _with_rims(value >= ceiling[..., None, None], frames.inputs.colour)
         valid.append(window["valid"].values & ~saturated)
+        lit.append((window["valid"].values & saturated).any(1))
         values.append(value)
     value, seen, noise = np.stack(values), np.stack(valid), window["channel_noise"].values
     if grey and frames.inputs.colour:
@@ -54,6 +55,7 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
             "value": (PATCHES.dims, value),
             "valid": (PATCHES.dims, seen),
             "known": (("patch", "frame", "y", "x"), seen.all(2)),
+            "saturated": (("patch", "frame", "y", "x"), np.stack(lit)),
             "noise": window["noise"],
             "channel_noise": (("frame", "c"), noise),
             "compression": ("frame", frames.recording.compression[frames.usable]),

@@ -70,7 +70,11 @@ def spectral_cost(patch: Patch, kernels: Array, padding: int) -> float:
 
     Costs can be compared if they share `padding`.
     """
-    model = fit_scene(patch.completed(kernels, padding), kernels, float(patch.noise.mean()))
+    return canvas_cost(patch.completed(kernels, padding), kernels, float(patch.noise.mean()))
+
+
+def canvas_cost(canvas: Canvas, kernels: Array, sigma: float) -> float:
+    model = fit_scene(canvas, kernels, sigma)
     return model.cost(kernels)[0] / model.coverage
 
 

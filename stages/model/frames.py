@@ -52,6 +52,7 @@ class Frames:
                 "known": (("frame", "y", "x"), valid.all(1)),
                 "noise": ("frame", recording.noise[frames].mean(1)),
                 "channel_noise": (("frame", "c"), recording.noise[frames]),
+                "sure_share": (("frame", "c"), recording.sure_share[frames]),
                 "model_error": ("frame", recording.error[frames]),
                 "dark_variance": (("frame", "c"), lines[:, 0]),
                 "zero": ("c", recording.black[0]),

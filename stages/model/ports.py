@@ -42,7 +42,8 @@ Window = Annotated[xr.Dataset, FRAMES]
 Patches = Annotated[xr.Dataset, PATCHES]
 """Windows of one size along `patch`, with their centres in `patch_y` and `patch_x`.
 
-`value`, `valid` and `known` gain the dimension `patch`, and saturated pixels are not valid.
+`value`, `valid` and `known` gain the dimension `patch`, and saturated pixels are not valid:
+`saturated` (patch, frame, y, x) marks them.
 """
 
 Constraint = Annotated[xr.DataArray, CONSTRAINT]

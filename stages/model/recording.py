@@ -38,6 +38,8 @@ class Recording:
     """The sample from which on the sensor counts as saturated, or infinity."""
     sigma: Array
     """The noise's standard deviation over `unit`, for methods that take one level for all."""
+    sure_share: Array
+    """The share of `sigma` that is surely noise, and not the texture of a sharp scene."""
     variance: Array
     """(frame, c, term): the variance of s / unit as a polynomial in it, constant term first."""
     compression: Array
@@ -69,6 +71,7 @@ class Recording:
             slope=one,
             saturation=saturation[:, None] * ones,
             sigma=0 * ones,
+            sure_share=ones,
             variance=0 * ones[..., None],
             compression=0 * one,
             model_error=np.nan * one,

@@ -8,7 +8,7 @@ from pydantic import Field, PositiveFloat
 from .. import journal
 from ..errors import InputError
 from ..measures.exposure_range import background_and_top, holds_counts
-from ..measures.noise import measure_noise, noise_level
+from ..measures.noise import measure_noise, noise_if_sharp, noise_level
 from ..measures.sampling import channel_groups, sample_blocks
 from ..model import Array, Frames, Inputs, Parameters
 from ..model.inputs import Stated
@@ -17,6 +17,7 @@ from ..operators.resampling import binned
 
 ByChannel = float | list[float] | None
 _JPEG_NOISE = 5  # times the noise of rounding
+_LEAST_SHARE = 0.1
 _AGREEMENT = 2  # a stated gain is dropped if the picture's is this many times larger or smaller
 
 
@@ -74,6 +75,7 @@ def measure_sensor(raw: Frames, settings: Sensor) -> Frames:
         for channels in channel_groups(raw):
             blocks, seen = (a[:, channels].reshape(-1, *a.shape[2:]) for a in (value, valid))
             sigma, levels = _sigma(raw, frame, blocks, seen), background_and_top(blocks, seen)
+            share = _sure_share(value[:, channels], valid[:, channels], sigma)
             measured = (
                 np.array([sigma**2])
                 if raw.inputs.stated.lossy
@@ -85,8 +87,8 @@ def measure_sensor(raw: Frames, settings: Sensor) -> Frames:
                 counts = own["gain"] > 0 or (
                     not is_photograph(raw.inputs) and holds_counts(levels, variance)
                 )
-                found.append((sigma, variance, counts, facts))
-    sigmas, variances, counted, records = zip(*found, strict=True)
+                found.append((sigma, share, variance, counts, facts))
+    sigmas, shares, variances, counted, records = zip(*found, strict=True)
     for name in names:
         first = [facts[name] for facts in records[: raw.shape[0]]]
         if np.isfinite(first).any():
@@ -94,6 +96,7 @@ def measure_sensor(raw: Frames, settings: Sensor) -> Frames:
     shape = raw.recording.sigma.shape
     return raw.recorded(
         sigma=np.reshape(sigmas, shape),
+        sure_share=np.reshape(shares, shape),
         variance=np.reshape(variances, (*shape, -1)),
         counts=np.reshape(counted, shape),
     )
@@ -109,6 +112,13 @@ def _sigma(raw: Frames, frame: int, blocks: Array, valid: Array) -> float:
         coarse = 2 * noise_level(binned(blocks, 2), binned(valid, 2) == 1)
         sigma = max(sigma, min(1.3 * coarse, 2 * sigma))
     return float(sigma)
+
+
+def _sure_share(blocks: Array, valid: Array, sigma: float) -> float:
+    sure = noise_if_sharp(blocks, valid)
+    if blocks.shape[1] == 3:  # colours share their texture, and not their noise
+        sure = min(sure, noise_if_sharp((blocks[:, 0] - blocks[:, 2]) / 2**0.5, valid.all(1)))
+    return float(np.clip(sure / (sigma or 1), _LEAST_SHARE, 1))
 
 
 def _reconciled(

@@ -5,7 +5,6 @@ from pydantic import Field, PositiveFloat
 
 from .. import journal
 from ..errors import InputError
-from ..measures.detection import shows_blur
 from ..measures.disagreement import disagreement
 from ..measures.energy import edge_gain
 from ..measures.patch import LEAST_SIDE, Patch, channels_of, kernels_of
@@ -23,7 +22,6 @@ _MOST_FRAMES, _WIDEST_BLUR = 3, 75
 _CLEARLY = 1.2
 _LEAST_FIT = 0.02
 _ALLOWED_LOSS = 0.025  # in edge energy
-_ROUGH_GAIN = 0.008  # a rough estimate need explain less than a finished one
 
 
 class Tone(Parameters):
@@ -49,7 +47,8 @@ def tone(frames: Frames, settings: Tone, psf: Psfs | None = None) -> Frames:
     linear = _linearised(frames, _SRGB)
     as_stored, as_light = (_trial(each, psf, settings.refit) for each in (frames, linear))
     if frames.inputs.stated.response_curve and len(frames.usable) == 1:
-        better = _bears_out_the_curve(as_stored, as_light, frames)
+        # A camera surely has a curve, but the picture may have been blurred after it.
+        better = edge_gain(*as_light) >= edge_gain(*as_stored) - _ALLOWED_LOSS
     else:
         better = _fit(*as_light) > max(_CLEARLY * _fit(*as_stored), _LEAST_FIT)
     journal.choose("gamma", _SRGB if better else 1)
@@ -73,17 +72,6 @@ def _trial(frames: Frames, psf: Psfs, refit: Refit) -> Trial:
     patch = channels_of(patches)[0].busiest(max(256, 4 * psf.sizes["dy"]))
     kernels = kernels_of(psf.sel(frame=patches["frame"].values), 0, centre)
     return patch, kernels if given else refit(patch, kernels)
-
-
-def _bears_out_the_curve(as_stored: Trial, as_light: Trial, frames: Frames) -> bool:
-    """For one frame from a camera, which surely has a curve but may have been blurred after it.
-
-    Without a blur the curve is better left: denoising in linear light would smooth the shadows.
-    """
-    if edge_gain(*as_light) < edge_gain(*as_stored) - _ALLOWED_LOSS:
-        return False
-    compressed = bool(frames.recording.compression.any())
-    return frames.inputs.psfs is not None or shows_blur(*as_light, _ROUGH_GAIN, compressed)
 
 
 def _fit(patch: Patch, kernels: Array) -> float:

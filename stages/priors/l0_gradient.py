@@ -1,5 +1,7 @@
 """The number of edge pixels as a prior. Its minimiser is a cartoon of the scene."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..model import Array
@@ -12,14 +14,25 @@ from ..operators.fourier import convolve, inverse, solve_diagonal
 _LAST_PENALTY = 30.0  # gradients under sqrt(weight / this) count as none
 
 
-def cartoon(canvas: Canvas, kernels: Array, weight: float, penalty_growth: float = 2) -> Array:
-    """Minimise meanₖ ‖hₖ ∗ u − gₖ‖² + weight · ‖∇u‖₀ by half-quadratic splitting."""
+def cartoon(
+    canvas: Canvas,
+    kernels: Array,
+    weight: float,
+    penalty_growth: float = 2,
+    project: Callable[[Array], None] | None = None,
+) -> Array:
+    """Minimise meanₖ ‖hₖ ∗ u − gₖ‖² + weight · ‖∇u‖₀ by half-quadratic splitting.
+
+    `project` applies a further prior to each plane, in place, before each step.
+    """
     blur = Blur(kernels, canvas.known)
     seen, passed = blur.backproject(canvas.observed) / len(kernels), blur.power.mean(0)
     roughness, penalty = gradient_power(*canvas.shape), 2 * weight
     latent = inverse(seen / (passed + penalty * roughness), canvas.shape)
     while penalty < _LAST_PENALTY:
         for plane in latent:
+            if project:
+                project(plane)
             _keep_edges(plane, np.float32(weight / penalty), np.float32(penalty))
         spectrum = solve_diagonal(latent, seen, passed + penalty * roughness)
         latent = inverse(spectrum, canvas.shape, overwrite=True)

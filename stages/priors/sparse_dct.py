@@ -11,7 +11,7 @@ from ..operators.block_dct import SIDE, shrink_blocks
 from ..operators.compiled import compiled
 
 _FIRST_THRESHOLD = 0.2  # only the strongest edges pass
-_MOMENTUM = np.float32(0.33)
+_MOMENTUM = np.float32(0.45)
 _CHROMA = 1.3  # colour has less detail than brightness, so its threshold is higher
 _OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype("f4")
 _GRIDS = np.array([(0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5)])
@@ -20,7 +20,7 @@ _GRIDS = np.array([(0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5
 class SparseDct(Parameters):
     separable: ClassVar[bool] = True
     weight: PositiveFloat = Field(1, description="Multiplies the noise that is assumed.")
-    iterations: int = Field(6, ge=2, description="Iterations.")
+    iterations: int = Field(8, ge=2, description="Iterations.")
     grids: int = Field(
         4,
         ge=2,
@@ -66,10 +66,11 @@ def _denoised(
         _GRIDS[:grids]
         + np.subtract((3 * iteration, 5 * iteration + iteration // 2 * 2), data.origin)
     ) % SIDE
+    latent = data.stabiliser.forward(latent)
     planes = np.tensordot(_OPPONENT, latent, 1) if data.colour else latent
     for index, plane in enumerate(planes):
         chroma = data.colour and index > 0
         shrink_blocks(
             plane, threshold * (_CHROMA if chroma else 1), offsets[: 2 if chroma else None]
         )
-    return np.tensordot(_OPPONENT.T, planes, 1) if data.colour else planes
+    return data.stabiliser.inverse(np.tensordot(_OPPONENT.T, planes, 1) if data.colour else planes)

@@ -7,11 +7,13 @@ from .. import journal
 from ..measures.disagreement import excess_variance
 from ..measures.patch import channels_of
 from ..model import Array, Frames, Parameters, Patches, Psfs, stage
+from ..model.channels import is_compressed
 from ..operators.canvas import lay_out
 from ..operators.derivatives import edge_strength
 from ..operators.kernels import is_point, resized
 
 _ALONE = 0.009  # one frame cannot show how wrong its PSF is
+_PARAMETRIC = 0.002
 _TOGETHER = 0.003
 _CORRECTED = 0.004  # a corrected PSF is close, not exact
 _SHARED = 2.2  # the error that the frames share is about twice the one in which they differ
@@ -59,7 +61,10 @@ def estimated_error(
     if fixed is not None:
         return np.full(len(noise), fixed)
     if len(noise) == 1:
-        error = np.array([0 if sharp.all() else _ALONE])
+        # Only a family of few parameters gives an exactly symmetric PSF, and it fits no noise.
+        parametric = np.allclose(psf.values, np.flip(psf.values, (-2, -1)), atol=1e-6)
+        alone = max(_PARAMETRIC, _ALONE * is_compressed(patches)) if parametric else _ALONE
+        error = np.array([0 if sharp.all() else alone])
     else:
         error = _from_disagreement(patches, psf, grid if psf.sizes["patch"] > 1 else None)
     if not sharp.any() and _has_coarse_noise(patches):

@@ -1,83 +1,105 @@
 """The check that no estimate makes a picture worse."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
-from pydantic import Field, NonNegativeFloat
+from pydantic import Field
+from scipy import ndimage
 
 from .. import journal
-from ..measures.detection import is_compact, shows_blur
 from ..measures.disagreement import disagreement
 from ..measures.energy import above_the_noise
+from ..measures.judge import SURE, Verdict, judged
 from ..measures.patch import LEAST_SIDE, Patch, by_channel, channels_of, kernels_of, some_patches
 from ..model import Array, Estimate, Level, Parameters, Patches, Psfs, centres_of, stage
 from ..model.channels import is_compressed
 from ..operators.kernels import centred, extent, normalised, points
 from ..steps.h.significant import Significant, significant
 
-Shows = Callable[[Patch, Array], bool]
 _CLEARLY_WORSE = 1.25
 _SPRAWL = 3  # a PSF as wide as the patch must leave the safe alternative this much further behind
+_GENTLEST = 0.5  # the share of the PSF that is removed at the least confidence
+_SOME_PATCHES = 0.8  # a quantile: most patches of a field are too plain to show their blur
 
 
 class Vet(Parameters):
-    min_gain: NonNegativeFloat = Field(
-        0.012, description="What a blur must explain, in nats per pixel; 0 trusts any estimate."
+    min_confidence: float = Field(
+        0.4, ge=0, le=1, description="Below it the picture is only denoised; 0 trusts any estimate."
     )
 
 
 @stage("vet-psf")
 def vet_psf(patches: Patches, psf: Psfs, settings: Vet, grid: Patches | None = None) -> Psfs:
-    """Keep the PSFs only if they explain the frames clearly better than no blur does.
+    """Keep, weaken or drop the PSFs, by the judge's confidence that they do good.
 
     The safe alternative takes the sharpest frame as it is, and the others as blurred copies of it.
     A field is tried on the patches of `grid`, and kept if a fifth of them speak for it.
     """
-    field = psf.sizes["patch"] > 1
-    shows = partial(shows_blur, min_gain=settings.min_gain, compressed=is_compressed(patches))
-    if not settings.min_gain or (field and (grid is None or _support(psf, grid, shows) >= 0.2)):
+    field, compressed = psf.sizes["patch"] > 1, is_compressed(patches)
+    if not settings.min_confidence or (field and grid is None):
         journal.choose("fallback", False)
+        return psf
+    of_field = _field_verdict(psf, grid) if field and grid is not None else None
+    if of_field and of_field.confidence >= settings.min_confidence:
+        _tell(of_field, True, psf.sizes["frame"], "")
         return psf
 
     def vetted(patch: Patch, channel: int) -> Array:
         kernels = kernels_of(psf, channel, centres_of(patches)[0])
-        where = f" in channel {channel + 1}" if psf.sizes["c"] > 1 else ""
         if patch.side < LEAST_SIDE:
             journal.warn("the picture is too small to tell its blur, so it is only denoised.")
             return kernels
         part = patch.to_judge(kernels.shape[-1])
-        sprawl = _SPRAWL * extent(kernels, lost=0.01) / part.side
-        trusted = not field and _holds(patch, kernels, shows, _CLEARLY_WORSE + sprawl)
-        journal.choose("fallback" + where, not trusted)
+        margin = _CLEARLY_WORSE + _SPRAWL * extent(kernels, lost=0.01) / part.side
+        verdict = of_field or _verdict(patch, kernels, compressed, margin)
+        # Several frames cannot be weakened apart, so they are taken whole or not at all.
+        least = settings.min_confidence if len(kernels) == 1 else max(settings.min_confidence, SURE)
+        trusted = verdict.confidence >= least
+        where = f" in channel {channel + 1}" if psf.sizes["c"] > 1 else ""
+        _tell(verdict, trusted, len(kernels), where)
         if not trusted:
-            _explain(kernels, where)
-        return kernels if trusted else _safe_kernels(part, kernels.shape[-1])
+            return _safe_kernels(part, kernels.shape[-1])
+        if verdict.confidence >= SURE:
+            return kernels
+        return _weakened(kernels, np.interp(verdict.confidence, (least, SURE), (_GENTLEST, 1)))
 
     return by_channel(patches.sel(frame=psf["frame"].values), vetted)
 
 
-def _support(field: Psfs, grid: Patches, shows: Shows) -> float:
+def _verdict(patch: Patch, kernels: Array, compressed: bool, margin: float) -> Verdict:
+    """That on the sharpest frame, unless it is plainly too blurred to explain the others."""
+    if len(kernels) > 1:
+        part, scaled = above_the_noise(patch, kernels)
+        safe = _safe_kernels(part, scaled.shape[-1])
+        if disagreement(part, safe).mean() > margin * disagreement(part, scaled).mean():
+            return Verdict(0, 1, 0)
+    best = [int(patch.to_judge(kernels.shape[-1]).sharpness().argmax())]
+    return judged(patch.of_frames(best), [kernels[best]], compressed)[0]
+
+
+def _field_verdict(field: Psfs, grid: Patches) -> Verdict:
     centres = centres_of(grid)
-    verdicts = []
-    for index in some_patches(grid, 10):
-        kernels = kernels_of(field, 0, centres[index])
-        # Several frames that each need a wide PSF in one model need no further test.
-        agreed = len(kernels) > 1 and not any(is_compact(kernel[None]) for kernel in kernels)
-        patch = channels_of(grid, index)[0]
-        verdicts.append(agreed or _holds(patch, kernels, shows, _CLEARLY_WORSE))
-    return float(np.mean(verdicts))
+    verdicts = [
+        _verdict(
+            channels_of(grid, index)[0],
+            kernels_of(field, 0, centres[index]),
+            is_compressed(grid),
+            _CLEARLY_WORSE,
+        )
+        for index in some_patches(grid, 10)
+    ]
+    _, confidence, missed = np.transpose(verdicts)
+    return Verdict(
+        0, np.quantile(confidence, _SOME_PATCHES), np.quantile(missed, 1 - _SOME_PATCHES)
+    )
 
 
-def _holds(patch: Patch, kernels: Array, shows: Shows, margin: float) -> bool:
-    """Whether the sharpest frame shows its blur, or is too blurred to explain the others."""
-    if shows(patch, kernels):
-        return True
-    if len(kernels) == 1:
-        return False
-    patch, kernels = above_the_noise(patch, kernels)
-    safe = _safe_kernels(patch, kernels.shape[-1])
-    return bool(disagreement(patch, safe).mean() > margin * disagreement(patch, kernels).mean())
+def _weakened(kernels: Array, share: float) -> Array:
+    """The rest of the light goes into one point, which fills the zeros that would ring."""
+    smooth = ndimage.gaussian_filter(
+        kernels, extent(kernels, lost=0.1) / 5, mode="constant", axes=(2, 3)
+    )
+    weakened = kernels * np.float32(share)
+    weakened.flat[smooth.argmax()] += 1 - share
+    return weakened
 
 
 def _safe_kernels(patch: Patch, size: int) -> Array:
@@ -87,7 +109,7 @@ def _safe_kernels(patch: Patch, size: int) -> Array:
         return same
     reference, size = patch.sharpness().argmax(), min(size + 8, patch.side // 2 | 1)
     fitted = points((len(same), 1), size)
-    settings = Significant(threshold=3, curvature=0, smoothness=0, iterations=60)
+    settings = Significant(threshold=3, curvature=0, smoothness=0, ridge=0, iterations=60)
     for iteration in range(3):
         canvas = patch.completed(fitted)
         estimate = Estimate(canvas.observed[reference], fitted)
@@ -100,15 +122,25 @@ def _safe_kernels(patch: Patch, size: int) -> Array:
     return centred(np.where(peaks > 0.6, fitted == peaks, fitted).astype(np.float32))
 
 
-def _explain(kernels: Array, where: str) -> None:
-    subject = "the picture" if len(kernels) == 1 else "the sharpest frame"
-    if is_compact(kernels[[np.square(kernels).sum((1, 2, 3)).argmax()]]):
+def _tell(verdict: Verdict, trusted: bool, frames: int, where: str) -> None:
+    journal.choose("fallback" + where, not trusted)
+    journal.choose("confidence" + where, round(float(verdict.confidence), 3))
+    subject = "the picture" if frames == 1 else "the sharpest frame"
+    advice = "More frames or --psf-size can help."
+    if not trusted and verdict.missed < 0.5:
         journal.notice(
             f"no clear blur was found{where}, so {subject} is only denoised. "
             "If it is blurred, more frames can help."
         )
-    else:
+    elif not trusted:
         journal.warn(
             f"no estimate of the blur{where} could be trusted, so {subject} is only denoised. "
-            "It may be sharp already; if not, more frames or --psf-size can help."
+            + advice
         )
+    elif verdict.confidence < SURE:
+        journal.warn(
+            f"the estimate of the blur{where} is unsure, at a confidence of "
+            f"{verdict.confidence:.0%}, so compare the result with the input. {advice}"
+        )
+    elif verdict.missed >= 0.5:
+        journal.warn(f"only part of the blur{where} seems to have been found. {advice}")

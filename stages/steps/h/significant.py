@@ -20,6 +20,9 @@ class Significant(Parameters):
         2, description="Weight of second against first derivatives."
     )
     smoothness: NonNegativeFloat = Field(0.02, description="Damps the PSFs' finest detail.")
+    ridge: NonNegativeFloat = Field(
+        0, description="Weight of the PSFs' squared norm, which favours a trail over a point."
+    )
     iterations: PositiveInt = Field(30, description="Steps of projected gradient descent.")
 
 
@@ -46,7 +49,9 @@ def significant(level: Level, estimate: Estimate, settings: Significant) -> Arra
     diagonal = hessian.mean((-2, -1), keepdims=True)
     # The fainter the edges against the noise, the less the PSFs' detail can be known.
     faintness = 1 + _NOISY * float(np.mean(level.noise**2)) / (level.contrast + 1e-12)
-    hessian = hessian + settings.smoothness * faintness * diagonal * (roughness / 4) ** 2
+    hessian = hessian + diagonal * (
+        settings.ridge + settings.smoothness * faintness * (roughness / 4) ** 2
+    )
     nearby = ndimage.gaussian_filter(kernels, 1, axes=(-2, -1)) * diagonal
     penalty = settings.threshold * error**2 / (error + nearby + 1e-30)
     target = near_origin(pooled(weight * seen * sharp.conj()), shape, size) - penalty

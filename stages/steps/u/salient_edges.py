@@ -31,8 +31,12 @@ def salient_edges(level: Level, estimate: Estimate, settings: SalientEdges) -> A
     The weight follows the patch's contrast, and falls as the blur widens, since a wide blur
     leaves less of each edge to pay for it.
     """
+    weight = edge_weight(level, estimate, settings)
+    return cartoon(level.canvas, estimate.kernels, weight, settings.penalty_growth)
+
+
+def edge_weight(level: Level, estimate: Estimate, settings: SalientEdges) -> float:
     widening = extent(estimate.kernels, lost=0.03) / _SMALL_BLUR
     weight = settings.weight * level.contrast / _TYPICAL_EDGE / max(widening, 1) ** 0.75
     floor = max(settings.min_weight, 4 * float(np.mean(level.noise**2)))
-    weight = max(weight / settings.decay**estimate.iteration, floor)
-    return cartoon(level.canvas, estimate.kernels, weight, settings.penalty_growth)
+    return float(max(weight / settings.decay**estimate.iteration, floor))

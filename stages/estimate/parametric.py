@@ -1,0 +1,135 @@
+"""PSFs of a few parameters, fitted to a frame's spectrum.
+
+A free search prunes a broad PSF to a fragment, and cannot see its faint skirt.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import product
+from typing import Literal
+
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from .. import journal
+from ..measures.patch import Patch, by_channel
+from ..measures.periodogram import SHARP_EXPONENT, Periodogram, periodogram
+from ..model import Array, Parameters, Patches, Psfs, stage
+from ..operators import families
+from ..operators.fourier import inverse
+from ..operators.kernels import centred, extent, points, resized
+
+Name = Literal["gaussian", "disc", "wave-optics", "line"]
+_SIDES = (40, 64, 96, 160)  # of the periodogram's blocks
+_BLURS_PER_BLOCK = 2.5
+_PER_PARAMETER = 0.0005  # nats per frequency that one more parameter must gain
+_SWEEPS = (1, 1, 0.5, 0.5, 0.25)
+
+
+@dataclass(frozen=True)
+class _Family:
+    kernel: Callable[..., Array]
+    starts: Callable[[Periodogram, float], Iterable[tuple[float, ...]]]
+    """Parameters to try first, for a blur up to a radius."""
+    steps: tuple[float, ...]
+
+
+def _log_radii(least: float, most: float, ratio: float) -> list[float]:
+    return list(np.arange(np.log(least), np.log(most), np.log(ratio)))
+
+
+def _line_starts(spectrum: Periodogram, most: float) -> Iterable[tuple[float, ...]]:
+    """The cepstrum of straight motion has its deepest dip at the path's length."""
+    side = len(spectrum.taper)
+    cepstrum = inverse(np.log(spectrum.measured + 1e-20), (side, side))[: side // 2]
+    y, x = np.indices(cepstrum.shape)
+    x = (x + side // 2) % side - side // 2
+    cepstrum[(np.hypot(y, x) < 3) | (np.hypot(y, x) > 2 * most)] = 0
+    return [(x.flat[at], y.flat[at], 0.4) for at in np.argsort(cepstrum, None)[:4]]
+
+
+_FAMILIES: dict[Name, _Family] = {
+    "gaussian": _Family(
+        lambda sigma, a, b: families.gaussian(np.exp(sigma), complex(a, b)),
+        lambda _, most: product(_log_radii(0.4, most / 2, 1.3), [0], [0]),
+        (0.1, 0.1, 0.1),
+    ),
+    "disc": _Family(
+        lambda radius, soft, rim: families.disc(np.exp(radius), abs(soft), rim),
+        lambda _, most: product(_log_radii(1.5, most, 1.1), [0.5], [0]),
+        (0.04, 0.25, 0.5),
+    ),
+    "wave-optics": _Family(
+        lambda radius, cutoff, spherical, a, b: families.wave_optics(
+            np.exp(radius), min(np.exp(cutoff), 0.9), spherical, complex(a, b)
+        ),
+        lambda _, most: product(_log_radii(2, most, 1.2), np.log([0.3, 0.55]), [0], [0], [0]),
+        (0.07, 0.15, 0.15, 0.06, 0.06),
+    ),
+    "line": _Family(
+        lambda x, y, soft: families.line(complex(x, y), abs(soft)), _line_starts, (0.5, 0.5, 0.25)
+    ),
+}
+
+
+class FitParametric(Parameters):
+    families: list[Name] = Field(list(_FAMILIES), min_length=1, description="The shapes to try.")
+    exponent: PositiveFloat = Field(
+        SHARP_EXPONENT, description="A sharp scene's power falls by this power of the frequency."
+    )
+    psf_size: PositiveInt | None = Field(None, description="The blur's extent, at most.")
+
+
+@stage("parametric-psf", per_patch=True)
+def parametric_psf(patches: Patches, settings: FitParametric) -> Psfs:
+    """Fit defocus, soft optics or straight motion to each frame, by the likelihood of its spectrum.
+
+    The shapes are a Gaussian, a disc or ring, the wave optics of defocus with spherical aberration
+    and astigmatism, and a line.
+    """
+
+    def estimate(patch: Patch, channel: int) -> Array:
+        found = [_fitted(patch.of_frames([k]), settings) for k in range(len(patch.value))]
+        size = max(map(len, found))
+        return centred(np.stack([resized(kernel, size) for kernel in found])[:, None])
+
+    return by_channel(patches, estimate)
+
+
+def _fitted(frame: Patch, settings: FitParametric) -> Array:
+    """Small blocks give a quiet spectrum quickly; larger ones are taken if the blur needs them."""
+    kernel, name = points((), 1), "none"
+    for side in _SIDES[1:] if frame.side >= 2 * _SIDES[1] else _SIDES[:1]:
+        spectrum = periodogram(frame.value[0, 0], frame.known[0], float(frame.noise[0]), side)
+        if spectrum is None:
+            break
+        most = max(min(side / _BLURS_PER_BLOCK, settings.psf_size or np.inf) / 2, 2.1)
+        fits = {n: _best(_FAMILIES[n], spectrum, most, settings) for n in settings.families}
+        name = min(fits, key=lambda each: fits[each][0])
+        kernel = fits[name][1]
+        if extent(kernel, lost=0.15) < 1.4 * most:
+            break
+    journal.choose("family", name)
+    return kernel
+
+
+def _best(
+    family: _Family, spectrum: Periodogram, most: float, settings: FitParametric
+) -> tuple[float, Array]:
+    """The cost and the kernel that a search along each parameter in turn reaches."""
+    costs: dict[tuple[float, ...], float] = {}
+
+    def kernel(point: tuple[float, ...]) -> Array:
+        whole = family.kernel(*point)
+        return resized(whole, min(len(whole), len(spectrum.taper) - 1))
+
+    def cost(point: tuple[float, ...]) -> float:
+        if point not in costs:
+            fits = extent(own := kernel(point), lost=0.3) <= 2 * most + 1
+            costs[point] = spectrum.cost(own, 0, 2, settings.exponent) if fits else np.inf
+        return costs[point]
+
+    best = min(family.starts(spectrum, most), key=cost)
+    for share, step in product(_SWEEPS, np.diag(family.steps)):
+        best = min(best, tuple(best + share * step), tuple(best - share * step), key=cost)
+    return cost(best) + _PER_PARAMETER * len(best), kernel(best)

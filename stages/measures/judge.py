@@ -1,0 +1,52 @@
+"""The judge: from a frame's indicators for a kernel, the odds that removing it does good.
+
+It is a small network with one hidden layer. `benchmarks/judge.py` fits it and writes `judge.json`.
+"""
+
+import json
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..model import Array
+from .indicators import indicators
+from .patch import Patch
+
+WEIGHTS = Path(__file__).with_suffix(".json")
+SURE = 0.85
+"""The confidence from which on an estimate is applied in full."""
+
+
+class Verdict(NamedTuple):
+    merit: float
+    """Of two kernels for one frame, that with more merit is expected to restore it better."""
+    confidence: float
+    """The probability that the kernel gives a better picture than denoising alone."""
+    missed: float
+    """The probability that the frame is blurred, and the kernel gives under half of the gain."""
+
+
+def judged(frame: Patch, kernels: list[Array], compressed: bool) -> list[Verdict]:
+    """The verdict on each kernel (1, 1, dy, dx) for a single frame."""
+    shown = np.nan_to_num(indicators(frame, kernels, compressed))
+    scores = outputs(inputs(shown, _weights()), _weights())
+    return [Verdict(float(merit), *special.expit(odds).tolist()) for merit, *odds in scores]
+
+
+def inputs(shown: Array, weights: dict[str, Array]) -> Array:
+    """Indicators (kernel, indicator) on one scale, with their long tails drawn in."""
+    return np.asarray(np.arcsinh((shown - weights["centre"]) / weights["spread"]))
+
+
+def outputs(scaled: Array, weights: dict[str, Array]) -> Array:
+    """(kernel, 3): the merit, and the log odds of the two probabilities."""
+    hidden = np.tanh(scaled @ weights["first"] + weights["first_bias"])
+    return np.asarray(hidden @ weights["second"] + scaled @ weights["direct"] + weights["bias"])
+
+
+@cache
+def _weights() -> dict[str, Array]:
+    return {name: np.array(values) for name, values in json.loads(WEIGHTS.read_text()).items()}
