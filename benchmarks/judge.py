@@ -24,15 +24,14 @@ from unsmear.stages.model import label_psfs
 from unsmear.stages.model.channels import is_compressed
 
 SEARCHES = "compact", "wide", "bold", "optics"
-SMALL, LARGE = (128, 240), (240, 480)  # sides; most are small, to be quick
 
 
-def outcome(photos: list[Path], seed: int) -> dict:
+def outcome(photos: list[Path], sides: tuple[int, int], seed: int) -> dict:
     """What the judge sees of each candidate, and what each gains over denoising alone."""
     left_out = seed % LEFT_OUT == 0
     own = [photo for n, photo in enumerate(photos) if (n % LEFT_OUT == 0) == left_out]
     with tempfile.TemporaryDirectory() as folder:
-        case = random_case(own, seed, Path(folder), LARGE if seed % 9 == 1 else SMALL)
+        case = random_case(own, seed, Path(folder), sides)
         setup = set_up(Job.from_arguments(_arguments(case.files)))
         nodes, values = {node.name: node for node in setup.graph.nodes}, {}
 
@@ -72,9 +71,9 @@ def _arguments(files: list[Path]) -> dict:
     return dict.fromkeys(unset) | {"frames": files, "overwrite": False}
 
 
-def simulate(photos: list[Path], seeds: range, jobs: int, outcomes: Path) -> None:
+def simulate(photos: list[Path], sides: tuple[int, int], seeds: range, jobs: int, outcomes: Path) -> None:
     with ProcessPoolExecutor(jobs) as pool, outcomes.open("a") as file:
-        for found in pool.map(partial(outcome, photos), seeds):
+        for found in pool.map(partial(outcome, photos, sides), seeds):
             print(json.dumps(found), file=file, flush=True)
 
 
@@ -84,10 +83,11 @@ if __name__ == "__main__":
     parser.add_argument("--photos", type=Path, metavar="FOLDER")
     parser.add_argument("--outcomes", type=Path, default=Path("outcomes.jsonl"))
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 2000), metavar=("FIRST", "END"))
+    parser.add_argument("--sides", type=int, nargs=2, default=(128, 240), metavar=("LEAST", "MOST"))
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     if options.part == "simulate":
         photos = sorted(options.photos.iterdir())
-        simulate(photos, range(*options.seeds), options.jobs, options.outcomes)
+        simulate(photos, options.sides, range(*options.seeds), options.jobs, options.outcomes)
     else:
         fit_and_write([json.loads(line) for line in options.outcomes.read_text().splitlines()])

@@ -10,12 +10,14 @@ from ..operators.blur import Blur
 from ..operators.canvas import Canvas
 from ..operators.derivatives import edge_strength, gradient, gradient_power
 from ..operators.fourier import convolve, fast_length, inverse
-from ..operators.kernels import centred, extent, points, resized
+from ..operators.kernels import centred, extent, odd, points, resized
+from ..operators.resampling import rescaled_kernels, shrunk
 from .energy import above_the_noise, edge_energies
 from .patch import Patch
 from .periodogram import SHARP_EXPONENT, periodogram
 from .spectrum import canvas_cost
 
+_WIDEST, _LEAST_REDUCED = 33, 128  # pixels: a blur, and a frame's side
 _TINY = 1e-12
 
 
@@ -56,6 +58,7 @@ class Indicators(NamedTuple):
 def indicators(frame: Patch, kernels: list[Array], compressed: bool) -> list[Indicators]:
     """For each kernel (1, 1, dy, dx), all on one part of a single frame."""
     kernels = [centred(resized(k, max(extent(k, lost=0.002), 3))) for k in kernels]
+    frame, kernels = _reduced(frame, kernels)
     size = max(kernel.shape[-1] for kernel in kernels)
     every = np.concatenate([resized(k, size) for k in (points((1, 1), 1), *kernels)])
     (part, fine), (half, coarse) = (above_the_noise(frame, every, s) for s in (1, 0.5))
@@ -81,6 +84,18 @@ def indicators(frame: Patch, kernels: list[Array], compressed: bool) -> list[Ind
         for at, kernel in enumerate(kernels, 1)
     ]
     return [Indicators._make(map(float, row)) for row in rows]
+
+
+def _reduced(frame: Patch, kernels: list[Array]) -> tuple[Patch, list[Array]]:
+    """Halved until the blur is of a usual size. A long trail is never quite the same everywhere."""
+    scale, widest = 1.0, max(extent(kernel, lost=0.1) for kernel in kernels)
+    while widest * scale > _WIDEST and frame.side * scale / 2 >= _LEAST_REDUCED:
+        scale /= 2
+    if scale == 1:
+        return frame, kernels
+    canvas = shrunk(frame.value, frame.known, scale, 2)
+    small = Patch(canvas.crop(canvas.observed), canvas.crop(canvas.known), frame.noise * scale)
+    return small, [rescaled_kernels(k, scale, odd(k.shape[-1] * scale + 2)) for k in kernels]
 
 
 def _views(part: Patch, kernels: Array) -> Array:

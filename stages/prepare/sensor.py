@@ -117,7 +117,8 @@ def _sigma(raw: Frames, frame: int, blocks: Array, valid: Array) -> float:
 def _sure_share(blocks: Array, valid: Array, sigma: float) -> float:
     sure = noise_if_sharp(blocks, valid)
     if blocks.shape[1] == 3:  # colours share their texture, and not their noise
-        sure = min(sure, noise_if_sharp((blocks[:, 0] - blocks[:, 2]) / 2**0.5, valid.all(1)))
+        chroma = (blocks[:, 0] - blocks[:, 2]) / 2**0.5
+        sure = min(sure, noise_if_sharp(chroma, valid[:, 0] & valid[:, 2]))
     return float(np.clip(sure / (sigma or 1), _LEAST_SHARE, 1))
 
 

@@ -169,3 +169,20 @@ def test_psfs_that_do_not_belong_to_their_frames_get_a_warning():
         for psf in (right, right[0], right[::-1])
     ]
     assert ["contradict each other" in text for text in warnings] == [False, True, True]
+
+
+def test_no_light_is_negative_unless_the_samples_are():
+    sharp, kernel = np.where(scene(96) > 0.6, 1.0, 0), shake(1)
+    frame = blurred(sharp, kernel, 0.01)
+    assert restore(frame.clip(0), psf=kernel).image.min() >= -1e-6
+    assert restore(frame - 0.3, psf=kernel).image.min() < -0.25
+
+
+def test_shadows_and_lights_are_denoised_alike_in_linear_light():
+    levels = np.where(np.arange(128) < 64, 0.15, 0.8) * np.ones((128, 1))
+    sharp = levels + 0.06 * (scene(128) - 0.5)
+    frame = blurred(sharp**2.2, shake(1), 0) ** (1 / 2.2)
+    frame += np.random.default_rng(0).normal(0, 0.004, frame.shape)
+    result = restore(frame, psf=shake(1), overrides={"tone.gamma": 2.2}).image.values[0]
+    dark, light = (psnr(result[:, at], sharp[:, at]) for at in (slice(45), slice(-45, None)))
+    assert dark > psnr(frame[:, :45], sharp[:, :45]) + 1 and abs(dark - light) < 2.5

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from ... import journal
-from ...measures.judge import SURE, judged
+from ...measures.judge import judged
 from ...measures.patch import Patch, channels_of, some_patches
 from ...measures.periodogram import SHARP_EXPONENT, periodogram
 from ...measures.sampling import cut_patches
@@ -34,7 +34,7 @@ class FocusField(Parameters):
         description="By default off for a camera's file, whose soft parts are often meant.",
     )
     min_gain: PositiveFloat = Field(
-        0.025,
+        0.006,
         description="What the surface must gain over one radius, in nats per frequency.",
     )
 
@@ -64,8 +64,8 @@ def focus_field(frames: Frames, psf: Psfs, settings: FocusField) -> Psfs | None:
         surface, gain = _surface(terms, costs)
         if gain < settings.min_gain:
             return None
-        confidence = _confidence(patches, _SHAPES[name], _radii(terms @ surface))
-        if confidence < SURE:
+        confidence = _confidence(patches, _SHAPES[name], _radii(terms @ surface), psf)
+        if confidence < 0.5:
             return None
     others = (_costs(patches, name, k) for k in range(1, patches.sizes["frame"]))
     surfaces = np.transpose([surface, *(_surface(terms, costs)[0] for costs in others)])
@@ -121,15 +121,16 @@ def _surface(terms: Array, costs: Array) -> tuple[Array, float]:
     return found.x, float(costs.mean(0).min() - found.fun)
 
 
-def _confidence(patches: Patches, shape: Shape, radii: Array) -> float:
-    """The judge's median confidence, over patches that the surface says are blurred."""
-    blurred = patches.isel(patch=radii > _BLURRED)
-    kernels = [shape(radius)[None, None] for radius in radii[radii > _BLURRED]]
-    verdicts = [
-        judged(_frame(blurred, index, 0), [kernels[index]], is_compressed(patches))[0]
-        for index in some_patches(blurred, 7)
-    ]
-    return float(np.median([verdict.confidence for verdict in verdicts] or [0]))
+def _confidence(patches: Patches, shape: Shape, radii: Array, uniform: Psfs) -> float:
+    """The judge's, on most patches that the surface says are blurred; 0 if `uniform` is better."""
+    blurred, radii = patches.isel(patch=radii > _BLURRED), radii[radii > _BLURRED]
+    leads, confidences = [], []
+    for index in some_patches(blurred, 7):
+        kernels = [shape(radii[index])[None, None], uniform.values[0, :1]]
+        own, other = judged(_frame(blurred, index, 0), kernels, is_compressed(patches))
+        leads.append(own.merit - other.merit)
+        confidences.append(own.confidence)
+    return float(np.quantile(confidences, 0.25)) if leads and np.median(leads) > 0 else 0
 
 
 def _kernels(shape: Shape, radii: Array, uniform: Psfs) -> Array:

@@ -1,0 +1,77 @@
+"""PSFs of a few parameters, and focus that drifts across a scan."""
+
+import numpy as np
+import pytest
+from counted import bell
+from scipy import special
+from shaken import blurred, kernel_error, psnr, scene, streak
+from stage_calls import choices, loaded, run
+from unsmear.pipeline import restore
+from unsmear.stages.operators import families
+from unsmear.stages.operators.kernels import resized
+from unsmear.stages.prepare.crop import Crop, crop
+
+SHARP = scene(256)
+
+
+def disc(radius, size=21):
+    fine = (np.arange(9 * size) + 0.5) / 9 - size / 2
+    inside = (np.hypot(fine[:, None], fine) < radius).reshape(size, 9, size, 9).sum((1, 3))
+    return inside / inside.sum()
+
+
+def test_wave_optics_in_focus_is_airys_pattern():
+    kernel = families.wave_optics(0, 0.2)
+    y, x = np.indices(kernel.shape) - len(kernel) // 2
+    phase = np.pi * 0.2 * np.hypot(y, x) + 1e-9
+    airy = (2 * special.j1(phase) / phase) ** 2
+    np.testing.assert_allclose(kernel / kernel.max(), airy, atol=0.02)
+
+
+def test_wave_optics_far_from_focus_is_as_wide_as_the_disc_of_rays():
+    kernel = families.wave_optics(12, 0.8)
+    distance = np.hypot(*(np.indices(kernel.shape) - len(kernel) // 2))
+    assert np.sum(kernel * distance) == pytest.approx(2 / 3 * 12, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("family", "kernel"),
+    [("disc", disc(5)), ("gaussian", bell(2, 21, stretch=1.3)), ("line", streak(30))],
+)
+def test_a_familys_kernel_is_found_from_the_spectrum(family, kernel):
+    patches = crop(loaded(blurred(SHARP, kernel)), Crop())
+    found = run("parametric-psf", {"patches": patches}, families=[family])
+    assert kernel_error(found.values[0, 0], kernel[None]) < 0.2
+
+
+def test_defocus_is_removed_with_no_option_nearly_as_well_as_with_its_psf():
+    frame = blurred(SHARP, disc(6))
+    blind, given = (restore(frame, psf=psf).image.values for psf in (None, disc(6)))
+    assert psnr(blind, SHARP, 10) > psnr(given, SHARP, 10) - 1
+
+
+def tilted(sharp, radii):
+    """In focus along the left edge."""
+    shares = np.maximum(1 - abs(np.linspace(0, len(radii) - 1, len(sharp))[:, None] - range(len(radii))), 0)
+    frame = sum(blurred(sharp, disc(r), 0) * share for r, share in zip(radii, shares.T, strict=True))
+    return frame + np.random.default_rng(0).normal(0, 0.003, sharp.shape)
+
+
+def test_drifting_focus_gives_a_field_and_the_sharp_part_loses_nothing():
+    sharp = scene(512)
+    frame = tilted(sharp, np.arange(0.5, 5.1, 0.25))
+    result = restore(frame)
+    low, high = choices(result)["drift.radius"]
+    assert low < 1.2 and high == pytest.approx(5, abs=0.6)
+    focused, soft = (
+        psnr(result.image.values[0, :, part], sharp[:, part], 4) - psnr(frame[:, part], sharp[:, part], 4)
+        for part in (slice(60), slice(-150, None))
+    )
+    assert focused > -0.5 and soft > 2
+
+
+@pytest.mark.parametrize("kernel", [resized(disc(0.5), 3), disc(4)], ids=["sharp", "even"])
+def test_even_focus_gives_no_field(kernel):
+    frames = loaded(blurred(scene(480), kernel))
+    psf = run("parametric-psf", {"patches": crop(frames, Crop())})
+    assert run("focus-field", {"frames": frames, "psf": psf}) is None
