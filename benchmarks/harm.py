@@ -56,9 +56,7 @@ def main() -> bool:
     silent, needless = np.mean((gains < -HARM) & (warned == 0)), warned[gains > GAIN].mean()
     print(f"mean gain {gains.mean():.2f} dB; {np.mean(gains < -HARM):.1%} lose over {HARM} dB")
     print(f"without a warning: {silent:.1%}, where {MOST_SILENT:.0%} are allowed")
-    print(
-        f"warned, of those that gain over {GAIN} dB: {needless:.1%}, of {MOST_NEEDLESS:.0%}"
-    )
+    print(f"warned, of those that gain over {GAIN} dB: {needless:.1%}, of {MOST_NEEDLESS:.0%}")
     return bool(silent <= MOST_SILENT and needless <= MOST_NEEDLESS)
 
 

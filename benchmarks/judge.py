@@ -71,7 +71,9 @@ def _arguments(files: list[Path]) -> dict:
     return dict.fromkeys(unset) | {"frames": files, "overwrite": False}
 
 
-def simulate(photos: list[Path], sides: tuple[int, int], seeds: range, jobs: int, outcomes: Path) -> None:
+def simulate(
+    photos: list[Path], sides: tuple[int, int], seeds: range, jobs: int, outcomes: Path
+) -> None:
     with ProcessPoolExecutor(jobs) as pool, outcomes.open("a") as file:
         for found in pool.map(partial(outcome, photos, sides), seeds):
             print(json.dumps(found), file=file, flush=True)

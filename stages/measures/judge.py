@@ -1,6 +1,7 @@
 """The judge: from a frame's indicators for a kernel, the odds that removing it does good.
 
-It is a small network with one hidden layer. `benchmarks/judge.py` fits it and writes `judge.json`.
+The merit is a weighted sum, so that what all kernels of a frame share drops out. The probabilities
+come from a network with one hidden layer. `benchmarks/judge.py` fits both, into `judge.json`.
 """
 
 import json
@@ -16,7 +17,7 @@ from .indicators import indicators
 from .patch import Patch
 
 WEIGHTS = Path(__file__).with_suffix(".json")
-SURE = 0.85
+SURE = 0.8
 """The confidence from which on an estimate is applied in full."""
 
 
@@ -32,8 +33,9 @@ class Verdict(NamedTuple):
 def judged(frame: Patch, kernels: list[Array], compressed: bool) -> list[Verdict]:
     """The verdict on each kernel (1, 1, dy, dx) for a single frame."""
     shown = np.nan_to_num(indicators(frame, kernels, compressed))
-    scores = outputs(inputs(shown, _weights()), _weights())
-    return [Verdict(float(merit), *special.expit(odds).tolist()) for merit, *odds in scores]
+    weights = _weights()
+    chances = special.expit(log_odds(inputs(shown, weights), weights))
+    return [Verdict(*row) for row in np.column_stack([shown @ weights["merit"], chances]).tolist()]
 
 
 def inputs(shown: Array, weights: dict[str, Array]) -> Array:
@@ -41,8 +43,8 @@ def inputs(shown: Array, weights: dict[str, Array]) -> Array:
     return np.asarray(np.arcsinh((shown - weights["centre"]) / weights["spread"]))
 
 
-def outputs(scaled: Array, weights: dict[str, Array]) -> Array:
-    """(kernel, 3): the merit, and the log odds of the two probabilities."""
+def log_odds(scaled: Array, weights: dict[str, Array]) -> Array:
+    """(kernel, 2): those of the two probabilities."""
     hidden = np.tanh(scaled @ weights["first"] + weights["first_bias"])
     return np.asarray(hidden @ weights["second"] + scaled @ weights["direct"] + weights["bias"])
 

@@ -68,6 +68,8 @@ def _waves(shape: Shape, harmonics: int) -> Array:
 
 
 def periodogram(pixels: Array, known: Array, noise: float, side: int) -> Periodogram | None:
+    if min(pixels.shape) <= side:
+        return None
     slopes = np.stack([np.diff(pixels, axis=0)[:, :-1], np.diff(pixels, axis=1)[:-1]])
     every = np.s_[..., :: side // 3, :: side // 3, :, :]
     whole = sliding_window_view(known[1:, 1:], (side, side))[every].mean((-2, -1)) > 0.99

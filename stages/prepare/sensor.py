@@ -17,7 +17,7 @@ from ..operators.resampling import binned
 
 ByChannel = float | list[float] | None
 _JPEG_NOISE = 5  # times the noise of rounding
-_LEAST_SHARE = 0.1
+_LEAST_SHARE = 0.01
 _AGREEMENT = 2  # a stated gain is dropped if the picture's is this many times larger or smaller
 
 

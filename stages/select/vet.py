@@ -16,6 +16,7 @@ from ..steps.h.significant import Significant, significant
 
 _CLEARLY_WORSE = 1.25
 _SPRAWL = 3  # a PSF as wide as the patch must leave the safe alternative this much further behind
+_LOOKS_SHARP, _LIKELY = 0.4, 0.6  # probabilities that the blur was missed
 _GENTLEST = 0.5  # the share of the PSF that is removed at the least confidence
 _SOME_PATCHES = 0.8  # a quantile: most patches of a field are too plain to show their blur
 
@@ -127,7 +128,7 @@ def _tell(verdict: Verdict, trusted: bool, frames: int, where: str) -> None:
     journal.choose("confidence" + where, round(float(verdict.confidence), 3))
     subject = "the picture" if frames == 1 else "the sharpest frame"
     advice = "More frames or --psf-size can help."
-    if not trusted and verdict.missed < 0.5:
+    if not trusted and verdict.missed < _LOOKS_SHARP:
         journal.notice(
             f"no clear blur was found{where}, so {subject} is only denoised. "
             "If it is blurred, more frames can help."
@@ -142,5 +143,5 @@ def _tell(verdict: Verdict, trusted: bool, frames: int, where: str) -> None:
             f"the estimate of the blur{where} is unsure, at a confidence of "
             f"{verdict.confidence:.0%}, so compare the result with the input. {advice}"
         )
-    elif verdict.missed >= 0.5:
+    elif verdict.missed >= _LIKELY:
         journal.warn(f"only part of the blur{where} seems to have been found. {advice}")

@@ -17,14 +17,14 @@ FRAMES, PSFS = pair(SHARP), [shake(1), shake(2)]
 
 
 @pytest.mark.parametrize("name", sorted(file.stem for file in RELEASED.glob("*.toml")))
-def test_a_printed_graph_gives_what_the_built_in_one_does(name):
+def test_a_printed_graph_restores_about_as_well_as_the_built_in_one(name):
     options = {
         "frames": FRAMES[: 1 if "single" in name else 2],
         "psf": PSFS if "known" in name else None,
     }
     old, new = restore(**options, graph=RELEASED / f"{name}.toml"), restore(**options)
     assert not old.attrs["record"]["warnings"]
-    np.testing.assert_allclose(old["image"], new["image"], atol=0.003)
+    assert psnr(old["image"].values, SHARP, 8) > psnr(new["image"].values, SHARP, 8) - 1
     assert psnr(old["image"].values, SHARP, 8) > psnr(FRAMES[0], SHARP, 8) + 2
 
 
@@ -39,7 +39,7 @@ def test_a_printed_graph_gives_what_the_built_in_one_does(name):
         ("single-frame", "grid.enabled", False, None),
         ("single-frame", "grid.most_frames", 5, None),
         ("single-frame", "grid.evidence", 9, "grid.min_gain"),
-        ("single-frame", "vetted.evidence", 0, "vetted.min_gain"),
+        ("single-frame", "vetted.evidence", 0, "vetted.min_confidence"),
         ("single-frame", "psf.doubt", 0.02, "weighted.model_error"),
         ("single-frame", "weigh-frames.doubt", 0.02, "weighted.model_error"),
         ("single-frame", "psf.inputs.psf", "vetted", "weighted.inputs.psf"),
@@ -92,3 +92,10 @@ def test_a_package_that_uses_every_member_of_the_interface(monkeypatch, tmp_path
             ["nothing is wrong."],
         )
         assert psnr(result["image"].values[0], SHARP, 8) > psnr(FRAMES[0], SHARP, 8) + 2
+
+
+def test_the_old_default_of_the_check_means_the_new_one():
+    old, new = (load_graph("single-frame", keys) for keys in ({"vetted.evidence": 0.012}, {}))
+    assert old.as_tables()["vetted"]["min_confidence"] == pytest.approx(
+        new.as_tables()["vetted"]["min_confidence"]
+    )

@@ -51,7 +51,7 @@ def vetted(monkeypatch, verdict, frames, psf):
     [
         (0.95, 0.1, 1, None),
         (0.95, 0.8, 1, "only part of the blur"),
-        (0.625, 0.1, 0.75, "unsure"),
+        (0.6, 0.1, 0.75, "unsure"),
         (0.2, 0.8, 0, "could be trusted"),
         (0.2, 0.1, 0, None),
     ],
@@ -91,7 +91,10 @@ def test_of_two_estimates_for_several_frames_that_fit_alike_the_compact_one_wins
 
 def test_fine_texture_is_not_taken_for_noise():
     rng, (y, x) = np.random.default_rng(0), np.indices((128, 128))
-    spectrum = np.fft.fft2(rng.normal(size=y.shape)) / (np.hypot((y + 64) % 128 - 64, (x + 64) % 128 - 64) + 3) ** 1.4
+    spectrum = (
+        np.fft.fft2(rng.normal(size=y.shape))
+        / (np.hypot((y + 64) % 128 - 64, (x + 64) % 128 - 64) + 3) ** 1.4
+    )
     texture = np.fft.ifft2(spectrum).real
     texture = 0.5 + 0.15 * texture / texture.std()
     frame = texture + rng.normal(0, 0.002, y.shape)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from counted import bell
-from scipy import special
+from scipy import ndimage, special
 from shaken import blurred, kernel_error, psnr, scene, streak
 from stage_calls import choices, loaded, run
 from unsmear.pipeline import restore
@@ -41,7 +41,11 @@ def test_wave_optics_far_from_focus_is_as_wide_as_the_disc_of_rays():
 def test_a_familys_kernel_is_found_from_the_spectrum(family, kernel):
     patches = crop(loaded(blurred(SHARP, kernel)), Crop())
     found = run("parametric-psf", {"patches": patches}, families=[family])
-    assert kernel_error(found.values[0, 0], kernel[None]) < 0.2
+    # The scene's own edges are a pixel wide, and the fit counts that as blur.
+    found, true = (
+        ndimage.gaussian_filter(k, 1, axes=(1, 2)) for k in (found.values[0, 0], kernel[None])
+    )
+    assert kernel_error(found, true) < 0.15
 
 
 def test_defocus_is_removed_with_no_option_nearly_as_well_as_with_its_psf():
@@ -52,8 +56,12 @@ def test_defocus_is_removed_with_no_option_nearly_as_well_as_with_its_psf():
 
 def tilted(sharp, radii):
     """In focus along the left edge."""
-    shares = np.maximum(1 - abs(np.linspace(0, len(radii) - 1, len(sharp))[:, None] - range(len(radii))), 0)
-    frame = sum(blurred(sharp, disc(r), 0) * share for r, share in zip(radii, shares.T, strict=True))
+    shares = np.maximum(
+        1 - abs(np.linspace(0, len(radii) - 1, len(sharp))[:, None] - range(len(radii))), 0
+    )
+    frame = sum(
+        blurred(sharp, disc(r), 0) * share for r, share in zip(radii, shares.T, strict=True)
+    )
     return frame + np.random.default_rng(0).normal(0, 0.003, sharp.shape)
 
 
@@ -64,7 +72,8 @@ def test_drifting_focus_gives_a_field_and_the_sharp_part_loses_nothing():
     low, high = choices(result)["drift.radius"]
     assert low < 1.2 and high == pytest.approx(5, abs=0.6)
     focused, soft = (
-        psnr(result.image.values[0, :, part], sharp[:, part], 4) - psnr(frame[:, part], sharp[:, part], 4)
+        psnr(result.image.values[0, :, part], sharp[:, part], 4)
+        - psnr(frame[:, part], sharp[:, part], 4)
         for part in (slice(60), slice(-150, None))
     )
     assert focused > -0.5 and soft > 2
