@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
 from ..model import Array, Estimate, Level, Parameters
 from ..model.steps import HStep, UStep
@@ -13,6 +13,7 @@ from ..operators.resampling import enlarged_latent
 from ..solvers.completion import complete_canvas
 
 _RATIO = np.sqrt(2)
+_CHEAP = 150**2  # pixels
 
 
 class Alternation(Parameters):
@@ -21,6 +22,9 @@ class Alternation(Parameters):
     u_step: UStep = Field(description="Finds the sharp picture for the current PSFs.")
     h_step: HStep = Field(description="Finds the PSFs for the current sharp picture.")
     iterations: PositiveInt = Field(6, description="Alternations at each level, at most.")
+    coarse_iterations: NonNegativeInt = Field(
+        0, description="So many more at half size and below, as far as a level is small and cheap."
+    )
     tolerance: NonNegativeFloat = Field(
         0.01, description="A level ends when the PSFs change by less than this fraction."
     )
@@ -64,15 +68,19 @@ def coarse_to_fine(
         else:
             latent = level.canvas.observed.mean(0)
         previous = level
-        for iteration in range(settings.iterations):
+        cheapness = min(_CHEAP / np.prod(level.canvas.size), 1) * (scale < 0.6)
+        count = settings.iterations + int(cheapness * settings.coarse_iterations)
+        for iteration in range(count):
             complete_canvas(
                 level.canvas, kernels, level.noise, 4 if iteration else 12, jointly=False
             )
-            estimate = Estimate(latent, kernels, iteration, len(changes))
+            estimate = Estimate(
+                latent, kernels, iteration * settings.iterations // count, len(changes)
+            )
             latent = settings.u_step(level, estimate)
             new = pruned(settings.h_step(level, replace(estimate, latent=latent)), settings.prune)
             changes.append(float(np.linalg.norm(new - kernels) / np.linalg.norm(new)))
-            if settings.momentum and 0 < iteration < settings.iterations - 2:
+            if settings.momentum and 0 < iteration < count - 2:
                 new = normalised(new + settings.momentum * (new - kernels))
             latent, kernels = _recentred(latent, new)
             if changes[-1] < settings.tolerance:

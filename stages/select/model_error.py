@@ -13,6 +13,7 @@ from ..operators.derivatives import edge_strength
 from ..operators.kernels import is_point, resized
 
 _ALONE = 0.009  # one frame cannot show how wrong its PSF is
+_SMALL, _MOST_SPREAD = 450, 1.4
 _PARAMETRIC = 0.002
 _TOGETHER = 0.003
 _CORRECTED = 0.004  # a corrected PSF is close, not exact
@@ -63,7 +64,9 @@ def estimated_error(
     if len(noise) == 1:
         # Only a family of few parameters gives an exactly symmetric PSF, and it fits no noise.
         parametric = np.allclose(psf.values, np.flip(psf.values, (-2, -1)), atol=1e-6)
-        alone = max(_PARAMETRIC, _ALONE * is_compressed(patches)) if parametric else _ALONE
+        # A camera also turns, so one trail fits a large picture less well than a small one.
+        spread = np.clip(np.sqrt(min(patches.attrs["picture_shape"]) / _SMALL), 1, _MOST_SPREAD)
+        alone = max(_PARAMETRIC, _ALONE * is_compressed(patches)) if parametric else _ALONE * spread
         error = np.array([0 if sharp.all() else alone])
     else:
         error = _from_disagreement(patches, psf, grid if psf.sizes["patch"] > 1 else None)
