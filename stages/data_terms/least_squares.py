@@ -14,7 +14,7 @@ from .stabiliser import Stabiliser
 
 _FIRST_STEPS, _LATER_STEPS = 16, 2  # for holes; shared among the frames, which fill each other's
 _LEAST_POWER = 3e-4  # what the blur passes less of is left to the prior
-_CLOSE = 0.03  # of the noise
+_CLOSE = 0.15  # of the noise
 _MOST_ROUNDS = 30
 _TAIL, _USUAL_REACH, _LONGEST_REACH, _REACH_CANVAS = 1.5e-4, 36, 384, 512
 GAP = 16  # pixels beyond what the blur needs, so that opposite edges do not feel each other

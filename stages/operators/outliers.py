@@ -6,6 +6,7 @@ ridge or edge, and near 1 on a defect. A *spot* is sharp along all four directio
 at least one.
 """
 
+import numba
 import numpy as np
 
 from .arrays import Array
@@ -34,35 +35,54 @@ def find_defects(pixels: Array, noise: Array, limits: Array) -> tuple[Array, Arr
 @compiled
 def _mark(g: Array, noise: Array, limits: Array, found: Array, counts: Array) -> None:
     rows, columns = g.shape
-    suspect, thin = np.zeros(columns, np.bool_), np.zeros((2, rows, columns), np.int8)
-    half, gate = np.float32(0.5), np.float32(9)
-    for y in range(2, rows - 2):
-        up, row, down = g[y - 1], g[y], g[y + 1]
-        for i in range(columns - 4):  # a quick test, which vectorises
-            here, left, right, above, below = (
-                row[i + 2],
-                row[i + 1],
-                row[i + 3],
-                up[i + 2],
-                down[i + 2],
-            )
-            bend = max(abs(here - half * (left + right)), abs(here - half * (above + below)))
-            variance = max(noise[0], noise[1] + noise[2] * min(left, right, above, below))
-            slope = min(abs(left - right), abs(above - below))
-            suspect[i + 2] = (bend * bend > gate * variance) & (bend > half * half * slope)
-        for x in range(2, columns - 2):
-            if suspect[x]:
-                _examine(g, y, x, noise, limits, found, counts)
-                if limits[2]:
-                    thin[0, y, x] = _thin(g[y, x - 2 : x + 3], noise)
-                    thin[1, y, x] = _thin(g[y - 2 : y + 3, x], noise)
-                    if thin[0, y, x]:
-                        _mark_run(thin[0, :, x], y, found[:, x])
-                    if thin[1, y, x]:
-                        _mark_run(thin[1, y], x, found[y])
+    abrupt, thin = np.zeros(g.size, np.bool_), np.zeros((2, g.size), np.int8)
+    for axis, step in enumerate((1, columns)):
+        _screen(g.ravel(), step, noise, limits[0] > 1, abrupt, thin[axis])
+    for at in _set_places(abrupt.view(np.int8), rows, columns):
+        _examine(g, at // columns, at % columns, noise, limits, found, counts)
+    if limits[2]:
+        across, down = thin[0].reshape(g.shape), thin[1].reshape(g.shape)
+        for at in _set_places(thin[0], rows, columns):
+            _mark_run(across[:, at % columns], at // columns, found[:, at % columns])
+        for at in _set_places(thin[1], rows, columns):
+            _mark_run(down[at // columns], at % columns, found[at // columns])
 
 
 @compiled
+def _set_places(flags: Array, rows: int, columns: int) -> Array:
+    """The flat indices of flags that are set, but for the padding."""
+    places = np.flatnonzero(flags)
+    y, x = places // columns, places % columns
+    inner: Array = places[(y >= 2) & (y < rows - 2) & (x >= 2) & (x < columns - 2)]
+    return inner
+
+
+@compiled
+def _screen(
+    flat: Array, step: int, noise: Array, counting: bool, abrupt: Array, thin: Array
+) -> None:
+    """Test the middle of every five pixels that lie `step` apart. This vectorises; few pass.
+
+    It is `abrupt` if a cubic predicts it hardly better than a line, unlike at a saddle; in
+    `counting`, if it stands out at all. `thin` is its offset's sign, if no neighbour shows that.
+    """
+    a, b, c, d, e = flat, flat[step:], flat[2 * step :], flat[3 * step :], flat[4 * step :]
+    abrupt, thin = abrupt[2 * step :], thin[2 * step :]
+    half, third, three = np.float32(0.5), np.float32(1 / 3), np.float32(3)
+    least, intercept, gain, sigmas = noise[0], noise[1], noise[2], np.float32(_SIGMAS - 1)
+    for i in range(len(e)):
+        inner, outer = half * (b[i] + d[i]), half * (a[i] + e[i])
+        sigma, offset = np.sqrt(max(least, intercept + gain * inner)), c[i] - inner
+        miss, slope = abs(offset - third * (inner - outer)), abs(d[i] - b[i])
+        stands_out = (abs(offset) > sigmas * sigma) & (abs(offset) > half * half * slope)
+        abrupt[i] |= (miss > max(np.float32(0.6) * abs(offset), sigmas * sigma)) | (
+            counting & stands_out
+        )
+        limit = three * (sigma + abs(inner - outer)) + slope
+        thin[i] = np.int8(offset > limit) - np.int8(offset < -limit)
+
+
+@numba.njit(inline="always")
 def _examine(
     g: Array, y: int, x: int, noise: Array, limits: Array, found: Array, counts: Array
 ) -> None:
@@ -78,6 +98,10 @@ def _examine(
     sigma = np.sqrt(max(noise[0], noise[1] + noise[2] * level))
     if max(max(bends), -min(bends)) < _SIGMAS * sigma:
         return
+    least_size = max(_SIGMAS * sigma, limits[3])  # a defect's height: this spares most sorting
+    spotty = max(min(bends), -max(bends)) > limits[0] * least_size
+    if limits[0] < 1 and not spotty and max(max(bends), -min(bends)) < limits[1] * least_size:
+        return
     near = np.sort(g[y - 2 : y + 3, x - 2 : x + 3].copy().ravel())
     height, spread = here - near[12], near[18] - near[6]
     # Beside saturated pixels, only the steep foot of a smooth peak is seen.
@@ -88,30 +112,12 @@ def _examine(
     if abs(height) > 1.5 * _SIGMAS * sigma and np.isfinite(height + track):
         counts[0, min(max(int(spot * BINS), 0), BINS - 1)] += 1
         counts[1, min(max(int(track * BINS), 0), BINS - 1)] += 1
-    abrupt = _abrupt(g[y, x - 2 : x + 3], sigma) or _abrupt(g[y - 2 : y + 3, x], sigma)
-    if abrupt and abs(height) > limits[3] and (spot > limits[0] or track > limits[1]):
+    if abs(height) > limits[3] and (spot > limits[0] or track > limits[1]):
         found[y, x] = True
         least = 1.5 * spread + 4 * np.sqrt(max(noise[0], noise[1] + noise[2] * near[12]))
         for i in range(y - 1, y + 2):
             for j in range(x - 1, x + 2):
                 found[i, j] |= (g[i, j] - near[12]) * np.sign(height) > least
-
-
-@compiled
-def _abrupt(five: Array, sigma: float) -> bool:
-    """Whether a cubic predicts the middle value hardly better than a line, unlike at a saddle."""
-    inner, outer = (five[1] + five[3]) / 2, (five[0] + five[4]) / 2
-    miss = abs(five[2] - inner - (inner - outer) / 3)
-    return bool(miss > max(0.6 * abs(five[2] - inner), (_SIGMAS - 1) * sigma))
-
-
-@compiled
-def _thin(five: Array, noise: Array) -> int:
-    """The sign of the middle value's offset, if its neighbours show no trace of it; else 0."""
-    inner, outer = (five[1] + five[3]) / 2, (five[0] + five[4]) / 2
-    sigma = np.sqrt(max(noise[0], noise[1] + noise[2] * inner))
-    offset, trace = five[2] - inner, 3 * abs(inner - outer) + abs(five[3] - five[1])
-    return (1 if offset > 0 else -1) * int(abs(offset) > 3 * sigma + trace)
 
 
 @compiled
