@@ -1,7 +1,7 @@
 """The judge: from a frame's indicators for a kernel, the odds that removing it does good.
 
-The merit is a weighted sum, so that what all kernels of a frame share drops out. The probabilities
-come from a network with one hidden layer. `benchmarks/judge.py` fits both, into `judge.json`.
+It is a network with one hidden layer. The merit also has a plain weighted sum, which holds up on
+frames unlike those of the fit. `benchmarks/judge.py` fits both, into `judge.json`.
 """
 
 import json
@@ -33,9 +33,14 @@ class Verdict(NamedTuple):
 def judged(frame: Patch, kernels: list[Array], compressed: bool) -> list[Verdict]:
     """The verdict on each kernel (1, 1, dy, dx) for a single frame."""
     shown = np.nan_to_num(indicators(frame, kernels, compressed))
-    weights = _weights()
-    chances = special.expit(log_odds(inputs(shown, weights), weights))
-    return [Verdict(*row) for row in np.column_stack([shown @ weights["merit"], chances]).tolist()]
+    return [Verdict(*row) for row in verdicts(shown, _weights()).tolist()]
+
+
+def verdicts(shown: Array, weights: dict[str, Array]) -> Array:
+    """(..., 3) for indicators (..., indicator)."""
+    scores = outputs(inputs(shown, weights), weights)
+    merit = scores[..., :1] + shown @ weights["merit"][:, None]
+    return np.concatenate([merit, special.expit(scores[..., 1:])], axis=-1)
 
 
 def inputs(shown: Array, weights: dict[str, Array]) -> Array:
@@ -43,8 +48,8 @@ def inputs(shown: Array, weights: dict[str, Array]) -> Array:
     return np.asarray(np.arcsinh((shown - weights["centre"]) / weights["spread"]))
 
 
-def log_odds(scaled: Array, weights: dict[str, Array]) -> Array:
-    """(kernel, 2): those of the two probabilities."""
+def outputs(scaled: Array, weights: dict[str, Array]) -> Array:
+    """(kernel, 3): its part of the merit, and the log odds of the two probabilities."""
     hidden = np.tanh(scaled @ weights["first"] + weights["first_bias"])
     return np.asarray(hidden @ weights["second"] + scaled @ weights["direct"] + weights["bias"])
 
