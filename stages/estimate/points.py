@@ -146,6 +146,8 @@ def _alike(stamps: _Stamps) -> _Stamps | None:
         if kept.sum() < max(_LEAST_POINTS, _LEAST_SHARE * len(kept)):
             return None
     sizes, errors = _sizes(stamps, shapes)
+    telling = errors <= np.sort(errors)[max(len(errors) // 2, _LEAST_POINTS - 1)]
+    sizes, errors = sizes[telling], errors[telling]  # faint points were found where noise helped
     deviations = np.abs(sizes - np.median(sizes)) / np.hypot(
         errors, max(_SIZE_SCATTER, _PIXEL_PHASE / stamps.scale**2)
     )
