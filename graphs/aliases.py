@@ -44,6 +44,7 @@ def relocated(changes: Mapping[str, Table], tables: Mapping[str, Table]) -> dict
     """Changes to `tables`, with those that were meant for a replaced stage sent to its heirs."""
     moved = {name: dict(change) for name, change in changes.items()}
     for name, change in list(moved.items()):
+        _without_unknown_rival(change, tables.get(name, {}))
         for old, (heir, helper) in SUCCESSORS.items():
             table = tables.get(name, {})
             if table.get("use") != heir or change.get("use", old) != old:
@@ -61,3 +62,12 @@ def relocated(changes: Mapping[str, Table], tables: Mapping[str, Table]) -> dict
             if passed:
                 moved[feeder] = passed | moved.get(feeder, {})
     return moved
+
+
+def _without_unknown_rival(change: Table, table: Table) -> None:
+    """A file that moves a pick to other patches may not know its fourth rival: a cycle."""
+    wiring = change.get("inputs")
+    if table.get("use") != "pick-psf" or change.get("use", "pick-psf") != "pick-psf":
+        return
+    if isinstance(wiring, dict) and "patches" in wiring and "fourth" in table.get("inputs", {}):
+        change["inputs"] = {"fourth": ""} | wiring

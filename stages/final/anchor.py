@@ -10,16 +10,25 @@ from ..operators.kernels import centroid
 _SIDE = 15  # of the squares over which the difference is measured
 
 
-def anchored(restored: Array, data: DataTerm, frame: int, kernel: Array, sigma: float) -> Array:
-    """Give back what a prior took from a sharp frame beyond its noise `sigma`: a fine texture.
+def anchored(restored: Array, data: DataTerm, kernels: Array, sharp: Array, sigma: float) -> Array:
+    """Give back what a prior took from the first `sharp` frame beyond its noise: a fine texture.
 
-    Where the two differ by more, they are mixed as independent estimates would be.
+    Where the two differ by more, they are mixed as independent estimates would be. The noise is
+    `sigma`, or what a second sharp frame proves.
     """
-    shift = -centroid(kernel).round().astype(int)
-    seen, known = (
-        np.roll(a[frame], shift, (-2, -1)) for a in (data.canvas.observed, data.canvas.known)
-    )
-    even = data.stabiliser.forward
-    squares = np.square(even(seen.copy()) - even(restored.copy())).mean(0) * known
-    excess = 1 - sigma**2 / np.maximum(ndimage.uniform_filter(squares, _SIDE), sigma**2)
+
+    def placed(frames: Array, frame: int) -> Array:
+        shift = -centroid(kernels[frame, 0]).round().astype(int)
+        return np.asarray(np.roll(frames[frame], shift, (-2, -1)))
+
+    seen, known = (placed(a, sharp[0]) for a in (data.canvas.observed, data.canvas.known))
+
+    def distance(other: Array) -> Array:
+        even = data.stabiliser.forward
+        squares = np.square(even(seen.copy()) - even(other.copy())).mean(0) * known
+        return np.asarray(ndimage.uniform_filter(squares, _SIDE))
+
+    proven = distance(placed(data.canvas.observed, sharp[1])) / 2 if len(sharp) > 1 else 0
+    variance = np.maximum(proven, sigma**2)
+    excess = 1 - variance / np.maximum(distance(restored), variance)
     return np.asarray(restored + excess.astype(np.float32) * known * (seen - restored))

@@ -93,7 +93,7 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
         restored = settings.prior(data)
         if len(sharp := np.flatnonzero(is_point(kernels).all(1))) and "sure_noise" in window:
             sigma = float(window["sure_noise"][sharp[0]])
-            restored = anchored(restored, data, sharp[0], kernels[sharp[0], 0], sigma)
+            restored = anchored(restored, data, kernels, sharp, sigma)
         return data.canvas.crop(restored)
 
     separable = getattr(settings.prior.settings, "separable", False)

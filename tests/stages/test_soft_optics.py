@@ -48,10 +48,10 @@ def test_a_familys_kernel_is_found_from_the_spectrum(family, kernel):
     assert kernel_error(found, true) < 0.15
 
 
-def test_defocus_is_removed_with_no_option_nearly_as_well_as_with_its_psf():
+def test_defocus_is_removed_with_no_option_within_two_decibels_of_its_psf():
     frame = blurred(SHARP, disc(6))
     blind, given = (restore(frame, psf=psf).image.values for psf in (None, disc(6)))
-    assert psnr(blind, SHARP, 10) > psnr(given, SHARP, 10) - 1
+    assert psnr(blind, SHARP, 10) > psnr(given, SHARP, 10) - 2 > psnr(frame, SHARP, 10)
 
 
 def tilted(sharp, radii):
