@@ -6,6 +6,8 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict
 
+from .optics import ChannelOptics
+
 MICROMETRES = {
     "angstrom": 1e-4,
     "nanometer": 1e-3,
@@ -65,6 +67,8 @@ class Metadata(BaseModel):
     pixel_size: Pair | None = None
     unit: str | None = None
     """Of `pixel_size` and `plane_spacing`: a name in MICROMETRES or ARCSECONDS."""
+    optics: tuple[ChannelOptics, ...] = ()
+    """One for each channel of a plane, or none."""
     dpi: Pair | None = None
     """The resolution for printing, which need not say anything about the scene."""
     icc: bytes | None = None
