@@ -1,8 +1,11 @@
-"""NumPy's own files, which are only read."""
+"""NumPy's own files."""
+
+from pathlib import Path
 
 import numpy as np
 
-from .base.format import Format
+from .base.format import Format, Pixels, bands
+from .base.metadata import Metadata
 from .base.raster import Location, Raster
 from .base.raw import RawArray
 
@@ -16,4 +19,28 @@ def open_npy(location: Location) -> Raster:
     return Raster(lambda box: transposed.read(box[::-1]).T, shape, dtype, axes)
 
 
-FORMATS = (Format("NumPy", (".npy",), b"\x93NUMPY", open_npy),)
+def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
+    """The axes are (t, z, c, y, x) with colours last, less those of length one."""
+    folded, rows, columns = pixels.shape
+    sizes, samples = metadata.true_axes(folded), metadata.interleaved(folded)
+    outer = [n for n in (sizes["t"], sizes["z"], sizes["c"] // samples) if n > 1]
+    shape = (*outer, rows, columns, *[samples] * (samples > 1))
+    header = {"descr": pixels.dtype.str, "fortran_order": False, "shape": tuple(map(int, shape))}
+    with path.open("wb") as stream:
+        np.lib.format.write_array_header_1_0(stream, header)
+        for channel in range(0, folded, samples):
+            for band in bands(pixels, slice(channel, channel + samples)):
+                stream.write(np.moveaxis(band, 0, -1).tobytes())
+
+
+FORMATS = (
+    Format(
+        "NumPy",
+        (".npy",),
+        b"\x93NUMPY",
+        open_npy,
+        written_as=(".npy",),
+        write=write,
+        keeps=("alpha",),
+    ),
+)

@@ -28,10 +28,10 @@ def relabelled(raster: Raster, letters: str) -> Raster:
     raster = replace(raster, axes=letters)
     planes, channels = length(raster, "z"), length(raster, "c")
     if planes * channels > 1:
-        metadata = metadata.but(colour=False, alpha=False)
-    if len(metadata.channel_names) != length(raster, "cs") - metadata.alpha:
-        metadata = metadata.but(channel_names=())
-    return replace(raster, metadata=metadata.but(planes=planes))
+        samples = length(raster, "s") if metadata.colour else 1
+        metadata = metadata.but(colour=False, alpha=False, samples=max(samples, metadata.samples))
+    count = length(raster, "cs") - metadata.alpha
+    return replace(raster, metadata=metadata.for_channels(count).but(planes=planes))
 
 
 def length(raster: Raster, letters: str) -> int:

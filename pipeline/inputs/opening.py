@@ -2,9 +2,11 @@
 
 import logging
 import re
+from typing import Any
 
 from ...stages.errors import InputError
 from ..formats import formats
+from ..formats.base.format import Format
 from ..formats.base.raster import Location, Raster, blaming
 
 _CAMERA_RAW = (".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".pef", ".raf", ".rw2", ".srw")
@@ -16,19 +18,44 @@ for _library in ("tifffile", "imagecodecs"):
 
 def open_file(location: Location) -> Raster:
     """Read a header."""
+    with blaming(location.name):
+        kind = format_of(location)
+        if location.part is not None and not kind.parts:
+            raise InputError(f"{location.name}: a {kind.name} file has no parts to choose from.")
+        assert kind.open
+        return kind.open(location)
+
+
+def parts_of(location: Location) -> list[str]:
+    """The parts that open each of a file's pictures; none if it is simply one picture."""
+    with blaming(location.name):
+        list_parts = format_of(location).parts
+        return list_parts(location) if list_parts else []
+
+
+def groups_of(location: Location) -> dict[str, dict[str, Any]]:
+    """The OME-Zarr attributes, by path, of the groups that hold a file's parts.
+
+    Those of a plate are its own. The parts of other files become series, as bioformats2raw's.
+    """
+    from ..formats.zarr.collections import groups_above_parts, groups_of_series
+
+    with blaming(location.name):
+        own = groups_above_parts(location) if format_of(location).name == "Zarr" else {}
+    return own if {"plate", "well"} & set(own.get("", ())) else groups_of_series(parts_of(location))
+
+
+def format_of(location: Location) -> Format:
     name = location.name
-    with blaming(name):
-        if location.path.suffix.lower() in _CAMERA_RAW:
-            raise InputError(
-                f"{name} is a camera's raw file. Develop it into a 16-bit TIFF first, "
-                "with no sharpening."
-            )
-        start = _first_bytes(location)
-        for kind in formats():
-            if kind.open and kind.signature and re.match(kind.signature, start, re.DOTALL):
-                if location.part is not None and not kind.has_parts:
-                    raise InputError(f"{name}: a {kind.name} file has no parts to choose from.")
-                return kind.open(location)
+    if location.path.suffix.lower() in _CAMERA_RAW:
+        raise InputError(
+            f"{name} is a camera's raw file. Develop it into a 16-bit TIFF first, "
+            "with no sharpening."
+        )
+    start = _first_bytes(location)
+    for kind in formats():
+        if kind.open and kind.signature and re.match(kind.signature, start, re.DOTALL):
+            return kind
     known = ", ".join(kind.name for kind in formats())
     raise InputError(f"{name} is not a picture in a format that can be read: {known}.")
 

@@ -10,6 +10,7 @@ from ..formats.base.atomic import replacing
 from ..formats.base.format import Format, Pixels
 from ..formats.base.limits import MAX_DECODED_BYTES
 from ..formats.base.metadata import Metadata
+from ..formats.base.slabs import plane_by_plane
 from ..inputs.stack import Stack
 
 _ADVICE = "Write a .tif or .zarr to keep everything."
@@ -30,8 +31,8 @@ def write_picture(path: Path, pixels: Pixels, metadata: Metadata, workers: int =
     """Write pixels (c, y, x), alpha last. The file appears complete or not at all."""
     write = _format_of(path).write
     assert write
-    with replacing(path) as draft:
-        write(draft, pixels, metadata, workers)
+    with replacing(path) as draft, plane_by_plane(pixels, metadata, draft.parent) as planes:
+        write(draft, planes, metadata, workers)
 
 
 def _format_of(path: Path) -> Format:
@@ -44,6 +45,11 @@ def _format_of(path: Path) -> Format:
 
 def _check_fits_in(kind: Format, path: Path, stack: Stack) -> None:
     channels, rows, columns = stack.shape
+    if kind.depths and stack.metadata.times > 1:
+        raise InputError(
+            f"{path}: {kind.name} holds one picture, but the result has {stack.metadata.times} "
+            f"time points. {_ADVICE}"
+        )
     if kind.depths and (channels not in (1, 3) or stack.metadata.planes > 1):
         raise InputError(
             f"{path}: {kind.name} holds one grey or colour picture, but the result has {channels} "

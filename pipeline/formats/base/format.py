@@ -18,7 +18,10 @@ _PARTS = 16
 
 
 class Pixels(Protocol):
-    """An array (c, y, x) that is read by slicing, such as NumPy's or Zarr's."""
+    """An array (c, y, x) that is read by slicing, such as NumPy's or Zarr's.
+
+    One that is stored in chunks gives their shape (c, y, x) as `chunks`, as Zarr's does.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -39,8 +42,8 @@ class Format:
     signature: bytes | None = None
     """A regular expression that its files' first bytes match."""
     open: Callable[[Location], Raster] | None = None
-    has_parts: bool = False
-    """A file can hold several pictures, of which `name[part]` chooses one."""
+    parts: Callable[[Location], list[str]] | None = None
+    """Lists a file's pictures, if it can hold several. `name[part]` chooses one."""
     written_as: tuple[str, ...] = ()
     write: Callable[[Path, Pixels, Metadata, int], None] | None = None
     """`write(path, pixels, metadata, workers)`"""

@@ -1,39 +1,13 @@
 """What a file says about its picture, in one form for all formats."""
 
 import json
-import math
+from collections.abc import Iterable
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict
 
 from .optics import ChannelOptics
-
-MICROMETRES = {
-    "angstrom": 1e-4,
-    "nanometer": 1e-3,
-    "micrometer": 1.0,
-    "millimeter": 1e3,
-    "centimeter": 1e4,
-    "inch": 25400.0,
-    "meter": 1e6,
-    "kilometer": 1e9,
-}
-ARCSECONDS = {"arcsecond": 1.0, "degree": 3600.0}
-SYMBOLS = {
-    "angstrom": "Å",
-    "nanometer": "nm",
-    "micrometer": "µm",
-    "millimeter": "mm",
-    "centimeter": "cm",
-    "inch": "in",
-    "meter": "m",
-    "kilometer": "km",
-}
-_SPELLINGS = (
-    {symbol.lower(): unit for unit, symbol in SYMBOLS.items()}
-    | {unit: unit for unit in MICROMETRES | ARCSECONDS}
-    | dict.fromkeys(["um", "μm", "\\u00b5m", "micron", "microns", "micrometre"], "micrometer")
-)
+from .units import SECONDS, converted, number, positive, unit_named
 
 Pair = tuple[float, float]
 
@@ -61,12 +35,26 @@ class Metadata(BaseModel):
     offset: float | None = None
     read_noise: float | None = None
     channel_names: tuple[str, ...] = ()
+    channel_colours: tuple[str, ...] = ()
+    """How a viewer shows each channel of a plane, as RRGGBB."""
+    samples: int = 1
+    """3 or 4 where a stack's channels are red, green, blue and perhaps alpha, and are restored
+    like any others. Writers interleave them again."""
     planes: int = 1
     """The number of z-planes. They are folded into the channels: plane by plane."""
     plane_spacing: float | None = None
     pixel_size: Pair | None = None
     unit: str | None = None
-    """Of `pixel_size` and `plane_spacing`: a name in MICROMETRES or ARCSECONDS."""
+    """Of the steps and origins in space: a name in MICROMETRES or ARCSECONDS, if one is stated."""
+    origin: Pair | None = None
+    """The place of the first pixel, such as the stage's position."""
+    plane_origin: float | None = None
+    times: int = 1
+    """The time points of a result, folded in outside the planes. Readers leave it at 1."""
+    time_step: float | None = None
+    time_origin: float | None = None
+    time_unit: str | None = None
+    """A name in SECONDS, if one is stated."""
     optics: tuple[ChannelOptics, ...] = ()
     """One for each channel of a plane, or none."""
     dpi: Pair | None = None
@@ -91,21 +79,66 @@ class Metadata(BaseModel):
         names += ["alpha"] * self.alpha
         return names if len(names) == channels else []
 
+    def true_axes(self, folded: int) -> dict[str, int]:
+        """The lengths of t, z and c, which are folded into one axis in that order."""
+        return {"t": self.times, "z": self.planes, "c": folded // (self.times * self.planes)}
+
+    def interleaved(self, folded: int) -> int:
+        """How many neighbouring channels belong to one pixel, as its colours and alpha."""
+        channels = self.true_axes(folded)["c"]
+        if self.colour or self.alpha:
+            return channels
+        return 1 if channels % self.samples else self.samples
+
     def with_pixel_size(self, rows: Any, columns: Any, unit: Any, planes: Any = None) -> Self:
         """Add the sizes that a file states, unless they are missing or make no sense."""
-        name, size = _SPELLINGS.get(str(unit).strip().lower()), positive_pair(rows, columns)
-        if name is None or size is None:
+        name, size = unit_named(unit), positive_pair(rows, columns)
+        if name is None or name in SECONDS or size is None:
             return self
-        spacing = positive_pair(planes, planes)
-        return self.but(pixel_size=size, unit=name, plane_spacing=spacing and spacing[0])
+        return self.but(pixel_size=size, unit=name, plane_spacing=positive(planes))
+
+    def with_origin(self, plane: Any, row: Any, column: Any) -> Self:
+        """Add the position that a file states, in `unit`, or else in micrometres."""
+        z, y, x = map(number, (plane, row, column))
+        if z is None and y is None and x is None:
+            return self
+        return self.but(
+            origin=None if y is None and x is None else (y or 0.0, x or 0.0),
+            plane_origin=z,
+            unit=self.unit if self.pixel_size else self.unit or "micrometer",
+        )
+
+    def with_time(self, step: Any, unit: Any, origin: Any = None) -> Self:
+        step, origin, name = positive(step), number(origin), unit_named(unit)
+        if step is None and origin is None:
+            return self
+        return self.but(
+            time_step=step, time_origin=origin, time_unit=name if name in SECONDS else None
+        )
+
+    def with_channels(
+        self,
+        names: Iterable[str | None] = (),
+        colours: Iterable[str | None] = (),
+        optics: Iterable[ChannelOptics] = (),
+    ) -> Self:
+        """Add names and colours if every channel has one, and optics if any is stated."""
+        names, colours, optics = tuple(names), tuple(colours), tuple(optics)
+        return self.but(
+            channel_names=names if all(names) else (),
+            channel_colours=colours if all(colours) else (),
+            optics=optics if any(one != ChannelOptics() for one in optics) else (),
+        )
+
+    def for_channels(self, count: int) -> Self:
+        """Without what was said of another number of channels."""
+        each = ("channel_names", "channel_colours", "optics")
+        return self.but(**{field: () for field in each if len(getattr(self, field)) != count})
 
     def pixel_size_in(self, unit: str) -> Pair | None:
         """The pixel size in another unit, if it is known and of the same kind."""
-        for scale in (MICROMETRES, ARCSECONDS):
-            if self.pixel_size and self.unit in scale and unit in scale:
-                factor = scale[self.unit] / scale[unit]
-                return self.pixel_size[0] * factor, self.pixel_size[1] * factor
-        return None
+        rows, columns = (converted(n, self.unit, unit) for n in self.pixel_size or (None, None))
+        return positive_pair(rows, columns)
 
     def dots_per_inch(self) -> Pair | None:
         """The pixel size, or else the print resolution, for formats that know only the latter."""
@@ -122,8 +155,5 @@ class Metadata(BaseModel):
 
 def positive_pair(first: Any, second: Any) -> Pair | None:
     """Two numbers from a header, or None unless both are finite and positive."""
-    try:
-        pair = float(first), float(second)
-    except (TypeError, ValueError, ZeroDivisionError):
-        return None
-    return pair if all(0 < value < math.inf for value in pair) else None
+    rows, columns = positive(first), positive(second)
+    return (rows, columns) if rows and columns else None

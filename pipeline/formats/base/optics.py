@@ -4,6 +4,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+Microscope = Literal["widefield", "confocal", "other"]
+
 
 class ChannelOptics(BaseModel):
     """As the file states them, even if they cannot be true. Wavelengths are in nanometres."""
@@ -15,7 +17,16 @@ class ChannelOptics(BaseModel):
     magnification: float | None = None
     emission: float | None = None
     excitation: float | None = None
-    microscope: Literal["widefield", "confocal", "other"] | None = None
+    microscope: Microscope | None = None
     """`other` is a kind that has no model here: transmitted light, two-photon, a light sheet."""
     pinhole: float | None = None
     """Its physical diameter in micrometres, which the magnification projects onto the specimen."""
+
+
+_USUAL_INDEX = {"air": 1.0, "dry": 1.0, "water": 1.333, "sil": 1.406, "glyc": 1.47, "oil": 1.515}
+
+
+def usual_index(immersion: str | None) -> float | None:
+    """The refractive index of a medium that is only named, as in `Oil` or `WaterDipping`."""
+    name = (immersion or "").strip().lower()
+    return next((index for start, index in _USUAL_INDEX.items() if name.startswith(start)), None)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,6 +25,25 @@ class RawArray:
 
     def __post_init__(self) -> None:
         check_length(self.path, self.offset + math.prod(self.shape) * self.dtype.itemsize)
+
+    @classmethod
+    def create(cls, path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Self:
+        with path.open("wb") as stream:
+            stream.truncate(math.prod(shape) * dtype.itemsize)
+        return cls(path, 0, shape, dtype)
+
+    def write(self, block: Array, corner: tuple[int, int, int]) -> None:
+        """Put a block into an array of three dimensions."""
+        (first, top, left), (_, rows, columns) = corner, self.shape
+        with self.path.open("r+b") as stream:
+            for number, plane in enumerate(block, start=first):
+                runs = plane[None] if plane.shape[1] == columns else plane
+                for row, run in enumerate(runs, start=number * rows + top):
+                    stream.seek(self.offset + (row * columns + left) * self.dtype.itemsize)
+                    stream.write(run.tobytes())
+
+    def __getitem__(self, box: Box) -> Array:
+        return self.read(box)
 
     def read(self, box: Box) -> Array:
         strides = [math.prod(self.shape[k + 1 :]) * self.dtype.itemsize for k in range(len(box))]

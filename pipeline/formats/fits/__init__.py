@@ -23,7 +23,7 @@ FORMATS = (
         (".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fit.gz"),
         b"SIMPLE|\x1f\x8b",
         on_call(__name__, "reading.open_fits"),
-        has_parts=True,
+        parts=on_call(__name__, "reading.list_parts"),
         written_as=(".fits", ".fit", ".fts"),
         write=on_call(__name__, "writing.write"),
         require=astropy_fits,

@@ -110,8 +110,19 @@ def _unpacking(location: Location, number: int) -> Callable[[Box], Array]:
     return lambda box: WHOLE.get(key, decode)[box]
 
 
+def list_parts(location: Location) -> list[str]:
+    """The extensions of science data, or else all that hold a picture."""
+    with _opened(location) as parts:
+        pictures = _pictures(parts)
+    return list(map(str, [k for k, name in pictures.items() if name == "SCI"] or pictures))
+
+
+def _pictures(parts: Any) -> dict[int, str]:
+    return {k: p.name for k, p in enumerate(parts) if p.is_image and len(p.shape) >= 2}
+
+
 def _choose(parts: Any, location: Location) -> int:
-    pictures = {k: p.name for k, p in enumerate(parts) if p.is_image and len(p.shape) >= 2}
+    pictures = _pictures(parts)
     if not pictures:
         raise InputError(f"{location.name} holds no picture, only tables, spectra or headers.")
     listing = ", ".join(f"{number} {name}".strip() for number, name in pictures.items())

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..base.format import Pixels, bands
-from ..base.metadata import ARCSECONDS, Metadata
+from ..base.metadata import Metadata
 from ..base.quiet import quietly
+from ..base.units import ARCSECONDS, converted
 from . import astropy_fits
 
 _BLOCK = 2880
@@ -42,7 +43,8 @@ def _header(pixels: Pixels, metadata: Metadata, dtype: np.dtype[Any], zero: int)
     fits = astropy_fits("The output")
     channels, rows, columns = pixels.shape
     samples = "RGB" if metadata.colour else "SAMPLE" if metadata.alpha else "CHANNEL"
-    outer = [(samples, channels // metadata.planes), ("Z", metadata.planes)]
+    lengths = metadata.true_axes(channels)
+    outer = [(samples, lengths["c"]), ("Z", lengths["z"]), ("TIME", lengths["t"])]
     outer = [(kind, size) for kind, size in outer if size > 1]
     sizes = [columns, rows, *(size for _, size in outer)]
     bits = 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1)
@@ -68,15 +70,24 @@ def _header(pixels: Pixels, metadata: Metadata, dtype: np.dtype[Any], zero: int)
 def _add_notes(header: Any, metadata: Metadata) -> None:
     for number, name in enumerate(metadata.channel_names[:999], start=1):
         header[f"CHAN{number}"] = name.encode("unicode_escape").decode()
-    if metadata.fits_header is None and metadata.pixel_size and metadata.unit:
-        unit = "arcsecond" if metadata.unit in ARCSECONDS else "micrometer"
-        rows, columns = metadata.pixel_size_in(unit) or metadata.pixel_size
-        steps = {1: columns, 2: rows}
-        if metadata.planes > 1 and metadata.plane_spacing:
-            steps[header["NAXIS"]] = metadata.plane_spacing * rows / metadata.pixel_size[0]
-        for number, step in steps.items():
-            header[f"CDELT{number}"] = step
-            header[f"CUNIT{number}"] = "arcsec" if unit == "arcsecond" else "um"
+    if metadata.fits_header is None:
+        _add_coordinates(header, metadata)
     if metadata.psf_layout:
         header["PSFLAYOT"] = metadata.psf_layout
     header.add_history("Deblurred with unsmear")
+
+
+def _add_coordinates(header: Any, metadata: Metadata) -> None:
+    space = metadata.unit, "arcsec" if metadata.unit in ARCSECONDS else "um"
+    steps, origins = metadata.pixel_size or (None, None), metadata.origin or (None, None)
+    axes = {
+        1: (steps[1], origins[1], *space),
+        2: (steps[0], origins[0], *space),
+        "Z": (metadata.plane_spacing, metadata.plane_origin, *space),
+        "TIME": (metadata.time_step, metadata.time_origin, metadata.time_unit, "s"),
+    }
+    for number in range(1, header["NAXIS"] + 1):
+        step, origin, old, new = axes.get(header.get(f"CTYPE{number}", number), [None] * 4)
+        if step := converted(step, old, new):
+            header.update({f"CDELT{number}": step, f"CUNIT{number}": new})
+            header.update({f"CRPIX{number}": 1, f"CRVAL{number}": converted(origin or 0, old, new)})

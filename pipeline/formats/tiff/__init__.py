@@ -9,7 +9,7 @@ _TIFF = Format(
     (".tif", ".tiff", ".btf", ".tf8", ".svs", ".lsm"),
     rb"II[*+]\x00|MM\x00[*+]",
     on_call(__name__, "reading.open_tiff"),
-    has_parts=True,
+    parts=on_call(__name__, "reading.list_parts"),
     written_as=(".tif", ".tiff"),
     write=on_call(__name__, "writing.write"),
     keeps=("alpha", "profile", "map"),

@@ -24,55 +24,34 @@ _BIGTIFF_FROM = 2**31
 
 @dataclass(frozen=True)
 class Layout:
-    shape: tuple[int, ...]
-    """As readers will see it: pages, rows, columns, samples."""
+    pages: tuple[int, ...]
+    """The lengths of the axes that run over pages."""
     samples: int
     """The channels that one page interleaves."""
-    description: dict[str, Any]
-    ome: bool
+    first: dict[str, Any]
+    """How tifffile is to describe the full picture."""
+    reduced: dict[str, Any]
+    """And each halved copy."""
     pyramid: bool
-    dtype: str | None = None
-
-
-class _Level:
-    """A halved copy (c, y, x). It waits in a file, filled while the level above is written."""
-
-    def __init__(self, path: Path, above: Pixels) -> None:
-        channels, rows, columns = above.shape
-        self.shape, self.dtype = (channels, -(-rows // 2), -(-columns // 2)), above.dtype
-        with path.open("wb") as stream:
-            stream.truncate(math.prod(self.shape) * self.dtype.itemsize)
-        self._raw = RawArray(path, 0, self.shape, self.dtype)
-
-    def __getitem__(self, box: tuple[slice, ...]) -> Array:
-        return self._raw.read(box)
-
-    def take(self, block: Array, channel: int, top: int, left: int) -> None:
-        _, rows, columns = self.shape
-        with self._raw.path.open("r+b") as stream:
-            for number, plane in enumerate(halved(block), start=channel):
-                for row, line in enumerate(plane, start=number * rows + top // 2):
-                    stream.seek((row * columns + left // 2) * self.dtype.itemsize)
-                    stream.write(line.tobytes())
+    dtype: np.dtype[Any]
 
 
 def write_pyramid(
     path: Path, pixels: Pixels, metadata: Metadata, layout: Layout, workers: int
 ) -> None:
     halvings = math.ceil(math.log2(max(*pixels.shape[1:], _TILE) / _TILE)) if layout.pyramid else 0
-    dtype = np.dtype(layout.dtype or pixels.dtype)
+    dtype = layout.dtype
     big = math.prod(pixels.shape) * dtype.itemsize > _BIGTIFF_FROM or layout.pyramid
     common = _sample_options(metadata, layout.samples) | _compression(dtype, halvings, workers)
     with (
         tempfile.TemporaryDirectory(dir=path.parent, prefix=f"{path.name}-") as scratch,
-        TiffWriter(path, bigtiff=big, ome=layout.ome, byteorder="<") as tiff,
+        TiffWriter(path, bigtiff=big, ome=False, byteorder="<") as tiff,
     ):
-        first = _notes(metadata) | {"subifds": halvings or None, "metadata": layout.description}
-        axes = None if layout.ome else {"axes": layout.description["axes"]}
-        reduced: dict[str, Any] = {"subfiletype": 1, "metadata": axes}
+        first = _notes(metadata) | layout.first | {"subifds": halvings or None}
+        reduced = layout.reduced | {"subfiletype": 1}
         level = pixels
         for depth in range(halvings + 1):
-            below = _Level(Path(scratch, str(depth)), level) if depth < halvings else None
+            below = _room_for_half(Path(scratch, str(depth)), level) if depth < halvings else None
             tile = _tile_shape(level)
             tiff.write(
                 (t.astype(dtype, copy=False) for t in _tiles(level, layout.samples, tile, below)),
@@ -87,9 +66,15 @@ def write_pyramid(
         append_exif(path, metadata.exif)
 
 
+def _room_for_half(path: Path, level: Pixels) -> RawArray:
+    """A halved copy waits in a file, which is filled while the level above is written."""
+    channels, rows, columns = level.shape
+    return RawArray.create(path, (channels, -(-rows // 2), -(-columns // 2)), level.dtype)
+
+
 def _shape_at(layout: Layout, level: Pixels) -> tuple[int, ...]:
     samples = (layout.samples,) if layout.samples > 1 else ()
-    return (*layout.shape[: -2 - len(samples)], *level.shape[1:], *samples)
+    return (*layout.pages, *level.shape[1:], *samples)
 
 
 def _tile_shape(level: Pixels) -> tuple[int, int]:
@@ -100,11 +85,12 @@ def _tile_shape(level: Pixels) -> tuple[int, int]:
 
 
 def _sample_options(metadata: Metadata, samples: int) -> dict[str, Any]:
-    extra = ["unspecified"] * (samples - (3 if metadata.colour else 1))
-    if metadata.alpha:
+    rgb = metadata.colour or samples == metadata.samples > 1
+    extra = ["unspecified"] * (samples - (3 if rgb else 1))
+    if metadata.alpha or (rgb and samples == 4):
         extra[-1] = "assocalpha" if metadata.premultiplied else "unassalpha"
     return {
-        "photometric": "rgb" if metadata.colour else "minisblack",
+        "photometric": "rgb" if rgb else "minisblack",
         "planarconfig": "contig" if samples > 1 else None,
         "extrasamples": extra or None,
     }
@@ -137,7 +123,7 @@ def _notes(metadata: Metadata) -> dict[str, Any]:
 
 
 def _tiles(
-    level: Pixels, samples: int, tile: tuple[int, int], below: _Level | None
+    level: Pixels, samples: int, tile: tuple[int, int], below: RawArray | None
 ) -> Iterator[Array]:
     """The tiles (y, x, samples) of every page in turn, read in blocks of bounded size."""
     channels, rows, columns = level.shape
@@ -153,6 +139,6 @@ def _tiles(
                 )
                 block = np.asarray(level[slice(channel, channel + samples), down, across])
                 if below is not None:
-                    below.take(block, channel, top, left)
+                    below.write(halved(block), (channel, top // 2, left // 2))
                 for start in range(0, block.shape[2], tile[1]):
                     yield np.moveaxis(block[:, :, start : start + tile[1]], 0, -1)

@@ -45,6 +45,15 @@ def open_tiff(location: Location) -> Raster:
         return interpreted(raster, key, location.name)
 
 
+def list_parts(location: Location) -> list[str]:
+    with TiffFile(location.path) as tiff:
+        return [str(k) for k, series in enumerate(tiff.series) if _is_full(series)]
+
+
+def _is_full(series: TiffPageSeries) -> bool:
+    return not series.keyframe.subfiletype & 5  # A preview or a mask.
+
+
 def _check_pages(tiff: TiffFile) -> None:
     """tifffile would carry on with the pages before a break, and trusts the counts in OME-XML."""
     if not len(tiff.pages):
@@ -79,7 +88,7 @@ def _choose(tiff: TiffFile, location: Location) -> tuple[int, list[TiffPageSerie
             raise InputError(f"{location.name}: the file has the pictures 0 to {len(every) - 1}.")
         return int(part), [every[int(part)]]
     number = max(range(len(every)), key=lambda k: math.prod(every[k].keyframe.shaped[2:4]))
-    full = [series for series in every if not series.keyframe.subfiletype & 5]  # Preview or mask.
+    full = list(filter(_is_full, every))
     if len(full) < 2:
         return number, [every[number]]
     kinds = {(s.shape, s.dtype, s.keyframe.photometric, s.keyframe.bitspersample) for s in full}

@@ -9,7 +9,9 @@ import numpy as np
 from tifffile import COMPRESSION, RESUNIT, TiffFile, TiffPage
 
 from ..base.exif import CAMERA_IFD, GPS_IFD, TEXT_TAGS, Exif, exif_of_tiff
-from ..base.metadata import MICROMETRES, SYMBOLS, Metadata, Pair, positive_pair
+from ..base.metadata import Metadata, Pair, positive_pair
+from ..base.ome_xml import with_image
+from ..base.units import MICROMETRES, converted, number
 
 _GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42113)
 _FINEST_PRINT_DPI = 600
@@ -76,32 +78,32 @@ def _with_resolution(metadata: Metadata, page: TiffPage) -> Metadata:
 
 def _with_ome(metadata: Metadata, xml: str, series: int) -> Metadata:
     try:
-        pixels = ElementTree.fromstring(xml).findall(".//{*}Pixels")[series]
+        root = ElementTree.fromstring(xml)
+        image = root.findall("{*}Image")[series]
     except (ElementTree.ParseError, IndexError):
         return metadata
-    names = tuple(channel.get("Name", "") for channel in pixels.findall("{*}Channel"))
-    metadata = metadata.but(channel_names=names if all(names) else ())
-    rows, columns, planes = (_micrometres(pixels, axis) for axis in "YXZ")
-    return metadata.with_pixel_size(rows or columns, columns or rows, "micrometer", planes)
-
-
-def _micrometres(pixels: ElementTree.Element, axis: str) -> float | None:
-    value = pixels.get(f"PhysicalSize{axis}")
-    unit = pixels.get(f"PhysicalSize{axis}Unit", SYMBOLS["micrometer"])
-    size = Metadata().with_pixel_size(value, value, unit).pixel_size_in("micrometer")
-    return size[0] if size else None
+    return with_image(metadata, root, image)
 
 
 def _with_imagej(metadata: Metadata, tiff: TiffFile, page: TiffPage) -> Metadata:
     notes = tiff.imagej_metadata or {}
     labels, channels = notes.get("Labels", ()), notes.get("channels", 1)
-    if channels > 1 and isinstance(labels, list):
-        metadata = metadata.but(channel_names=tuple(map(str, labels[:channels])))
+    tables = np.reshape(notes.get("LUTs", ()), (-1, 3, 256)).astype(np.uint8)
+    metadata = metadata.with_channels(
+        map(str, labels[:channels]) if channels > 1 and isinstance(labels, list) else (),
+        (table[:, -1].tobytes().hex().upper() for table in tables),
+    ).with_time(notes.get("finterval"), notes.get("tunit", "sec"))
     if (dots := _resolution(page)) is None:
         return metadata
-    return metadata.with_pixel_size(
-        1 / dots[0], 1 / dots[1], notes.get("unit"), notes.get("spacing")
+    unit = notes.get("unit")
+    stated = {"z": notes.get("spacing"), "y": 1 / dots[0], "x": 1 / dots[1]}
+    z, y, x = (converted(n, notes.get(f"{a}unit", unit), unit) for a, n in stated.items())
+    # Its origins are the indices at which the coordinates are zero.
+    zeros = (number(notes.get(f"{axis}origin")) for axis in "zyx")
+    origin = (
+        -zero * step if zero and step else None for zero, step in zip(zeros, (z, y, x), strict=True)
     )
+    return metadata.with_pixel_size(y, x, unit, z).with_origin(*origin)
 
 
 def _with_own_notes(metadata: Metadata, tiff: TiffFile) -> Metadata:

@@ -8,26 +8,25 @@ from .pyramid import Layout, write_pyramid
 
 _PYRAMID_FROM = 8192
 # TIFF has no tags for these, so they go into the description.
-_NOTED = ("ceiling", "channel_names", "plane_spacing", "pixel_size", "unit", "psf_layout")
+_NOTED = {"ceiling", "channel_names", "channel_colours", "optics", "psf_layout"}
+_NOTED |= {"pixel_size", "plane_spacing", "origin", "plane_origin", "unit"}
+_NOTED |= {"time_step", "time_origin", "time_unit"}
 
 
 def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
-    channels, rows, columns = pixels.shape
-    planes = metadata.planes
-    samples = channels // planes
-    sizes = {
-        "Z": planes,
-        "Y": rows,
-        "X": columns,
-        "S" if metadata.colour or metadata.alpha else "C": samples,
-    }
-    sizes = {axis: n for axis, n in sizes.items() if n > 1 or axis in "YX"}
+    folded, rows, columns = pixels.shape
+    sizes, colours = metadata.true_axes(folded), metadata.interleaved(folded)
+    samples = colours if colours > 1 else sizes["c"]
+    pages = {"T": sizes["t"], "Z": sizes["z"], "C": sizes["c"] // samples}
+    pages = {axis: length for axis, length in pages.items() if length > 1}
+    axes = "".join(pages) + "YX" + ("S" if colours > 1 else "C") * (samples > 1)
     notes = {key: value for key, value in metadata.to_json().items() if key in _NOTED}
     layout = Layout(
-        shape=tuple(sizes.values()),
+        pages=tuple(pages.values()),
         samples=samples,
-        description={"axes": "".join(sizes), "unsmear": notes},
-        ome=False,
+        first={"metadata": {"axes": axes, "unsmear": notes}},
+        reduced={"metadata": {"axes": axes}},
         pyramid=max(rows, columns) > _PYRAMID_FROM,
+        dtype=pixels.dtype,
     )
     write_pyramid(path, pixels, metadata, layout, workers)

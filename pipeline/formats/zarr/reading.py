@@ -3,9 +3,11 @@
 import math
 from dataclasses import replace
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import zarr
+from zarr.core.sync import sync
 
 from ....stages.errors import InputError
 from ....stages.model import Array
@@ -13,27 +15,30 @@ from ..base.arrays import letters_for, with_colour
 from ..base.cache import WHOLE
 from ..base.limits import MAX_DECODED_BYTES, MAX_PIECE_BYTES, check_decodable
 from ..base.metadata import Metadata
+from ..base.ome_xml import with_image
 from ..base.quiet import quietly
 from ..base.raster import Box, Location, Raster
+from .collections import SERIES, is_picture, pictures_under, series_of
+from .ome import check_version, described, ome_attributes
 from .state import finished_state
-
-_OME_TYPES = {"time": "t", "channel": "c"}
+from .stores import root_of
 
 
 def open_zarr(location: Location) -> Raster:
-    if location.part is not None:
-        raise InputError(f"{location.name}: name a part of a Zarr store by its folder.")
-    with quietly():  # About codecs and stray files.
-        node: Any = zarr.open(location.path, mode="r")
+    root, name = root_of(location), location.name.rstrip("/")
+    check_version(ome_attributes(root), name)
+    part = location.part or _only_picture(root, name)
+    with quietly():  # About codecs.
+        node = root.get(part) if part and isinstance(root, zarr.Group) else root
+        if node is None or (part and node is root):
+            raise InputError(f"{name}: the store has no picture {part}.")
         if isinstance(node, zarr.Array):
-            return _open_plain(node, location.name)
-        attributes = dict(node.attrs)
-        if "unsmear" in attributes:
-            return _open_own(node, location)
-        ome = attributes.get("ome", attributes)
-        if "multiscales" in ome:
-            return _open_ome(node, ome, location.name)
-        return _open_member(node, ome, location)
+            return _open_plain(node, name)
+        if "unsmear" in node.attrs:
+            return _open_own(node, Location(location.path / part, name))
+        if "multiscales" not in ome_attributes(node):
+            return open_zarr(Location(location.path, name, f"{part}/{_only_picture(node, name)}"))
+        return _open_ome(node, name, _from_ome_xml(root, part))
 
 
 def _windowed(array: Any, name: str, axes: str, metadata: Metadata) -> Raster:
@@ -72,55 +77,40 @@ def _unfolded(raster: Raster) -> Raster:
     return replace(raster, read=read, shape=(planes, channels, *raster.shape[1:]), axes="zcyx")
 
 
-def _open_ome(group: Any, ome: dict[str, Any], name: str) -> Raster:
-    pyramid = ome["multiscales"][0]
-    finest = pyramid["datasets"][0]
-    array = group[finest["path"]]
-    # Before version 0.4 the axes were bare names, and before 0.3 always the same five.
-    axes = [
-        a if isinstance(a, dict) else {"name": a}
-        for a in pyramid.get("axes", "tczyx"[-array.ndim :])
-    ]
-    letters = letters_for(_OME_TYPES.get(axis.get("type", ""), axis["name"]) for axis in axes)
-    if len(letters) != array.ndim:
-        raise ValueError(f"it names {len(letters)} axes for an array of shape {array.shape}")
-    labels = tuple(str(c.get("label") or "") for c in ome.get("omero", {}).get("channels", []))
-    metadata = Metadata(channel_names=labels if all(labels) else ())
-    scale = np.ones(array.ndim)
-    for holder in (finest, pyramid):
-        for step in holder.get("coordinateTransformations", []):
-            scale = scale * step.get("scale", 1)
-    if "x" in letters:
-        size = dict(zip(letters, scale, strict=True))
-        unit = axes[letters.index("x")].get("unit")
-        metadata = metadata.with_pixel_size(size["y"], size["x"], unit, size.get("z"))
-    return _windowed(array, name, *with_colour(letters, array.shape, metadata))
+def _open_ome(group: Any, name: str, metadata: Metadata) -> Raster:
+    ome = ome_attributes(group)
+    array = group[ome["multiscales"][0]["datasets"][0]["path"]]
+    axes, metadata = described(ome, array.ndim, name, metadata)
+    return _windowed(array, name, *with_colour(axes, array.shape, metadata))
 
 
-def _open_member(group: Any, ome: dict[str, Any], location: Location) -> Raster:
-    """A group that is not itself a picture: take its only one, or say which there are."""
-    name = location.name.rstrip("/")
-    if "plate" in ome or "well" in ome:
-        kind, entries = ("plate", "wells") if "plate" in ome else ("well", "images")
-        inside = ome[kind][entries][0]["path"] + ("/0" if kind == "plate" else "")
+def _from_ome_xml(root: Any, part: str) -> Metadata:
+    """What bioformats2raw keeps beside the pictures, such as their optics."""
+    if SERIES not in ome_attributes(root):
+        return Metadata()
+    stored = sync((root.store_path / "OME/METADATA.ome.xml").get())
+    try:
+        document = ElementTree.fromstring(stored.to_bytes() if stored else b"")
+        image = document.findall("{*}Image")[series_of(root).index(part)]
+    except (ElementTree.ParseError, LookupError, ValueError):
+        return Metadata()
+    return with_image(Metadata(), document, image)
+
+
+def _only_picture(node: Any, name: str) -> str:
+    """The path of the one picture that is meant, or an error that says which there are."""
+    ome, parts = ome_attributes(node), pictures_under(node)
+    if is_picture(node):
+        return ""
+    if kind := next((kind for kind in ("plate", "well") if kind in ome and parts), None):
         raise InputError(
-            f"{name} is a {kind} of separate pictures. Name one of them, such as {name}/{inside}."
+            f"{name} is a {kind} of separate pictures. Name one of them, such as {name}/{parts[0]}."
         )
-    members = {
-        key: member
-        for key, member in group.members()
-        if (member.ndim >= 2 if isinstance(member, zarr.Array) else _is_pyramid(member))
-    }
-    if not members:
+    if not parts:
         raise InputError(f"{name} is a Zarr group that holds no picture.")
-    if len(members) > 1 and "image" not in members:
+    if len(parts) > 1 and "image" not in parts:
         raise InputError(
-            f"{name} holds several pictures ({', '.join(sorted(members)[:10])}). Name one of them, "
-            f"such as {name}/{min(members)}."
+            f"{name} holds several pictures ({', '.join(parts[:10])}). Name one of them, "
+            f"such as {name}/{parts[0]}."
         )
-    key = "image" if "image" in members else min(members)
-    return open_zarr(Location(location.path / key, location.name))
-
-
-def _is_pyramid(group: Any) -> bool:
-    return "multiscales" in group.attrs.get("ome", group.attrs)
+    return "image" if "image" in parts else parts[0]

@@ -1,0 +1,86 @@
+"""Stores of several pictures: plates, wells, and the series that bioformats2raw writes."""
+
+import itertools
+from typing import Any
+
+import zarr
+
+from ..base.quiet import quietly
+from ..base.raster import Location
+from .ome import ome_attributes
+from .stores import root_of
+
+SERIES = "bioformats2raw.layout"
+
+
+def list_parts(location: Location) -> list[str]:
+    return pictures_under(root_of(location))
+
+
+def pictures_under(node: Any) -> list[str]:
+    """The paths of a group's pictures. One that is itself a picture has none."""
+    ome = ome_attributes(node)
+    if is_picture(node):
+        return []
+    if "plate" in ome:
+        wells = [well["path"] for well in ome["plate"]["wells"]]
+        return [f"{well}/{field}" for well in wells for field in _fields(node, well)]
+    if "well" in ome:
+        return [image["path"] for image in ome["well"]["images"]]
+    if SERIES in ome:
+        return series_of(node)
+    with quietly():
+        return sorted(
+            key
+            for key, member in node.members()
+            if is_picture(member) and getattr(member, "ndim", 2) >= 2
+        )
+
+
+def series_of(root: Any) -> list[str]:
+    """In the order of the images in the store's OME-XML."""
+    numbered = itertools.takewhile(root.__contains__, map(str, itertools.count()))
+    return list(_attributes(root, "OME").get("series") or numbered)
+
+
+def _fields(plate: Any, well: str) -> list[str]:
+    """A well that is damaged counts as one field, which fails when it is opened."""
+    images = _attributes(plate, well).get("well", {}).get("images", [{"path": "0"}])
+    return [image["path"] for image in images]
+
+
+def _attributes(group: Any, path: str) -> dict[str, Any]:
+    try:
+        return ome_attributes(group[path])
+    except (KeyError, ValueError, OSError):
+        return {}
+
+
+def is_picture(node: Any) -> bool:
+    return (
+        isinstance(node, zarr.Array)
+        or "multiscales" in ome_attributes(node)
+        or "unsmear" in node.attrs
+    )
+
+
+def groups_above_parts(location: Location) -> dict[str, dict[str, Any]]:
+    """By path, parents first, the OME-Zarr 0.5 attributes of each group that is not a picture."""
+    root = root_of(location)
+    parts = pictures_under(root)
+    above = {"/".join(p.split("/")[:k]) for p in parts for k in range(p.count("/") + 1)}
+    return {
+        path: _in_latest_form(_attributes(root, path) if path else ome_attributes(root))
+        for path in sorted(above)
+    }
+
+
+def groups_of_series(parts: list[str]) -> dict[str, dict[str, Any]]:
+    return {"": {"version": "0.5", SERIES: 3}, "OME": {"version": "0.5", "series": parts}}
+
+
+def _in_latest_form(ome: dict[str, Any]) -> dict[str, Any]:
+    kept: dict[str, Any] = {
+        kind: ome[kind] | {"version": "0.5"} for kind in ("plate", "well") if kind in ome
+    }
+    return kept and kept | {"version": "0.5"}
