@@ -17,7 +17,8 @@ import numpy as np
 from judge_fit import LEFT_OUT, fit_and_write
 from random_cases import random_case
 from unsmear.graphs.graph import Node
-from unsmear.pipeline.inputs.job import Job, set_up
+from unsmear.pipeline.inputs.job import Job
+from unsmear.pipeline.inputs.setup import set_up
 from unsmear.stages.measures.indicators import indicators
 from unsmear.stages.measures.patch import channels_of, kernels_of
 from unsmear.stages.model import label_psfs

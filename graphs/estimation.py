@@ -32,6 +32,8 @@ class Estimates:
     frames: Frames
     psf: Psfs
     ledgers: dict[str, Ledger]
+    each: tuple[tuple[Frames, Psfs], ...] = ()
+    """If every time point has its own. Then `frames` and `psf` are those with the widest halo."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ def estimate(graph: Graph, inputs: Inputs, executor: Executor, progress: Progres
         raise InputError(f"[{feeders['psf']}] found nothing to estimate the blur on.")
     frames = Frames.calibrated(inputs, calibration)
     # Given PSFs know nothing of the frames that were left out since.
-    psf = psf.isel(frame=np.isin(psf["frame"], frames.usable)).transpose(*PSFS.dims)
+    psf = psf.isel(frame=np.isin(psf["frame"], frames.usable)).transpose(
+        *PSFS.dims[:3], ..., *PSFS.dims[3:]
+    )
     return Estimates(*error_into_recording(frames, psf), waves.ledgers)
 
 

@@ -58,6 +58,12 @@ class Graph:
         """Tables that the user wrote or set, and that the result does not depend on."""
         return sorted(self.definition.own - {node.name for node in self.nodes})
 
+    @property
+    def takes_volumes(self) -> bool:
+        """Whether every table can work on stacks in 3-D."""
+        answers = ((node.stage.volumes, node.settings) for node in self.nodes)
+        return all(can(settings) if callable(can) else can for can, settings in answers)
+
     def as_tables(self) -> dict[str, Table]:
         """The graph as a file would write it, with every default filled in."""
         return {node.name: node.as_table() for node in self.nodes}

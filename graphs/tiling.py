@@ -1,13 +1,15 @@
 """Cutting a picture into tiles whose haloed windows the FFT is fast at."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import product
-from math import ceil, log2
+from math import ceil, log2, prod
 
 import numpy as np
 
 from ..stages.model import Footprint
+from ..stages.operators.arrays import Array, Shape, unfolded
 from ..stages.operators.fourier import fast_length
 
 CANVAS = 1024
@@ -16,109 +18,174 @@ MIN_TILE = 16
 MODEST_TASK_BYTES = 640_000_000
 """Many frames or channels make tiles shrink toward this, unless the halo is too wide for it."""
 # Below this, a second tile costs more in halo and set-up than a second core gives back.
-_SHARED_SIDE = 640
+_SHARED_SIDE, _SHARED_PLANES = 640, 16
 # A task costs about as much as this many pixels before it has done any.
 _SET_UP_PIXELS = 160**2
 
-Index = tuple[int, int]
-Region = tuple[slice, slice]
+Index = tuple[int, ...]
+Region = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
 class Tiling:
-    """A regular grid of tiles; those in the last row and column may be smaller."""
+    """A regular grid of tiles; the last along each axis may be smaller. All hold every channel."""
 
-    shape: tuple[int, int]
-    tile: tuple[int, int]
+    shape: Shape
+    tile: Shape
     halo: int = 0
+    halo_planes: int = 0
+    axes: str = "yx"
+    """The letters of `shape`. They may begin with t, z or both."""
+    halo_error: float | None = None
 
     @property
-    def grid(self) -> tuple[int, int]:
-        return ceil(self.shape[0] / self.tile[0]), ceil(self.shape[1] / self.tile[1])
+    def grid(self) -> Shape:
+        return tuple(-(-n // side) for n, side in zip(self.shape, self.tile, strict=True))
+
+    @property
+    def whole(self) -> Region:
+        return tuple(slice(0, length) for length in self.shape)
+
+    @property
+    def dims(self) -> str:
+        """The axes of the result, channels included, in OME-Zarr's order."""
+        return "".join(axis for axis in "tczyx" if axis in f"c{self.axes}")
 
     def __len__(self) -> int:
-        return self.grid[0] * self.grid[1]
+        return prod(self.grid)
 
     def __iter__(self) -> Iterator[Index]:
-        return product(range(self.grid[0]), range(self.grid[1]))
+        return product(*map(range, self.grid))
 
-    def region(self, index: Index, margin: int = 0) -> Region:
-        """A tile's rows and columns with a margin, clipped to the picture."""
-        rows, columns = (
-            slice(max(i * side - margin, 0), min((i + 1) * side + margin, length))
-            for i, side, length in zip(index, self.tile, self.shape, strict=True)
-        )
-        return rows, columns
+    def region(self, index: Index) -> Region:
+        return self._grown(index, 0, 0)
 
     def window(self, index: Index) -> Region:
-        return self.region(index, self.halo)
+        """A tile with its halo, clipped to the picture."""
+        return self._grown(index, self.halo, self.halo_planes)
 
     def within_window(self, index: Index) -> Region:
         """Where a tile lies in its own window."""
-        rows, columns = (
+        return tuple(
             slice(inner.start - outer.start, inner.stop - outer.start)
             for inner, outer in zip(self.region(index), self.window(index), strict=True)
         )
-        return rows, columns
+
+    def along(self, axis: str, region: Region) -> slice | None:
+        return region[self.axes.index(axis)] if axis in self.axes else None
+
+    def with_channels(self, members: tuple[int, ...], channels: int) -> Shape:
+        """A shape or an index along `axes`, with one more member for `c`."""
+        place = self.dims.index("c")
+        return *members[:place], channels, *members[place:]
+
+    def selection(self, region: Region) -> Region:
+        """A region of an array on `dims`."""
+        place = self.dims.index("c")
+        return *region[:place], slice(None), *region[place:]
+
+    def on_dims(self, pixels: Array, region: Region) -> Array:
+        """A view on `dims` of a region's pixels (c, y, x), which have t and z folded in."""
+        counts = {a: part.stop - part.start for a, part in zip(self.axes, region, strict=True)}
+        if "t" in counts:
+            pixels = pixels.reshape(counts["t"], -1, *pixels.shape[1:])
+        return unfolded(pixels, pixels.shape[-3] // counts["z"]) if "z" in counts else pixels
+
+    def repeated(self, axis: str, length: int, side: int) -> "Tiling":
+        """The same grid along one more leading axis."""
+        shape, tile = (length, *self.shape), (side, *self.tile)
+        return replace(self, shape=shape, tile=tile, axes=axis + self.axes)
+
+    def _grown(self, index: Index, across: int, along: int) -> Region:
+        margins = {"t": 0, "z": along, "y": across, "x": across}
+        return tuple(
+            slice(max(i * side - margins[axis], 0), min((i + 1) * side + margins[axis], length))
+            for axis, i, side, length in zip(self.axes, index, self.tile, self.shape, strict=True)
+        )
 
 
-def fixed_tiling(shape: tuple[int, int], side: int, footprint: Footprint) -> Tiling:
-    return Tiling(shape, (min(side, shape[0]), min(side, shape[1])), footprint.halo)
+def fixed_tiling(shape: Shape, tile: Shape, footprint: Footprint) -> Tiling:
+    """For a picture (y, x) or a volume (z, y, x)."""
+    sides = tuple(map(min, tile, shape))
+    axes = "zyx"[-len(shape) :]
+    return Tiling(shape, sides, footprint.halo, footprint.halo_planes, axes, footprint.halo_error)
 
 
 def choose_tiling(
-    shape: tuple[int, int], footprint: Footprint, memory: float, per_tile: int = 0
+    shape: Shape, footprint: Footprint, memory: float, per_tile: int = 0, side: int | None = None
 ) -> Tiling:
     """Even tiles with the least FFT work. They shrink until one fits in `memory` bytes.
 
-    Each tile also takes `per_tile` bytes for the whole run. The number of workers has no say,
-    so that it cannot change the result.
+    Each tile also takes `per_tile` bytes for the whole run, and `side` fixes its rows and columns.
+    The number of workers has no say, so that it cannot change the result.
     """
-    border = 2 * footprint.halo + footprint.padding
-    longest = max(CANVAS * 9 // 8, 4 * border)
-    while True:
-        tiling = _cheapest(shape, footprint, longest)
-        task, standing = task_bytes(tiling, footprint), len(tiling) * per_tile
-        modest = task <= MODEST_TASK_BYTES or longest <= 3 * border
-        fits = task + standing <= memory or standing > task
-        if (modest and fits) or max(tiling.tile) <= MIN_TILE:
-            return tiling
-        longest = longest * 7 // 8
+    limit = memory if side else min(memory, MODEST_TASK_BYTES)
+    depths = [(planes,) for planes in _depths(shape[0])] if len(shape) == 3 else [()]
+    options = [
+        fixed_tiling(shape, (*depth, side, side), footprint)
+        if side
+        else _shrunk(shape, depth, footprint, memory, per_tile)
+        for depth in depths
+    ]
+    return min(options, key=lambda t: (max(task_bytes(t, footprint), limit), _cost(t, footprint)))
 
 
 def task_bytes(tiling: Tiling, footprint: Footprint) -> int:
     """The peak memory of the largest tile's task."""
-    rows, columns = (
-        fast_length(min(side + 2 * tiling.halo, length) + footprint.padding)
-        for side, length in zip(tiling.tile, tiling.shape, strict=True)
-    )
-    return rows * columns * footprint.bytes_per_pixel
+    sides = zip(tiling.tile, tiling.shape, _borders(tiling, footprint), strict=True)
+    pixels = prod(fast_length(min(side + 2 * halo, n) + pad) for side, n, (halo, pad) in sides)
+    return pixels * footprint.bytes_per_pixel
 
 
-def _cheapest(shape: tuple[int, int], footprint: Footprint, longest: int) -> Tiling:
-    rows, columns = (_sides(length, footprint, longest) for length in shape)
-
-    def cost(tile: tuple[int, int]) -> float:
-        pixels = rows[tile[0]] * columns[tile[1]]
-        count = len(Tiling(shape, tile))
-        # An odd tile out leaves one core of two idle.
-        idle = count % 2 if pixels > _SHARED_SIDE**2 else 0
-        return (count + idle) * (pixels / count + _SET_UP_PIXELS) * log2(pixels / count)
-
-    return Tiling(shape, min(product(rows, columns), key=cost), footprint.halo)
+def _borders(tiling: Tiling, footprint: Footprint) -> list[tuple[int, int]]:
+    """The halo and the padding along each axis."""
+    across = tiling.halo, footprint.padding
+    return [(tiling.halo_planes, footprint.padding_planes), across, across][-len(tiling.shape) :]
 
 
-def _sides(length: int, footprint: Footprint, longest: int) -> dict[int, int]:
-    """Tile sides that divide `length` evenly, each with the sum of its canvases' sides."""
+def _depths(planes: int) -> list[int]:
+    counts = np.geomspace(1, max(planes // MIN_TILE, 1), 24).round()
+    return sorted({ceil(planes / count) for count in counts}, reverse=True)
+
+
+def _shrunk(
+    shape: Shape, depth: Shape, footprint: Footprint, memory: float, per_tile: int
+) -> Tiling:
+    border = 2 * footprint.halo + footprint.padding
+    longest = max(CANVAS * 9 // 8, 4 * border)
+    while True:
+        sides = product(*(_sides(length, footprint, longest) for length in shape[-2:]))
+        options = (fixed_tiling(shape, (*depth, *across), footprint) for across in sides)
+        tiling = min(options, key=lambda option: _cost(option, footprint))
+        task, standing = task_bytes(tiling, footprint), len(tiling) * per_tile
+        modest = task <= MODEST_TASK_BYTES or longest <= 3 * border
+        fits = task + standing <= memory or standing > task
+        if (modest and fits) or max(tiling.tile[-2:]) <= MIN_TILE:
+            return tiling
+        longest = longest * 7 // 8
+
+
+def _cost(tiling: Tiling, footprint: Footprint) -> float:
+    sides = zip(tiling.shape, tiling.tile, _borders(tiling, footprint), strict=True)
+    pixels, count = prod(_canvases(n, side, *border) for n, side, border in sides), len(tiling)
+    # An odd tile out leaves one core of two idle.
+    idle = count % 2 if pixels > _SHARED_SIDE**2 * _SHARED_PLANES ** ("z" in tiling.axes) else 0
+    return (count + idle) * (pixels / count + _SET_UP_PIXELS) * log2(pixels / count)
+
+
+def _sides(length: int, footprint: Footprint, longest: int) -> list[int]:
+    """Tile sides that divide `length` evenly."""
     largest = max(longest - 2 * footprint.halo - footprint.padding, MIN_TILE)
     fewest = 1 if length + footprint.padding <= longest else ceil(length / largest)
     counts = range(fewest, fewest + 2 + fewest // 4, 1 + fewest // 64)
     sides = {min(max(ceil(length / count), MIN_TILE), length) for count in counts}
-    return {side: _canvases(length, side, footprint) for side in sorted(sides, reverse=True)}
+    return sorted(sides, reverse=True)
 
 
-def _canvases(length: int, side: int, footprint: Footprint) -> int:
+@lru_cache(maxsize=1024)
+def _canvases(length: int, side: int, halo: int, padding: int) -> int:
+    """The sum of the canvases' sides along one axis."""
     starts = np.arange(0, length, side)
-    ends = np.minimum(starts + side + footprint.halo, length)
-    windows, counts = np.unique(ends - np.maximum(starts - footprint.halo, 0), return_counts=True)
-    return int(counts @ [fast_length(int(window) + footprint.padding) for window in windows])
+    ends = np.minimum(starts + side + halo, length)
+    windows, counts = np.unique(ends - np.maximum(starts - halo, 0), return_counts=True)
+    return int(counts @ [fast_length(int(window) + padding) for window in windows])

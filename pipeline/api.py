@@ -24,7 +24,7 @@ from .run.running import run
 if TYPE_CHECKING:
     from distributed import Client
 
-__all__ = ["InputError", "RunError", "batch", "open_store", "plan", "restore"]
+__all__ = ["InputError", "RunError", "batch", "open_store", "plan", "psf", "restore"]
 
 PathLike = str | os.PathLike[str]
 
@@ -47,6 +47,9 @@ def restore(
     report: PathLike | None = None,
     overwrite: bool = False,
     dtype: DTypeLike | None = None,
+    optics: Mapping[str, Any] | None = None,
+    each: str | Sequence[str] | None = None,
+    share_psf: bool = False,
 ) -> xr.Dataset:
     """Remove the blur from one or several frames of a scene.
 
@@ -67,9 +70,14 @@ def restore(
         report: An HTML file that shows what was done.
         overwrite: Replace outputs that exist.
         dtype: The result's sample type; by default the first frame's. Values keep their units.
+        optics: What the file does not say of its microscope, as in `{"aperture": 1.4}`.
+        each: Axes along which each part is restored on its own: "t", "series" or "z".
+        share_psf: With `each="t"`, find one blur for all time points.
 
     Returns:
         `image` (c, y, x), `psf` (patch, frame, c, dy, dx) and the attribute `record`.
+        Planes and time points are folded into `c`; `hyperstack` has them on their own axes,
+        and `psf_3d` is the PSF of a stack that was restored in 3-D.
         `image` is read lazily from `out` if it was too large to assemble, or is a store.
 
     Raises:
@@ -81,7 +89,9 @@ def restore(
         result = run(job, machines, Observer())
     if job.out and job.to_store:
         return open_store(job.out)
-    pixels = read_lazily(job.out) if job.out and result.pixels is None else result.pixels
+    pixels = result.pixels
+    if job.out and pixels is None:
+        pixels = read_lazily(job.out, result.metadata.times)
     return as_dataset(pixels, result.psf, result.metadata, result.record)
 
 
@@ -103,6 +113,9 @@ def plan(
     report: PathLike | None = None,
     overwrite: bool = False,
     dtype: DTypeLike | None = None,
+    optics: Mapping[str, Any] | None = None,
+    each: str | Sequence[str] | None = None,
+    share_psf: bool = False,
 ) -> dict[str, Any]:
     """Give the stages, tiles, memory and disk of the same call to `restore`; compute nothing."""
     job = Job.from_arguments(locals())
@@ -128,6 +141,9 @@ def batch(
     report: bool = False,
     overwrite: bool = False,
     dtype: DTypeLike | None = None,
+    optics: Mapping[str, Any] | None = None,
+    each: str | Sequence[str] | None = None,
+    share_psf: bool = False,
 ) -> dict[str, Any]:
     """Run the jobs of a folder or of a CSV or TOML list, and give the summary.
 
@@ -138,6 +154,36 @@ def batch(
     defaults = Defaults(job, at_home(out), format, bool(report))
     with _machines(workers, memory, client) as machines:
         return run_batch(at_home(jobs), defaults, machines, Observer())
+
+
+def psf(
+    beads: Item | Sequence[Item] | None = None,
+    out: PathLike | None = None,
+    *,
+    optics: Mapping[str, Any] | None = None,
+    like: Item | None = None,
+    axes: str | None = None,
+    overwrite: bool = False,
+) -> xr.DataArray:
+    """Distil a 3-D PSF from a z-stack of beads, or without one, model it from the optics.
+
+    Args:
+        beads: A z-stack, or its planes.
+        out: A `.tif`, `.ome.tif` or `.fits` file to write.
+        optics: As for `restore`.
+        like: A picture whose file states the optics and the voxel size.
+        axes: The axes of `beads` or of `like`.
+        overwrite: Replace `out` if it exists.
+
+    Returns:
+        The PSF (c, z, y, x), for `restore(psf=…)`. Its attribute `record` has the widths.
+    """
+    from .run.making_psfs import make_psf
+
+    try:
+        return make_psf(beads, out, optics, like, axes, overwrite, Observer())
+    finally:
+        release_pixels()
 
 
 def open_store(path: PathLike) -> xr.Dataset:

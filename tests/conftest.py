@@ -16,6 +16,11 @@ settings.load_profile("seeded")
 os.environ.pop("UNSMEAR_TRACEBACK", None)
 
 
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+
+
 @dataclass
 class Ending:
     status: int

@@ -15,7 +15,8 @@ from ...stages.errors import InputError
 from ...stages.model.registry import suggest
 from ..formats import writers
 from ..inputs.items import at_home, is_picture, pictures_in
-from ..inputs.job import Job, sample_type
+from ..inputs.job import Job, sample_type, separate_axes
+from ..inputs.optics import parse_optics
 from .lists import KEYS, MAX_JOBS, Row, read_list
 
 MAX_NAME_BYTES = 200
@@ -109,6 +110,9 @@ def _job(
         graph=_graph(graph, base) if graph else common.graph,
         overrides={**common.overrides, **overrides},
         dtype=sample_type(_text(values, "dtype") or common.dtype),
+        optics={**common.optics, **parse_optics(_several(values, "optics"))},
+        each=separate_axes(_several(values, "each")) or common.each,
+        share_psf=_truth(values, "share_psf", common.share_psf),
         tile=_whole_number(values, "tile", common.tile),
         report=defaults.folder / "reports" / f"{name}.html" if defaults.reports else None,
     )
@@ -143,6 +147,17 @@ def _text(values: Mapping[str, Any], key: str) -> str:
     if not isinstance(text := values.get(key, ""), str):
         raise InputError(f'"{key}" must be text, not {text!r}.')
     return text
+
+
+def _several(values: Mapping[str, Any], key: str) -> Any:
+    return values[key] if isinstance(values.get(key), list | dict) else _text(values, key)
+
+
+def _truth(values: Mapping[str, Any], key: str, default: bool) -> bool:
+    word = str(values.get(key, default)).lower()
+    if word not in ("true", "yes", "1", "false", "no", "0"):
+        raise InputError(f'"{key}" must be true or false, not "{values[key]}".')
+    return word in ("true", "yes", "1")
 
 
 def _whole_number(values: Mapping[str, Any], key: str, default: int | None) -> int | None:

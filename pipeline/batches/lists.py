@@ -30,6 +30,9 @@ KEYS = {
     "tile",
     "format",
     "dtype",
+    "optics",
+    "each",
+    "share_psf",
 }
 _ROWS_ABOVE_HEADER = 20
 _SYNONYMS = {"frame": "frames", "psfs": "psf", "job": "name"}

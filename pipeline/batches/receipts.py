@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..inputs.job import Setup
+from ..inputs.setup import Setup
 
 FOLDER = ".unsmear"
 

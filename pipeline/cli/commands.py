@@ -9,7 +9,7 @@ from ..version import __version__
 from . import options as opt
 from .session import session
 from .terminal import say, show, show_json
-from .views import batch_text, plan_text, run_summary
+from .views import batch_text, plan_text, psf_text, run_summary
 
 if TYPE_CHECKING:
     from ..inputs.job import Job
@@ -54,6 +54,9 @@ def restore(
     psf: opt.Psf = None,
     mask: opt.Mask = None,
     axes: opt.Axes = None,
+    optics: opt.Optics = None,
+    each: opt.Each = None,
+    share_psf: opt.SharePsf = False,
     psf_size: opt.PsfSize = None,
     graph: opt.Graph = None,
     overrides: opt.Set = None,
@@ -87,6 +90,9 @@ def plan(
     psf: opt.Psf = None,
     mask: opt.Mask = None,
     axes: opt.Axes = None,
+    optics: opt.Optics = None,
+    each: opt.Each = None,
+    share_psf: opt.SharePsf = False,
     psf_size: opt.PsfSize = None,
     graph: opt.Graph = None,
     overrides: opt.Set = None,
@@ -126,6 +132,9 @@ def batch(
     psf: opt.Psf = None,
     mask: opt.Mask = None,
     axes: opt.Axes = None,
+    optics: opt.Optics = None,
+    each: opt.Each = None,
+    share_psf: opt.SharePsf = False,
     psf_size: opt.PsfSize = None,
     graph: opt.Graph = None,
     overrides: opt.Set = None,
@@ -150,6 +159,28 @@ def batch(
     if not quiet or summary["counts"]["failed"]:
         say("", batch_text(summary, failures_only=quiet))
     raise typer.Exit(1 if summary["counts"]["failed"] else 0)
+
+
+@app.command()
+def psf(
+    out: opt.PsfOut,
+    beads: opt.Beads = None,
+    optics: opt.Optics = None,
+    like: opt.Like = None,
+    axes: opt.Axes = None,
+    overwrite: opt.Overwrite = False,
+    json: opt.Json = False,
+    quiet: opt.Quiet = False,
+) -> None:
+    """Write a 3-D PSF: from a z-stack of beads, or without one, from the optics."""
+    from ..run.making_psfs import make_psf
+    from .progress import Lines
+
+    record = make_psf(beads, out, optics, like, axes, overwrite, Lines(quiet)).attrs["record"]
+    if json:
+        show_json(record)
+    elif not quiet:
+        show(psf_text(record))
 
 
 @app.command()

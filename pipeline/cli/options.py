@@ -37,6 +37,23 @@ Axes = Annotated[
     str | None,
     _option("--axes", "LETTERS", _INPUT, "Name the axes, as in tyx: t (frames), z, c, s, y, x."),
 ]
+Optics = Annotated[
+    list[str] | None,
+    _option(
+        "--optics",
+        "NAME=VALUE",
+        _INPUT,
+        "What the file lacks: aperture, immersion_index, emission (nm), pixel_size and "
+        "plane_spacing (µm), microscope, excitation, pinhole, specimen_index, depth.",
+    ),
+]
+Each = Annotated[
+    list[str] | None,
+    _option("--each", "AXIS", _INPUT, "Restore each t, series or z on its own, into one output."),
+]
+SharePsf = Annotated[
+    bool, _option("--share-psf", "", _METHOD, "With --each t, find one blur for all time points.")
+]
 PsfSize = Annotated[
     int | None,
     _option("--psf-size", "N", _METHOD, "The blur's extent in pixels. Default: found."),
@@ -92,6 +109,16 @@ Format = Annotated[
 Reports = Annotated[
     bool, _option("--report", "", _OUTPUT, "Write a page for each job, and DIR/index.html.")
 ]
+Beads = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="[BEADS]", help="A z-stack of beads, or its planes.", show_default=False
+    ),
+]
+Like = Annotated[
+    str | None, _option("--like", "FILE", _INPUT, "A picture whose optics and voxels to take.")
+]
+PsfOut = Annotated[Path, _option("--out", "PSF", _OUTPUT, "A .tif, .ome.tif or .fits.", "-o")]
 Mermaid = Annotated[bool, _option("--mermaid", "", _OUTPUT, "Print the graph as Mermaid.")]
 DemoFolder = Annotated[Path, _option("--out", "DIR", _OUTPUT, "Default: unsmear-demo.", "-o")]
 GraphName = Annotated[str, typer.Argument(metavar="NAME|FILE", show_default=False)]

@@ -8,6 +8,7 @@ from .terminal import columns
 Record = dict[str, Any]
 _BASES = {
     "given": "as given",
+    "optics": "from the optics",
     "psf_size": "from --psf-size",
     "stored": "from the unfinished run",
     "assumed": "an upper bound; the run finds it",
@@ -18,6 +19,7 @@ _LISTED_JOBS = 50
 def run_summary(record: Record) -> str:
     psf, frames = record["psf"], len(record["psf"]["frames"])
     blur = f"{psf['size']} px PSF" if psf["patches"] == 1 else f"field of {psf['patches']} PSFs"
+    blur += f" of {psf['planes']} planes" if "planes" in psf else ""
     return (
         f"Wrote {record['output']} in {record['seconds']:.1f} s "
         f"({record['graph']['name']}, {_count(frames, 'frame')}, {blur})."
@@ -40,8 +42,7 @@ def plan_text(plan: Record) -> str:
         "Input": f"{_count(len(plan['frames']), 'frame')}, {width:,} × {rows:,} px, "
         f"{_count(channels, 'channel')}, {plan['dtype']}",
         "PSF": f"{plan['psf']['size']} px, {_BASES[plan['psf']['basis']]}",
-        "Tiles": f"{tiling['tiles']:,} of {tiling['tile'][1]} × {tiling['tile'][0]} px, "
-        f"with a halo of {tiling['halo']} px",
+        "Tiles": _tiles(tiling),
         "Tasks": f"at least {plan['tasks']:,}",
         "Workers": f"{workers['processes']} × {_count(workers['threads'], 'thread')}",
         "Memory": f"peak {format_bytes(memory['peak'])} per worker process, of "
@@ -50,6 +51,26 @@ def plan_text(plan: Record) -> str:
         + ("; the run can be resumed" if plan["resumable"] else ""),
     }
     return f"Graph {plan['graph']['name']}\n{columns(stages, '  ')}\n\n{columns(facts.items())}"
+
+
+def psf_text(record: Record) -> str:
+    rows: list[tuple[str, ...]] = [("Width at half height", "z", "y", "x", "")]
+    for channel in record["channels"]:
+        label = f"{channel['name']}, " * (len(record["channels"]) > 1)
+        for source, widths in channel["widths"].items():
+            rows.append((label + source, *(f"{n:.4g}" for n in widths), record["unit"]))
+    return f"{columns(rows)}\nWrote {record['output']}."
+
+
+def _tiles(tiling: Record) -> str:
+    across = f"{tiling['tiles']:,} of {tiling['tile'][1]} × {tiling['tile'][0]} px"
+    if "halo_error" not in tiling:
+        return f"{across}, with a halo of {tiling['halo']} px"
+    return (
+        f"{across} × {tiling['planes']} planes, with a halo of {tiling['halo']} px and "
+        f"{tiling['halo_planes']} planes, which leaves an error of about "
+        f"{tiling['halo_error']:.2%} of the range"
+    )
 
 
 def batch_text(summary: Record, failures_only: bool) -> str:

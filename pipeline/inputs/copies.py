@@ -2,17 +2,17 @@
 
 import shutil
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from threading import Lock
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ...stages.model import Array, Source
 from ..formats.base.cache import WHOLE
 
-_CHUNK = 512
+_CHUNK, _CHANNELS = 512, 4
 _BAND_BYTES = 64 * 2**20
 _one_at_a_time = Lock()
 
@@ -23,6 +23,8 @@ class CopiedSource:
 
     original: Source
     store: Path
+    part: range | None = None
+    """The channels, if not all."""
 
     @property
     def name(self) -> str:
@@ -30,11 +32,18 @@ class CopiedSource:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.original.shape
+        return len(self._channels), *self.original.shape[1:]
 
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.original.dtype
+
+    @property
+    def _channels(self) -> range:
+        return self.part or range(self.original.shape[0])
+
+    def channels(self, start: int, stop: int) -> Self:
+        return replace(self, part=self._channels[start:stop])
 
     def read(self, rows: slice, columns: slice) -> Array:
         import zarr
@@ -43,7 +52,8 @@ class CopiedSource:
             with _one_at_a_time:  # So that only one whole picture is in memory.
                 if not self.store.exists():
                     _publish(self.original, self.store)
-        return np.asarray(zarr.open_array(self.store, mode="r")[:, rows, columns])
+        channels = slice(self._channels.start, self._channels.stop)
+        return np.asarray(zarr.open_array(self.store, mode="r")[channels, rows, columns])
 
 
 def _publish(source: Source, store: Path) -> None:
@@ -65,7 +75,7 @@ def _copy(source: Source, store: Path) -> None:
 
     channels, rows, columns = source.shape
     band = int(np.clip(_BAND_BYTES // (channels * columns * source.dtype.itemsize), 16, _CHUNK))
-    chunks = (channels, band, _CHUNK * _CHUNK // band)
+    chunks = (min(channels, _CHANNELS), band, _CHUNK * _CHUNK // band)
     copy = zarr.create_array(store, shape=source.shape, dtype=source.dtype, chunks=chunks)
     for top in range(0, rows, band):
         part = slice(top, min(top + band, rows))

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from ...stages.errors import InputError
+from ...stages.journal import recording
 from ..formats.base.arrays import open_array
 from ..formats.base.raster import Location, Raster
 from .axes import length, named, relabelled, unnamed
 from .fingerprints import fingerprint
 from .opening import open_file
+from .sequences import members, stacked
 from .sources import RasterSource, Stored, upright_shape, with_upright_sizes
 
 
@@ -62,6 +64,25 @@ def open_picture(entry: Any, array_name: str, axes: str | None = None) -> Pictur
         return Picture(entry.name, raster, stored, stored.fingerprint)
     raster = open_array(entry, array_name)
     return Picture(array_name, named(raster, array_name, axes), raster, fingerprint(entry))
+
+
+def open_sequence(entries: list[Any], axes: str | None) -> Picture | None:
+    """Files as one picture, if `axes` has a first letter more than they have dimensions."""
+    letters = (axes or "").strip()
+    if len(entries) < 2 or not letters or not all(isinstance(e, Location) for e in entries):
+        return None
+    with recording():
+        ends = [open_file(entries[k]).shape for k in (0, len(entries) // 2, -1)]
+    if not any(len(letters) == len(shape) + 1 for shape in ends):
+        return None
+    files = members({entry: open_file(entry) for entry in entries})
+    (first, *others), whole = files, stacked(list(files.values()))
+    if not others:
+        return None
+    name = f"{first.name} to {others[-1].path.name}"
+    whole = replace(whole, companions=tuple(place.path for place in others))
+    stored = Stored(first, " ".join(map(fingerprint, files)), tuple(others))
+    return Picture(name, with_upright_sizes(named(whole, name, axes)), stored, fingerprint(first))
 
 
 def _sample_type(dtype: np.dtype[Any], name: str) -> np.dtype[Any]:

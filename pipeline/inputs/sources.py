@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from math import prod
 from threading import Lock
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..formats.base.limits import MAX_FRAMES
 from ..formats.base.raster import Location, Raster, blaming
 from .axes import length
 from .opening import open_file
+from .sequences import stacked
 
 # For each EXIF orientation: transpose the stored pixels, then flip rows, then flip columns.
 _TURNS = {
@@ -32,6 +34,8 @@ class Stored:
 
     location: Location
     fingerprint: str
+    others: tuple[Location, ...] = ()
+    """Files that follow it along a new first axis."""
 
 
 _opening = Lock()
@@ -45,7 +49,8 @@ def _reopened(stored: Stored) -> Raster:
 
 @lru_cache(maxsize=MAX_FRAMES)
 def _open_once(stored: Stored) -> Raster:
-    return open_file(stored.location)
+    first, *others = map(open_file, (stored.location, *stored.others))
+    return stacked([first, *others]) if others else first
 
 
 @dataclass(frozen=True)
@@ -71,8 +76,15 @@ class RasterSource:
             window = self._as_stored(raster, rows, columns)
         return window[:, :: -1 if flip_rows else 1, :: -1 if flip_columns else 1]
 
+    def channels(self, start: int, stop: int) -> Self:
+        shape = stop - start, *self.shape[1:]
+        return replace(self, shape=shape, first_channel=self.first_channel + start)
+
     def _as_stored(self, raster: Raster, rows: slice, columns: slice) -> Array:
-        wanted = {"t": slice(self.frame, self.frame + 1), "y": rows, "x": columns}
+        per_plane = prod(n for a, n in zip(self.axes, raster.shape, strict=True) if a in "cs")
+        plane, first = divmod(self.first_channel, per_plane)
+        planes = slice(plane, plane - (first + self.shape[0]) // -per_plane)
+        wanted = {"t": slice(self.frame, self.frame + 1), "z": planes, "y": rows, "x": columns}
         box = [wanted.get(a, slice(0, n)) for a, n in zip(self.axes, raster.shape, strict=True)]
         size = rows.stop - rows.start, columns.stop - columns.start
         if 0 in size:
@@ -81,7 +93,7 @@ class RasterSource:
             block = raster.read(tuple(box))
         order = sorted(range(block.ndim), key=lambda k: "tzcsyx".find(self.axes[k]))
         channels = block.transpose(order).reshape(-1, *size)
-        chosen = channels[self.first_channel : self.first_channel + self.shape[0]]
+        chosen = channels[first : first + self.shape[0]]
         return chosen.astype(self.dtype, copy=False)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ...stages.errors import InputError
 from ...stages.journal import notice, warn
 from ...stages.model import Source
-from ...stages.model.inputs import Stated
+from ...stages.model.inputs import Layered, Stated, TimePoint
 from ..formats.base.cache import STRIPS, WHOLE
 from ..formats.base.limits import check_frame_count, check_shape
 from ..formats.base.metadata import Metadata
@@ -19,7 +19,7 @@ from .axes import ambiguity, length, suggestion, unnamed
 from .copies import CopiedSource
 from .fingerprints import fingerprint
 from .items import Item, expand
-from .pictures import Picture, open_picture
+from .pictures import Picture, open_picture, open_sequence
 from .sources import RasterSource, Stored
 
 # A decoder's own buffer lives beside the array that it fills.
@@ -30,8 +30,8 @@ _DECODING_OVERHEAD = 1.5
 class Stack:
     """The frames, with what the first one's file says about them."""
 
-    sources: tuple[Source, ...]
-    alphas: tuple[Source | None, ...]
+    sources: tuple[Layered, ...]
+    alphas: tuple[Layered | None, ...]
     dtype: np.dtype[Any]
     """The result's sample type."""
     metadata: Metadata
@@ -41,6 +41,8 @@ class Stack:
     """The most memory that reading takes in one process, beside the windows themselves."""
     copied_bytes: int
     """The most disk that copies take under the scratch folder."""
+    times: tuple[TimePoint, ...] = ()
+    """Of a time-lapse whose points stay apart. `sources` are those of the middle one."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -62,17 +64,19 @@ class Stack:
 
 
 def open_frames(
-    items: Sequence[Item], axes: str | None = None, scratch: Path | None = None
+    items: Sequence[Item],
+    axes: str | None = None,
+    scratch: Path | None = None,
+    time_lapse: bool = False,
 ) -> Stack:
     """Read the inputs' headers, and no pixels.
 
     `axes` names the dimensions of every input. Frames that cannot be read by window and do not
-    fit in memory are copied into Zarr under `scratch` when they are first read.
+    fit in memory are copied into Zarr under `scratch` when they are first read. The points of a
+    `time_lapse` stay apart.
     """
-    pictures = _opened(expand(items), axes)
-    check_frame_count("The input", sum(picture.frame_count for picture in pictures))
+    pictures = _opened(expand(items), axes, time_lapse)
     _check_alike(pictures)
-    _explain_planes(pictures[0])
     copied = _to_copy(pictures) if scratch else []
     folders = [
         scratch / f"input-{number}" if scratch and any(picture is p for p in copied) else None
@@ -90,11 +94,15 @@ def open_frames(
     ]
     companions = [path for picture in pictures for path in picture.raster.companions]
     paths = [p.origin.location.path for p in pictures if isinstance(p.origin, Stored)]
+    count = _count_time_points(pictures) if time_lapse else 1
+    check_frame_count("The input", len(sources) // count)
+    times = [TimePoint(tuple(sources[t::count]), tuple(alphas[t::count])) for t in range(count)]
     return Stack(
-        sources=tuple(sources),
-        alphas=tuple(alphas),
+        sources=times[count // 2].sources,
+        alphas=times[count // 2].alphas,
+        times=tuple(times) if count > 1 else (),
         dtype=sources[0].dtype,
-        metadata=pictures[0].raster.metadata,
+        metadata=pictures[0].raster.metadata.but(times=count),
         paths=(*paths, *companions),
         fingerprints=(*(p.fingerprint for p in pictures), *map(fingerprint, companions)),
         held_bytes=_held_bytes(pictures, bool(copied)),
@@ -102,18 +110,31 @@ def open_frames(
     )
 
 
-def _opened(entries: list[Any], axes: str | None) -> list[Picture]:
+def _opened(entries: list[Any], axes: str | None, time_lapse: bool) -> list[Picture]:
     if not entries:
         raise InputError("There is no picture to restore.")
-    check_frame_count("The input", len(entries))
+    if whole := open_sequence(entries, axes):
+        check_shape(whole.name, 1, whole.shape)
+        return [whole]
+    if not time_lapse:
+        check_frame_count("The input", len(entries))
     pictures: list[Picture] = []
     companions: set[Path] = set()
     for number, entry in enumerate(entries, start=1):
         if isinstance(entry, Location) and entry.path.resolve() in companions:
             continue
         picture = open_picture(entry, f"array {number}", axes)
+        if time_lapse and len(unnamed(picture.raster)) == picture.frame_count == len(entries) == 1:
+            picture = picture.naming_the_rest("t")
+        elif not time_lapse and axes is None and picture.frame_count > 1:
+            warn(
+                f"the {picture.frame_count:,} time points of {picture.name} are merged into one "
+                "picture. To restore each of them, add --each t; if they are frames of one "
+                f"scene, say so with {suggestion(picture.raster, '')}."
+            )
         picture = _settled(picture, alone=len(entries) == 1)
-        check_shape(picture.name, picture.frame_count, picture.shape)
+        frames = min(picture.frame_count, 1) if time_lapse else picture.frame_count
+        check_shape(picture.name, frames, picture.shape)
         pictures.append(picture)
         companions.update(picture.raster.companions)
     return pictures
@@ -169,17 +190,22 @@ def _channels_of(picture: Picture) -> str:
     return words if planes == 1 else f"{planes} planes of {words}"
 
 
-def _explain_planes(picture: Picture) -> None:
-    raster = picture.raster
-    if raster.metadata.planes > 1:
-        message = (
-            f"{picture.name} is a z-stack of {raster.metadata.planes} planes. Each is restored on "
-            "its own, in 2-D: light from other planes is not removed."
-        )
-        if picture.frame_count == 1:
-            option = suggestion(raster, "").replace("z", "t")
-            message += f" If they are frames of one scene, say so with {option}."
-        notice(message)
+def _count_time_points(pictures: list[Picture]) -> int:
+    """Each picture is one, unless they have their own; then the pictures are their frames."""
+    first = pictures[0]
+    for other in pictures[1:]:
+        if other.frame_count != first.frame_count:
+            raise InputError(
+                f"{other.name} has {other.frame_count} time points, but {first.name} has "
+                f"{first.frame_count}. To restore several time-lapses, use unsmear batch."
+            )
+        kind, wanted = ((p.shape, p.raster.dtype, p.raster.metadata.alpha) for p in (other, first))
+        if first.frame_count == 1 and kind != wanted:
+            raise InputError(
+                f"{other.name} differs from {first.name} in size, sample type or alpha, so they "
+                "are not one time-lapse. To restore each, use unsmear batch."
+            )
+    return first.frame_count if first.frame_count > 1 else len(pictures)
 
 
 def _to_copy(pictures: list[Picture]) -> list[Picture]:
@@ -194,7 +220,7 @@ def _to_copy(pictures: list[Picture]) -> list[Picture]:
     return copied
 
 
-def _placed(source: RasterSource, picture: Picture, scratch: Path | None) -> Source:
+def _placed(source: RasterSource, picture: Picture, scratch: Path | None) -> Layered:
     if scratch is None:
         return source
     name = f"{picture.fingerprint}-{source.axes}-{source.frame}-{source.first_channel}"

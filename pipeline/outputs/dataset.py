@@ -7,20 +7,52 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...stages.model import Array, Psfs, Source
-from ...stages.model.ports import IMAGE
+from ...graphs.estimation import Estimates
+from ...stages.journal import recording
+from ...stages.model import Array, Psfs, label_psfs
+from ...stages.model.inputs import Layered, TimePoint
+from ...stages.model.ports import IMAGE, focal_planes
+from ...stages.operators.arrays import unfolded
 from ..formats.base.metadata import Metadata
+from ..inputs.setup import Setup
 from ..inputs.stack import open_frames
 
 _LAZY_CHUNK = 2048
+_MOST_REPEATS = 256
 
 
 def as_dataset(pixels: Any, psf: Psfs, metadata: Metadata, record: dict[str, Any]) -> xr.Dataset:
+    """`pixels` are (c, y, x), with planes and time points folded in."""
+    channels, times = len(pixels), metadata.times
+    each = focal_planes(psf)
+    if each.sizes["c"] < channels:
+        each = psf_by_channel(each, channels // times, metadata.alpha)
+    # Lazily, since a long time-lapse of stacks would repeat it a million times.
+    each = each.chunk() if channels > _MOST_REPEATS else each
     variables = {
         "image": (IMAGE.dims, pixels),
-        "psf": psf_by_channel(psf, len(pixels), metadata.alpha),
+        "psf": each.isel(c=np.arange(channels) % each.sizes["c"]),
     }
+    if "dz" in psf.dims:
+        count = metadata.true_axes(channels)["c"]
+        variables["psf_3d"] = psf_by_channel(psf, count, alpha=False).rename(c="channel")
     return with_coordinates(xr.Dataset(variables), metadata, record)
+
+
+def result_psf(estimates: Estimates, setup: Setup) -> Psfs:
+    """Where each time point has its own, those at the picture's middle, folded into `c`."""
+    if not estimates.each:
+        return estimates.psf
+    channels, alpha = setup.shape[0] // len(estimates.each), setup.stack.metadata.alpha
+    radius = max(psf.sizes["dy"] for _, psf in estimates.each) // 2
+    shape = 1, len(setup.stack.sources), setup.shape[0], 2 * radius + 1, 2 * radius + 1
+    kernels = np.zeros(shape, np.float32)
+    for time, (_, psf) in enumerate(estimates.each):
+        own = psf_by_channel(psf.isel(patch=[psf.sizes["patch"] // 2]), channels, alpha)
+        margins = [(0, 0)] * 3 + [(radius - psf.sizes["dy"] // 2,) * 2] * 2
+        place = slice(time * channels, (time + 1) * channels)
+        kernels[:, psf["frame"].values, place] = np.pad(own.values, margins)
+    return label_psfs(kernels)
 
 
 def psf_by_channel(psf: Psfs, channels: int, alpha: bool) -> Psfs:
@@ -43,23 +75,48 @@ def with_coordinates(dataset: xr.Dataset, metadata: Metadata, record: dict[str, 
         for axis, size in zip("yx", metadata.pixel_size, strict=True):
             positions = size * np.arange(dataset.sizes[axis])
             dataset = dataset.assign_coords({axis: (axis, positions, units)})
+    if metadata.planes * metadata.times > 1:
+        dataset = dataset.assign(hyperstack=_hyperstack(dataset["image"], metadata))
     return dataset.drop_attrs(deep=False).assign_attrs(record=record)
 
 
-def read_lazily(path: Path) -> Any:
+def _hyperstack(image: xr.DataArray, metadata: Metadata) -> xr.DataArray:
+    """A view of the same pixels on their true axes."""
+    sizes = metadata.true_axes(image.sizes["c"])
+    pixels = unfolded(image.data.reshape(sizes["t"], -1, *image.shape[1:]), sizes["c"])
+    stack = xr.DataArray(pixels, dims=("t", "channel", "z", "y", "x"))
+    if names := metadata.but(planes=1).labels(sizes["c"]):
+        stack = stack.assign_coords(channel=names)
+    steps = {
+        "t": (metadata.time_origin, metadata.time_step, metadata.time_unit),
+        "z": (metadata.plane_origin, metadata.plane_spacing, metadata.unit),
+    }
+    for axis, (origin, step, unit) in steps.items():
+        if sizes[axis] == 1:
+            stack = stack.squeeze(axis)
+        elif step:
+            positions = (origin or 0) + step * np.arange(sizes[axis])
+            stack = stack.assign_coords({axis: (axis, positions, {"units": unit} if unit else {})})
+    return stack
+
+
+def read_lazily(path: Path, times: int) -> Any:
     """A Dask array (c, y, x) over a picture file, alpha last."""
     import dask.array
 
-    stack = open_frames([path])
+    with recording():
+        stack = open_frames([path], time_lapse=times > 1)
     parts = []
-    for source in filter(None, (stack.sources[0], stack.alpha)):
-        sides = -1, _LAZY_CHUNK, _LAZY_CHUNK
-        chunks = dask.array.core.normalize_chunks(sides, source.shape)
-        meta = np.empty((0, 0, 0), source.dtype)
-        parts.append(dask.array.map_blocks(partial(_read_block, source), chunks=chunks, meta=meta))
+    for point in stack.times or [TimePoint(stack.sources, stack.alphas)]:
+        for source in filter(None, (point.sources[0], point.alphas[0])):
+            sides = source.shape[0] // stack.metadata.planes, _LAZY_CHUNK, _LAZY_CHUNK
+            chunks = dask.array.core.normalize_chunks(sides, source.shape)
+            meta = np.empty((0, 0, 0), source.dtype)
+            read = partial(_read_block, source)
+            parts.append(dask.array.map_blocks(read, chunks=chunks, meta=meta))
     return dask.array.concatenate(parts)
 
 
-def _read_block(source: Source, block_info: Any = None) -> Array:
-    _, rows, columns = block_info[None]["array-location"]
-    return source.read(slice(*rows), slice(*columns))
+def _read_block(source: Layered, block_info: Any = None) -> Array:
+    channels, rows, columns = block_info[None]["array-location"]
+    return source.channels(*channels).read(slice(*rows), slice(*columns))

@@ -10,7 +10,8 @@ from filelock import FileLock, Timeout
 
 from ...stages.errors import InputError
 from ..inputs.items import paths_of
-from ..inputs.job import Job, Setup
+from ..inputs.job import Job
+from ..inputs.setup import Setup
 from .pictures import check_output
 from .psfs import check_psf_output
 
@@ -39,7 +40,12 @@ def check_outputs(setup: Setup) -> None:
     if job.out and not job.to_store:
         check_output(job.out, setup.stack)
     if job.save_psf:
-        check_psf_output(job.save_psf)
+        check_psf_output(job.save_psf, planes=bool(setup.inputs.volumes))
+    if job.save_psf and setup.estimates_each:
+        raise InputError(
+            "--save-psf takes one blur, but each time point has its own. Add --share-psf, or "
+            "write a .zarr store, which keeps them all."
+        )
     if job.report and job.report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{job.report}: a report's name must end in .html.")
 

@@ -6,8 +6,10 @@ import numpy as np
 import xarray as xr
 
 from ...stages.errors import InputError
+from ...stages.journal import warn
 from ...stages.model import Array, Psfs, centres_of
-from ...stages.model.ports import PSFS
+from ...stages.model.ports import PSFS, focal_planes
+from ...stages.operators.arrays import folded
 from ..formats.base.atomic import replacing
 from ..formats.base.metadata import Metadata
 from ..formats.fits import astropy_fits
@@ -16,9 +18,11 @@ from ..inputs.stack import Stack
 from .pictures import write_picture
 
 
-def check_psf_output(path: Path) -> None:
+def check_psf_output(path: Path, planes: bool = False) -> None:
     suffix = path.suffix.lower()
-    if suffix not in (".tif", ".tiff", ".fits", ".png") or ".ome." in path.name.lower():
+    if suffix not in (".tif", ".tiff", ".fits", ".png") or (
+        ".ome." in path.name.lower() and not planes
+    ):
         raise InputError(f"{path}: the name for the PSFs must end in .tif, .fits or .png.")
     if suffix == ".fits":
         astropy_fits(str(path))
@@ -26,6 +30,12 @@ def check_psf_output(path: Path) -> None:
 
 def write_psfs(path: Path, psfs: Psfs, stack: Stack, calibration: xr.Dataset | None = None) -> None:
     """Save PSFs with their layout: a page for each kernel, or in PNG one sheet of them all."""
+    if "dz" in psfs.dims and path.suffix.lower() != ".png":
+        write_volume_psfs(path, psfs.values[0], stack.metadata)
+        return
+    if "dz" in psfs.dims:
+        warn(f"{path.name} holds only the PSF's brightest plane. Write a .tif to keep all.")
+        psfs, calibration = focal_planes(psfs), None
     check_psf_output(path)
     layout = PsfLayout(
         picture_shape=stack.shape[1:],
@@ -54,6 +64,19 @@ def write_psfs(path: Path, psfs: Psfs, stack: Stack, calibration: xr.Dataset | N
         write_picture(path, pages, metadata)
     else:
         _write_pages(path, pages, metadata)
+
+
+def write_volume_psfs(path: Path, kernels: Array, of: Metadata) -> None:
+    """Kernels (frame, c, dz, dy, dx) need no layout: they are a stack with the picture's voxels."""
+    metadata = Metadata(
+        times=len(kernels),
+        planes=kernels.shape[2],
+        pixel_size=of.pixel_size,
+        plane_spacing=of.plane_spacing,
+        unit=of.unit,
+        channel_names=of.channel_names,
+    )
+    write_picture(path, folded(kernels), metadata.for_channels(kernels.shape[1]))
 
 
 def _sheet(pages: Array, rows: int) -> Array:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...stages.model import Array, Source
+from ...stages.model.inputs import Layered
 from ..formats.base.metadata import Metadata
-from .images import data_address, look_for, shown_channels
+from .images import data_address, look_for, plane_ratio, shown_channels
 
 _OVERVIEW_SIDE = 1600
 _CROP_SIDE = 320
@@ -33,13 +34,16 @@ class Comparison:
     reduction: int
     crops: list[View]
     remark: str
+    section: View | None = None
+    """Of a stack: all planes of one row. Its `rows` are its height in the pixels' size."""
 
 
-def compare(before: Source, after: Source, metadata: Metadata) -> Comparison:
-    channels, rows, columns = before.shape
+def compare(first: Layered, result: Layered, metadata: Metadata) -> Comparison:
+    channels, rows, columns = first.shape
     shown = shown_channels(channels, metadata)
+    before, after = (source.channels(shown.start, shown.stop) for source in (first, result))
     reduction = -(-max(rows, columns) // _OVERVIEW_SIDE)
-    overviews = [_reduced(source, shown, reduction) for source in (before, after)]
+    overviews = [_reduced(source, reduction) for source in (before, after)]
     look = look_for(overviews[0], before.dtype, metadata)
 
     def addresses(pair: list[Array]) -> tuple[str, str]:
@@ -54,24 +58,32 @@ def compare(before: Source, after: Source, metadata: Metadata) -> Comparison:
         top = int(np.clip(row * reduction - height // 2, 0, rows - height))
         left = int(np.clip(column * reduction - width // 2, 0, columns - width))
         box = slice(top, top + height), slice(left, left + width)
-        pair = [source.read(*box)[shown] for source in (before, after)]
+        pair = [source.read(*box) for source in (before, after)]
         crops.append(View(*addresses(pair), top, left, height, width))
-    return Comparison(
-        View(*addresses(overviews), 0, 0, rows, columns), reduction, crops, look.remark
-    )
+    whole, section = View(*addresses(overviews), 0, 0, rows, columns), None
+    if metadata.planes > 1:
+        light = np.nan_to_num(overviews[1]).sum(0)
+        row, wide = int(light.sum(1).argmax()), min(columns, _OVERVIEW_SIDE)
+        left = int(np.clip(light[row].argmax() * reduction - wide // 2, 0, columns - wide))
+        box = slice(row * reduction, row * reduction + 1), slice(left, left + wide)
+        cuts = (source.read(*box).reshape(metadata.planes, -1, wide) for source in (first, result))
+        pair = [cut.swapaxes(0, 1)[: len(overviews[0])] for cut in cuts]
+        height = round(metadata.planes * plane_ratio(metadata)) or 1
+        section = View(*addresses(pair), row * reduction, left, height, wide)
+    return Comparison(whole, reduction, crops, look.remark, section)
 
 
-def _reduced(source: Source, shown: slice, factor: int) -> Array:
+def _reduced(source: Source, factor: int) -> Array:
     """The means of squares of `factor` pixels, read in blocks of bounded size."""
     channels, rows, columns = source.shape
     cells = max(1, int((_BLOCK_SAMPLES / channels) ** 0.5) // factor)
     step = cells * factor
-    small = np.empty((shown.stop - shown.start, -(-rows // factor), -(-columns // factor)))
+    small = np.empty((channels, -(-rows // factor), -(-columns // factor)))
     for top in range(0, rows, step):
         for left in range(0, columns, step):
             box = slice(top, min(top + step, rows)), slice(left, min(left + step, columns))
             row, column = top // factor, left // factor
-            means = _means(source.read(*box)[shown], factor)
+            means = _means(source.read(*box), factor)
             small[:, row : row + cells, column : column + cells] = means
     return small
 

@@ -40,11 +40,17 @@ def shown_channels(channels: int, metadata: Metadata) -> slice:
     return slice(first, first + min(each, len(_TINTS)))
 
 
+def plane_ratio(metadata: Metadata) -> float:
+    """How many times as high as wide a voxel is drawn."""
+    return float(np.clip(metadata.plane_ratio or 1, 0.1, 20))
+
+
 def look_for(overview: Array, dtype: np.dtype[np.generic], metadata: Metadata) -> Look:
     """Photographs are shown as they are; measurements are stretched to be seen at all."""
     count = len(overview)
     mixing = np.eye(3) if metadata.colour else _TINTS[:count] if count > 1 else np.ones((1, 3))
     remarks = [f"Plane {metadata.planes // 2 + 1} is shown."] * (metadata.planes > 1)
+    remarks += [f"Time point {metadata.times // 2 + 1} is shown."] * (metadata.times > 1)
     if count > 1 and not metadata.colour:
         remarks.append(f"{count} channels are overlaid in false colours.")
     groups = [overview] if metadata.colour else overview

@@ -8,8 +8,10 @@ import numpy as np
 from PIL import Image
 
 from ...stages.model import Array, Psfs, centres_of
+from ...stages.operators.voxels import half_widths, line_through_peak
 from ..formats.base.metadata import Metadata
-from .images import data_address
+from ..formats.base.units import converted
+from .images import data_address, plane_ratio
 
 _MOST_VIEWS = 48
 _MOST_PER_SIDE = 12
@@ -29,6 +31,42 @@ class Placed:
     top: float
     left: float
     width: float
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A 3-D PSF along one axis: its section across that axis, and its line through the peak."""
+
+    caption: str
+    address: str
+    height_per_width: float
+    curve: str
+
+
+def profiles_of(psfs: Psfs, metadata: Metadata) -> list[Profile]:
+    """For each channel of the first frame; none if the PSFs have no planes."""
+    if "dz" not in psfs.dims:
+        return []
+    sizes = metadata.plane_spacing, *(metadata.pixel_size or (None, None))
+    names, profiles = metadata.but(planes=1).labels(psfs.sizes["c"]), []
+    for c, kernel in enumerate(psfs.values[0, 0, : _MOST_VIEWS // 3]):
+        peak, widths = np.unravel_index(kernel.argmax(), kernel.shape), half_widths(kernel)
+        label = f"{names[c] if names else f'channel {c + 1}'}: " * (psfs.sizes["c"] > 1)
+        for axis, across, plane in ((2, 0, "xy"), (1, 2, "yz"), (0, 1, "xz")):
+            section, line = kernel.take(peak[across], across), line_through_peak(kernel, axis)
+            width = f"{widths[axis]:.3g} voxels"
+            if nanometres := converted(sizes[axis], metadata.unit, "nanometer"):
+                width = f"{widths[axis] * nanometres:,.0f} nm"
+            points = zip(np.linspace(0, 100, len(line)), 100 - 100 * line / line.max(), strict=True)
+            profiles.append(
+                Profile(
+                    f"{label}{plane}; {width} wide along {'zyx'[axis]}",
+                    _address(section),
+                    len(section) / section.shape[1] * (plane_ratio(metadata) if across else 1),
+                    " ".join(f"{x:.2f},{y:.2f}" for x, y in points),
+                )
+            )
+    return profiles
 
 
 def psf_views(psfs: Psfs, frame_names: Sequence[str], metadata: Metadata) -> list[PsfView]:

@@ -27,13 +27,13 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
-def picture_facts(stack: Stack) -> dict[str, str]:
+def picture_facts(stack: Stack, in_3d: bool) -> dict[str, str]:
     """What the first frame's file says, by heading."""
     metadata = stack.metadata
     channels, rows, columns = stack.shape
     count = channels // metadata.planes
     kind = "colour" if metadata.colour else "grey" if count == 1 else f"{count} channels"
-    size = metadata.pixel_size
+    size, how = metadata.pixel_size, "restored in 3-D" if in_3d else "each restored in 2-D"
     notes = {
         "colour profile": metadata.icc,
         "EXIF": metadata.exif,
@@ -42,7 +42,8 @@ def picture_facts(stack: Stack) -> dict[str, str]:
     facts = {
         "Size": f"{columns:,} × {rows:,} pixels",
         "Samples": f"{kind}{' with alpha' * metadata.alpha}, {stack.dtype.name}",
-        "Planes": f"{metadata.planes}, each restored in 2-D" * (metadata.planes > 1),
+        "Planes": f"{metadata.planes}, {how}" * (metadata.planes > 1),
+        "Time points": f"{metadata.times:,}" * (metadata.times > 1),
         "Channels": ", ".join(metadata.channel_names),
         "Pixel size": f"{size[1]:.4g} × {size[0]:.4g} {metadata.unit}" if size else "",
         "Metadata": ", ".join(name for name, content in notes.items() if content),

@@ -11,9 +11,10 @@ from ...stages import journal
 from ...stages.errors import InputError
 from ...stages.model import Psfs, label_psfs
 from ...stages.model.recording import Recording
+from ...stages.operators.arrays import Shape
 from ..executors import Capacity
 from ..executors.threads import memory_at_hand
-from ..inputs.job import Setup
+from ..inputs.setup import Setup
 from ..sizes import format_bytes
 
 PROCESS_BYTES = 220_000_000
@@ -53,7 +54,7 @@ def goes_through_store(setup: Setup, capacity: Capacity) -> bool:
     if setup.job.out is None:
         return False
     large = setup.result_bytes > min(ASSEMBLED_BYTES, capacity.memory / 8)
-    return setup.job.to_store or capacity.remote or large
+    return setup.job.to_store or capacity.remote or large or bool(setup.inputs.times)
 
 
 def assumed_psf(setup: Setup, size: int = ASSUMED_PSF_SIZE) -> Psfs:
@@ -70,12 +71,12 @@ def budget_for(
     setup: Setup,
     psf: Psfs,
     capacity: Capacity,
-    tile: tuple[int, int] | None = None,
+    tile: Shape | None = None,
     recording: Recording | None = None,
 ) -> Budget:
     """The final pass's budget. Short of memory, it runs fewer tasks at once, then smaller ones."""
-    channels, *sides = setup.stack.shape
-    shape = sides[0], sides[1]
+    channels, volumes = setup.inputs.sources[0].shape[0], setup.inputs.volumes
+    shape = (volumes.planes, *setup.shape[1:]) if volumes else setup.shape[1:]
     footprint = setup.graph.footprint(psf, channels, recording)
     resident = setup.stack.held_bytes
     if not goes_through_store(setup, capacity) and not capacity.remote:
@@ -85,12 +86,16 @@ def budget_for(
     per_tile = 0 if capacity.remote else _TASK_RECORD_BYTES
     room = capacity.memory - PROCESS_BYTES - resident
     if tile:
-        tiling = Tiling(shape, tile, footprint.halo)
-    elif setup.job.tile:
-        tiling = fixed_tiling(shape, setup.job.tile, footprint)
+        tiling = fixed_tiling(shape, tile[-len(shape) :], footprint)
     else:
-        tiling = choose_tiling(shape, footprint, room / fewest, per_tile)
-    per_task, records = task_bytes(tiling, footprint), len(tiling) * per_tile
+        each = per_tile * setup.sizes.get("t", 1)
+        tiling = choose_tiling(shape, footprint, room / fewest, each, setup.job.tile)
+    per_task = task_bytes(tiling, footprint)
+    if "z" in setup.sizes and not volumes:  # its planes are restored as channels are
+        tiling = tiling.repeated("z", setup.sizes["z"], setup.sizes["z"])
+    if "t" in setup.sizes:
+        tiling = tiling.repeated("t", setup.sizes["t"], 1)
+    records = len(tiling) * per_tile
     threads = min(capacity.threads, len(tiling), (room - records) // per_task)
     return Budget(tiling, resident + records, per_task, max(threads, fewest))
 
@@ -98,7 +103,7 @@ def budget_for(
 def estimation_budget(setup: Setup, final: Budget, capacity: Capacity) -> Budget:
     """The first phase's budget. It has tasks of note only if some table runs on patches."""
     on_patches = any(node.stage.per_patch for node in setup.graph.nodes)
-    channels, rows, columns = setup.stack.shape
+    channels, rows, columns = setup.inputs.sources[0].shape
     planes = len(setup.stack.sources) * (1 if setup.stack.colour else channels)
     patch = planes * min(rows * columns, _PATCH_PIXELS) * _BYTES_PER_PATCH_SAMPLE
     per_task = ESTIMATE_BYTES + patch if on_patches else ESTIMATE_BYTES // 10

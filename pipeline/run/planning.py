@@ -1,12 +1,16 @@
 """What a run would do and need, found without computing anything."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...stages import journal
+from ...stages.errors import InputError
 from ..executors import Capacity, Machines
-from ..inputs.job import Job, Setup, set_up
+from ..formats.zarr.state import read_state
+from ..inputs.job import Job
+from ..inputs.setup import Setup, set_up
 from ..outputs.destination import check_folders, check_outputs, scratch_folder, work_folder
 from .budget import (
     Budget,
@@ -35,6 +39,17 @@ def store_for(job: Job) -> "Store":
     return Store(job.out.resolve() if job.to_store else work / "store", work)
 
 
+def set_up_or_resume(job: Job, scratch: Path) -> Setup:
+    """An unfinished stack of format 1 has its planes among the channels, and ends that way."""
+    store = job.out if job.to_store else job.out and work_folder(job.out) / "store"
+    state = read_state(store) if store else None
+    if state and not state["complete"] and state["format"] == 1 and "planes" in state["metadata"]:
+        with journal.recording(), suppress(InputError):
+            if (setup := set_up(job, scratch, folded=True)).change_from(state["recipe"]) is None:
+                return setup
+    return set_up(job, scratch)
+
+
 def check_run(setup: Setup, capacity: Capacity, written: int = 0) -> Budget:
     """Refuse a run that cannot end well whatever the blur, and give its first phase's budget."""
     check_outputs(setup)
@@ -54,7 +69,7 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
     check_folders(job)
     with journal.recording() as entries:
         # With a scratch folder the run's copies are counted. Only reading would make them.
-        setup = set_up(job, scratch_folder(job.out or Path("plan")))
+        setup = set_up_or_resume(job, scratch_folder(job.out or Path("plan")))
         machines.check_sees(setup.read_by_workers)
         staged = goes_through_store(setup, capacity)
         resumable = staged and store_for(job).resume(setup)
@@ -65,7 +80,9 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
         if max(first.peak, final.peak) > capacity.memory:
             journal.warn(f"With a blur of {psf.sizes['dy']} px, the memory may not be enough.")
     messages.pass_on(entries)
-    basis = "given" if job.psf else "psf_size" if job.psf_size else "assumed"
+    basis = "psf_size" if job.psf_size else "assumed"
+    if setup.inputs.psfs is not None:
+        basis = "given" if job.psf else "optics"
     stages = _stages(setup, len(final.tiling))
     plan = describe_job(setup) | {
         "stages": stages,

@@ -15,7 +15,7 @@ from ...stages import journal
 from ...stages.journal import Journal
 from ...stages.model import Psfs
 from ...stages.prepare.sensor import is_photograph
-from ..inputs.job import Setup
+from ..inputs.setup import Setup
 from ..version import __version__
 
 Record = dict[str, Any]
@@ -66,6 +66,7 @@ def describe_job(setup: Setup) -> Record:
         "frames": [source.name for source in setup.stack.sources],
         "output": str(setup.job.out) if setup.job.out else None,
         "shape": list(setup.shape),
+        "sizes": setup.sizes,
         "dtype": setup.stack.dtype.name,
         "graph": {
             "name": definition.name,
@@ -76,7 +77,15 @@ def describe_job(setup: Setup) -> Record:
 
 
 def describe_tiling(tiling: Tiling) -> Record:
-    return {"tile": list(tiling.tile), "halo": tiling.halo, "tiles": len(tiling)}
+    described = {"tile": list(tiling.tile[-2:]), "halo": tiling.halo, "tiles": len(tiling)}
+    if tiling.halo_error is None:
+        return described
+    split = any(count > 1 for count in tiling.grid[-3:])
+    return described | {
+        "planes": tiling.tile[-3],
+        "halo_planes": tiling.halo_planes,
+        "halo_error": tiling.halo_error if split else 0,
+    }
 
 
 def describe_run(setup: Setup, ledgers: Mapping[str, Ledger], psf: Psfs, tiling: Tiling) -> Record:
@@ -94,7 +103,8 @@ def describe_run(setup: Setup, ledgers: Mapping[str, Ledger], psf: Psfs, tiling:
             "size": psf.sizes["dy"],
             "patches": psf.sizes["patch"],
             "frames": psf["frame"].values.tolist(),
-        },
+        }
+        | ({"planes": psf.sizes["dz"]} if "dz" in psf.dims else {}),
         "tiling": describe_tiling(tiling) | {"resumed": kept},
     }
 

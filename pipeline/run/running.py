@@ -15,16 +15,21 @@ from ...graphs.final_pass import FinalPass, run_final_pass
 from ...graphs.findings import Findings, map_cell
 from ...graphs.tasks import Ledger
 from ...graphs.tiling import Index, Tiling
+from ...graphs.time_lapse import estimate_each
 from ...stages import journal
 from ...stages.model import Array, Psfs
+from ...stages.operators.arrays import Shape
 from ..executors import Machines
 from ..formats.base.metadata import Metadata
-from ..inputs.job import Job, Setup, set_up
+from ..inputs.job import Job
+from ..inputs.setup import Setup
+from ..outputs.dataset import result_psf
 from ..outputs.destination import check_folders, claim, remove, scratch_folder, work_folder
 from ..outputs.pictures import write_picture
 from ..outputs.psfs import write_psfs
 from .budget import budget_for, check_memory, goes_through_store
-from .planning import check_run, store_for
+from .cache import Cache
+from .planning import check_run, set_up_or_resume, store_for
 from .record import Messages, Observer, Record, describe_run, plain, tell_findings
 
 if TYPE_CHECKING:
@@ -52,7 +57,7 @@ def prepared(job: Job, machines: Machines, observer: Observer) -> Iterator["Run"
     start = time.perf_counter()
     check_folders(job)
     with journal.recording() as own, _workplace(job) as (scratch, shared):
-        setup = set_up(job, scratch)
+        setup = set_up_or_resume(job, scratch)
         folders = [path.absolute().parent for path in job.outputs]
         machines.check_sees([*setup.read_by_workers, *folders, *shared])
         yield Run(setup, machines, Messages(observer), own, start)
@@ -86,9 +91,11 @@ class Run:
     start: float
 
     def execute(self) -> Result:
-        if goes_through_store(self.setup, self.machines.capacity):
-            return self._through(store_for(self.setup.job))
-        return self._in_memory()
+        staged = goes_through_store(self.setup, self.machines.capacity)
+        result = self._through(store_for(self.setup.job)) if staged else self._in_memory()
+        if self.setup.estimates_each:
+            Cache.of(self.setup).clear()
+        return result
 
     def _in_memory(self) -> Result:
         setup, out = self.setup, self.setup.job.out
@@ -97,7 +104,7 @@ class Run:
         with self._final_pass(estimates) as (machines, tiling):
 
             def collect(index: Index, tile: Array) -> None:
-                pixels[:, *tiling.region(index)] = tile
+                tiling.on_dims(pixels, tiling.whole)[tiling.selection(tiling.region(index))] = tile
 
             ledger, findings = self._restore(estimates, machines, tiling, collect=collect)
             if out:
@@ -106,10 +113,10 @@ class Run:
         with self._after_extras(record, estimates, pixels):
             if out:
                 _publish_file(setup.job)
-        return Result(record, estimates.psf, setup.stack.metadata, pixels)
+        return Result(record, result_psf(estimates, setup), setup.stack.metadata, pixels)
 
     def _through(self, store: "Store") -> Result:
-        from ..outputs.store.levels import build_pyramid
+        from ..outputs.store.levels import Folded, build_pyramid
 
         setup, job = self.setup, self.setup.job
         earlier = store.resume(setup)
@@ -118,6 +125,8 @@ class Run:
             journal.notice(f"Resuming the unfinished run of {job.out}.")
             self.messages.pass_on(self.journal, *earlier[0].ledgers.values())
         estimates, tile = earlier or (self._estimate(), None)
+        if earlier and setup.estimates_each:
+            estimates = self._estimate_each(self.machines)
         with self._final_pass(estimates, tile) as (machines, tiling):
             if not earlier:
                 store.begin(setup, estimates, tiling)
@@ -127,27 +136,34 @@ class Run:
                 build_pyramid(levels, machines, self.messages.observer)
                 store.flush()
             elif job.out:
-                self._write_draft(job.out, levels[0].array, machines)
+                self._write_draft(job.out, Folded(levels[0]), machines)
         record = self._record(estimates, ledger, findings, tiling)
-        with self._after_extras(record, estimates, levels[0].array):
+        with self._after_extras(record, estimates, Folded(levels[0])):
             if job.to_store:
                 store.finish(levels, setup.stack.metadata, record)
             else:
                 _publish_file(job)
-        return Result(record, estimates.psf, setup.stack.metadata, None)
+        return Result(record, result_psf(estimates, setup), setup.stack.metadata, None)
 
     def _estimate(self) -> Estimates:
         setup = self.setup
         budget = check_run(setup, self.machines.capacity)
         self.messages.pass_on(self.journal)
         with self.machines.reserve(budget.own, budget.threads) as machines:
-            estimates = estimate(setup.graph, setup.inputs, machines, self.messages.observer)
+            if setup.estimates_each:
+                estimates = self._estimate_each(machines)
+            else:
+                estimates = estimate(setup.graph, setup.inputs, machines, self.messages.observer)
         self.messages.pass_on(*estimates.ledgers.values())
         return estimates
 
+    def _estimate_each(self, machines: Machines) -> Estimates:
+        setup, observer = self.setup, self.messages.observer
+        return estimate_each(setup.graph, setup.inputs, machines, observer, Cache.of(setup))
+
     @contextmanager
     def _final_pass(
-        self, estimates: Estimates, tile: tuple[int, int] | None = None
+        self, estimates: Estimates, tile: Shape | None = None
     ) -> Iterator[tuple[Machines, Tiling]]:
         budget = budget_for(
             self.setup, estimates.psf, self.machines.capacity, tile, estimates.frames.recording
@@ -170,9 +186,9 @@ class Run:
             estimates.frames,
             estimates.psf,
             tiling,
-            setup.stack.alpha,
             sink,
             setup.job.dtype,
+            estimates.each,
         )
         return run_final_pass(final, machines, self.messages.observer, collect)
 
@@ -190,7 +206,7 @@ class Run:
         self.messages.pass_on(ledger, self.journal)
         ledgers = estimates.ledgers | {self.setup.graph.result.name: ledger}
         record = describe_run(self.setup, ledgers, estimates.psf, tiling) | {
-            "pixels": asdict(findings) | {"cell": map_cell(tiling.shape)},
+            "pixels": asdict(findings) | {"cell": map_cell(tiling.shape[-2:])},
             "notices": self.messages.notices,
             "warnings": self.messages.warnings,
             "seconds": round(time.perf_counter() - self.start, 3),
@@ -204,6 +220,8 @@ class Run:
         The result comes last so that a kill never leaves it in the way of the same command.
         """
         job, stack, psf = self.setup.job, self.setup.stack, estimates.psf
+        if estimates.each:  # the report shows the middle time point
+            psf = estimates.each[len(estimates.each) // 2][1]
         try:
             if job.report:
                 from ..report import write_report

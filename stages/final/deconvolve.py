@@ -9,13 +9,14 @@ from pydantic import Field, NonNegativeInt
 from .. import journal
 from ..data_terms.least_squares import GAP, DataTerm, reach_of
 from ..data_terms.saturation import desaturated
-from ..model import Array, Footprint, Image, Parameters, Psfs, Step, Window, stage
+from ..model import Array, Footprint, Image, Parameters, Psfs, Step, Window, label_image, stage
 from ..model.recording import Recording
 from ..operators.kernels import is_point
 from ..priors.sparse_dct import SparseDct
+from ..volumes.footprint import volume_footprint
 from .anchor import anchored
 from .counts import Counts, counts_halo, restore_counts
-from .field import across_channels, across_field, halo_for
+from .field import across_channels, across_field, by_channel, halo_for
 
 _AS_COUNTS = (
     "the samples are restored as photon counts over a background. "
@@ -59,6 +60,8 @@ def _is_poisson(counts: ArrayLike, settings: Deconvolve) -> bool:
 def _footprint(
     psf: Psfs, channels: int, settings: Deconvolve, recording: Recording | None = None
 ) -> Footprint:
+    if "dz" in psf.dims:
+        return volume_footprint(psf, channels)
     frames, halo = psf.sizes["frame"], halo_for(psf)
     counts = np.zeros(1, bool) if recording is None else recording.counts[0]
     if _is_poisson(counts.any(), settings):
@@ -75,12 +78,20 @@ def _footprint(
     )
 
 
-@stage("deconvolve", footprint=_footprint)
+@stage("deconvolve", footprint=_footprint, volumes=lambda settings: _is_poisson(True, settings))
 def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
     """Remove a known blur from all frames together, under the data term that suits each channel.
 
-    Photon counts keep their flux and their background, and get no negative light.
+    Photon counts keep their flux and their background, and get no negative light. Volumes are
+    always restored as counts.
     """
+    if "dz" in psf.dims:
+        journal.choose("data_term", "poisson")
+        volumes = (
+            restore_counts(part, own.values[0], settings.counts)
+            for part, own in by_channel(frames, psf)
+        )
+        return label_image(np.concatenate(list(volumes)), frames)
 
     def solve(window: Window, kernels: Array) -> Array:
         counts = _is_poisson(np.asarray(window.get("counts", False)).all(), settings)

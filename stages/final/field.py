@@ -28,13 +28,17 @@ def halo_for(psf: Psfs) -> int:
     return 8 * -(-(2 * extent(psf.values, lost=0.01) + 16) // 8)
 
 
-def across_channels(window: Window, psf: Psfs, solve: Solver) -> Image:
-    """As `across_field`, but for each channel alone; red, green and blue stay together."""
+def by_channel(window: Window, psf: Psfs) -> list[tuple[Window, Psfs]]:
+    """Each channel with its own PSFs; red, green and blue stay together."""
     if len(parts := split_channels(window)) == 1:
-        return across_field(window, psf, solve)
-    own = (psf.isel(c=[c % psf.sizes["c"]]) for c in range(len(parts)))
-    planes = [across_field(*pair, solve).values for pair in zip(parts, own, strict=True)]
-    return label_image(np.concatenate(planes), window)
+        return [(window, psf)]
+    return [(part, psf.isel(c=[c % psf.sizes["c"]])) for c, part in enumerate(parts)]
+
+
+def across_channels(window: Window, psf: Psfs, solve: Solver) -> Image:
+    """As `across_field`, but for each channel alone."""
+    images = [across_field(*pair, solve) for pair in by_channel(window, psf)]
+    return images[0] if len(images) == 1 else label_image(np.concatenate(images), window)
 
 
 def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:

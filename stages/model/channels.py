@@ -13,11 +13,12 @@ from .ports import Window
 
 def valid_of(frames: xr.Dataset) -> Array:
     """(..., c, y, x): the valid pixels."""
-    known = frames["known"].values[..., None, :, :]
+    axis = frames["value"].dims.index("c")
+    known = np.expand_dims(frames["known"].values, axis)
     if "valid" not in frames or frames.sizes["c"] == 1:
         return np.broadcast_to(known, frames["value"].shape)
     valid = frames["valid"].values
-    return np.asarray(known | (valid & ~valid.all(-3, keepdims=True)))
+    return np.asarray(known | (valid & ~valid.all(axis, keepdims=True)))
 
 
 def noise_of(frames: xr.Dataset) -> Array:
@@ -39,6 +40,6 @@ def split_channels(window: Window) -> list[Window]:
     return [
         window.isel(c=[c])
         .assign_attrs(black=float(zero[c]))
-        .assign(known=(("frame", "y", "x"), valid[:, c]), noise=("frame", noise[:, c]))
+        .assign(known=(window["known"].dims, valid[:, c]), noise=("frame", noise[:, c]))
         for c in range(window.sizes["c"])
     ]

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from ..operators.arrays import Array
+from ..operators.arrays import Array, unfolded
 from ..operators.warp import REACH, corners, project, translation, warp
 from .inputs import Inputs
 from .ports import FRAMES, Port, Window
@@ -35,21 +35,32 @@ class Frames:
         """The same frames with some of the recording's members replaced."""
         return replace(self, recording=replace(self.recording, **changes))
 
-    def window(self, rows: slice, columns: slice, frames: Array | None = None) -> Window:
-        """Read a window of the usable frames, or those named, on the first frame's grid."""
+    def slab(self, planes: slice | None) -> Self:
+        """Some planes of volumes, as the channels of flat frames. A picture has none to name."""
+        if planes is None:
+            return self
+        recording = self.recording.repeated(planes.stop - planes.start)
+        return replace(self, inputs=self.inputs.slab(planes), recording=recording)
+
+    def window(
+        self, rows: slice, columns: slice, frames: Array | None = None, planes: slice | None = None
+    ) -> Window:
+        """Read a window of the usable frames, or those named, on the first frame's grid.
+
+        With `planes`, it is a window of volumes, and has `z` before `y`.
+        """
         frames, recording = self.usable if frames is None else np.asarray(frames), self.recording
-        shape = len(frames), self.shape[0], rows.stop - rows.start, columns.stop - columns.start
-        value, valid = np.empty(shape, np.float32), np.empty(shape, bool)
-        for place, frame in enumerate(frames):
-            value[place], valid[place] = self._warped(frame, rows, columns, self.transforms[frame])
-            if place and not valid[place].all():  # a good start for solvers that fill it in
-                np.copyto(value[place], value[0], where=valid[0] & ~valid[place])
+        value, valid = self.slab(planes)._aligned(frames, rows, columns)
+        spans = {"y": rows, "x": columns}
+        if planes:
+            spans = {"z": planes} | spans
+            value, valid = (unfolded(a, self.shape[0]) for a in (value, valid))
         lines = np.array([recording.noise_line(frame) for frame in frames])
         return xr.Dataset(
             {
-                "value": (FRAMES.dims, value),
-                "valid": (FRAMES.dims, valid),
-                "known": (("frame", "y", "x"), valid.all(1)),
+                "value": (("frame", "c", *spans), value),
+                "valid": (("frame", "c", *spans), valid),
+                "known": (("frame", *spans), valid.all(1)),
                 "noise": ("frame", recording.noise[frames].mean(1)),
                 "channel_noise": (("frame", "c"), recording.noise[frames]),
                 "sure_share": (("frame", "c"), recording.sure_share[frames]),
@@ -64,11 +75,7 @@ class Frames:
                 ),
                 "ceiling": (("frame", "c"), np.stack([recording.ceiling(k) for k in frames])),
             },
-            {
-                "frame": frames,
-                "y": np.arange(rows.start, rows.stop),
-                "x": np.arange(columns.start, columns.stop),
-            },
+            {"frame": frames} | {axis: np.arange(s.start, s.stop) for axis, s in spans.items()},
             {
                 "picture_shape": self.shape[1:],
                 "colour": self.inputs.colour,
@@ -140,6 +147,15 @@ class Frames:
         recording = Recording(*(calibration[field.name].values for field in fields(Recording)))
         usable = np.flatnonzero(calibration["usable"])
         return cls(inputs, recording, calibration["transform"].values, usable)
+
+    def _aligned(self, frames: Array, rows: slice, columns: slice) -> tuple[Array, Array]:
+        shape = len(frames), self.shape[0], rows.stop - rows.start, columns.stop - columns.start
+        value, valid = np.empty(shape, np.float32), np.empty(shape, bool)
+        for place, frame in enumerate(frames):
+            value[place], valid[place] = self._warped(frame, rows, columns, self.transforms[frame])
+            if place and not valid[place].all():  # a good start for solvers that fill it in
+                np.copyto(value[place], value[0], where=valid[0] & ~valid[place])
+        return value, valid
 
     def _warped(
         self, frame: int, rows: slice, columns: slice, transform: Array

@@ -1,13 +1,14 @@
 """What the user hands to a graph, in a form that hides files and formats from the stages."""
 
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, Self
 
 import numpy as np
 import xarray as xr
 
 from ..operators.arrays import Array
 from .ports import Psfs
+from .recording import Recording
 
 
 class Source(Protocol):
@@ -29,6 +30,12 @@ class Source(Protocol):
         """A window (c, y, x) within bounds, not to be written to. Missing pixels are NaN."""
 
 
+class Layered(Source, Protocol):
+    """A source of which some channels can be read without the others."""
+
+    def channels(self, start: int, stop: int) -> "Layered": ...
+
+
 @dataclass(frozen=True)
 class ArraySource:
     """A frame held in memory as (c, y, x)."""
@@ -47,6 +54,35 @@ class ArraySource:
 
     def read(self, rows: slice, columns: slice) -> Array:
         return self.pixels[:, rows, columns]
+
+    def channels(self, start: int, stop: int) -> Self:
+        return replace(self, pixels=self.pixels[start:stop])
+
+
+@dataclass(frozen=True)
+class Volumes:
+    """Frames that are restored in 3-D. Their planes are folded into `c`: plane by plane."""
+
+    planes: int
+    stacks: tuple[Layered, ...]
+    mask: Layered | None = None
+    """One with a channel for each of the stacks', if the user's mask has planes."""
+
+    @property
+    def channels(self) -> int:
+        return self.stacks[0].shape[0] // self.planes
+
+    def middle_planes(self) -> tuple[Layered, ...]:
+        first = self.planes // 2 * self.channels
+        return tuple(stack.channels(first, first + self.channels) for stack in self.stacks)
+
+
+@dataclass(frozen=True)
+class TimePoint:
+    """The frames of one moment of a time-lapse, and their opacities."""
+
+    sources: tuple[Layered, ...]
+    alphas: tuple[Layered | None, ...]
 
 
 @dataclass(frozen=True)
@@ -85,3 +121,28 @@ class Inputs:
     """Each frame's opacity (1, y, x), if it has any."""
     saved: xr.Dataset | None = None
     """The calibration of the run that saved the given PSFs, if it had these very frames."""
+    volumes: Volumes | None = None
+    """If there are any, `sources` are their middle planes, and `psfs` have the dimension `dz`."""
+
+    times: tuple[TimePoint, ...] = ()
+    """Of a time-lapse whose points are restored one by one. The frames above are the middle one."""
+    measured: Recording | None = None
+    """What `load` found on the whole time-lapse that these frames are one point of."""
+
+    def at(self, time: int) -> Self:
+        point = self.times[time]
+        volumes = self.volumes and replace(self.volumes, stacks=point.sources)
+        sources = volumes.middle_planes() if volumes else point.sources
+        return replace(self, sources=sources, alphas=point.alphas, volumes=volumes, times=())
+
+    def slab(self, planes: slice) -> Self:
+        """Some planes of the volumes, as the channels of flat frames."""
+        assert self.volumes
+        whole = self.volumes
+        part = planes.start * whole.channels, planes.stop * whole.channels
+        return replace(
+            self,
+            sources=tuple(stack.channels(*part) for stack in whole.stacks),
+            mask=whole.mask.channels(*part) if whole.mask else self.mask,
+            volumes=None,
+        )

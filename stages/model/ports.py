@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..operators.arrays import Array
+from ..operators.kernels import normalised
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ Window = Annotated[xr.Dataset, FRAMES]
 - Coordinates `y` and `x` count the whole picture's pixels; `frame` counts the inputs.
 - Attributes: `picture_shape` (rows, columns); `colour`, true if the channels are red, green
   and blue; `black`, the working value of no light; `gamma`, the response curve that was undone.
+- A window of volumes has `z` before `y`. Only a pass that declares `volumes` gets one.
 """
 
 Patches = Annotated[xr.Dataset, PATCHES]
@@ -55,6 +57,7 @@ Psfs = Annotated[xr.DataArray, PSFS]
 `dy` and `dx` are offsets from the origin. The patches' centres `patch_y` and `patch_x` form a
 rectangular grid, row by row; one patch means uniform blur. One entry along `c` serves all
 channels. `frame` names the frames that are used for the result, which may be fewer than all.
+Those of volumes have `dz` before `dy`, of an odd length of its own.
 """
 
 Image = Annotated[xr.DataArray, IMAGE]
@@ -66,23 +69,32 @@ def label_psfs(
     centres: Array | None = None,
     frames: Array | None = None,
 ) -> Psfs:
-    """Label kernels (patch, frame, c, dy, dx) whose origin is at `n // 2` on each axis.
+    """Label kernels (patch, frame, c, [dz,] dy, dx) whose origin is at `n // 2` on each axis.
 
     `centres` is (patch, 2), as row and column. The kernels are padded to an odd square.
     """
     radius = max(kernels.shape[-2:]) // 2
-    margins = [(radius - n // 2, radius - (n - 1) // 2) for n in kernels.shape[-2:]]
+    radii = {"dz": kernels.shape[3] // 2} if kernels.ndim > len(PSFS.dims) else {}
+    radii |= {"dy": radius, "dx": radius}
+    sides = zip(radii.values(), kernels.shape[3:], strict=True)
+    margins = [(r - n // 2, r - (n - 1) // 2) for r, n in sides]
     square = np.pad(kernels.astype(np.float32), [(0, 0)] * 3 + margins)
     centres = np.zeros((len(kernels), 2)) if centres is None else np.asarray(centres, float)
-    offsets = np.arange(-radius, radius + 1)
     coords = {
         "patch_y": ("patch", centres[:, 0]),
         "patch_x": ("patch", centres[:, 1]),
         "frame": np.arange(kernels.shape[1]) if frames is None else frames,
-        "dy": offsets,
-        "dx": offsets,
-    }
-    return xr.DataArray(square, dims=PSFS.dims, coords=coords, name="psf")
+    } | {axis: np.arange(-r, r + 1) for axis, r in radii.items()}
+    return xr.DataArray(square, dims=(*PSFS.dims[:3], *radii), coords=coords, name="psf")
+
+
+def focal_planes(psfs: Psfs) -> Psfs:
+    """The brightest plane of 3-D PSFs, as PSFs of their own. Others stay as they are."""
+    if "dz" not in psfs.dims:
+        return psfs
+    peaks = psfs.values.max((0, 1, 2, 4, 5))
+    planes = psfs.isel(dz=int(peaks.argmax()), drop=True)
+    return planes.copy(data=normalised(planes.values))
 
 
 def centres_of(labelled: xr.Dataset | xr.DataArray) -> Array:
@@ -91,6 +103,6 @@ def centres_of(labelled: xr.Dataset | xr.DataArray) -> Array:
 
 
 def label_image(pixels: Array, window: Window) -> Image:
-    """Label restored pixels (c, y, x) with the place of the window that they came from."""
-    coords = {"y": window["y"].values, "x": window["x"].values}
-    return xr.DataArray(pixels.astype(np.float32, copy=False), dims=IMAGE.dims, coords=coords)
+    """Label restored pixels (c, [z,] y, x) with the place of the window that they came from."""
+    coords = {axis: window[axis].values for axis in "zyx"[4 - pixels.ndim :]}
+    return xr.DataArray(pixels.astype(np.float32, copy=False), dims=("c", *coords), coords=coords)

@@ -36,6 +36,11 @@ class Footprint:
     """Pixels that the pass adds to a window's side before it rounds up to a fast FFT size."""
     bytes_per_pixel: int
     """Peak memory for each pixel of the padded window, the window itself included."""
+    halo_planes: int = 0
+    """For volumes: as `halo`, along z."""
+    padding_planes: int = 0
+    halo_error: float | None = None
+    """If known: how far a tile's edge may be from an untiled run's, as a share of the range."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ class Stage:
     max_frames: int | None = None
     needs_psf: bool = False
     """The stage reads the PSFs that the user gave."""
+    volumes: bool | Callable[[Any], bool] = False
+    """Whether it takes part in restoring stacks in 3-D, or a function of its settings that says."""
 
     @cached_property
     def _hints(self) -> dict[str, Any]:
@@ -134,11 +141,13 @@ def stage(
     min_frames: int = 1,
     max_frames: int | None = None,
     needs_psf: bool = False,
+    volumes: bool | Callable[[Any], bool] = False,
 ) -> Callable[[Function], Function]:
     """Register a function under `name`. See `Stage` for the options."""
 
     def register(function: Function) -> Function:
-        new = Stage(name, function, role, per_patch, footprint, min_frames, max_frames, needs_psf)
+        options = per_patch, footprint, min_frames, max_frames, needs_psf, volumes
+        new = Stage(name, function, role, *options)
         old = _registered.get((role, name))
         if old and old.function.__module__ != function.__module__:
             modules = f"{old.function.__module__} and {function.__module__}"

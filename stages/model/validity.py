@@ -33,8 +33,8 @@ def states_of(inputs: Inputs, recording: Recording, frame: int, box: Box) -> tup
             slice(min(s.start, n), min(s.stop, n))
             for s, n in zip(wide, mask.shape[1:], strict=True)
         )
-        ignored = np.asarray(mask.read(*ends).any(0))
-        corner = states[:, : ignored.shape[0], : ignored.shape[1]]
+        ignored = mask.read(*ends) != 0
+        corner = states[:, : ignored.shape[1], : ignored.shape[2]]
         np.maximum(corner, ignored, out=corner)
     for c in np.flatnonzero(searched):
         with np.errstate(over="ignore"):

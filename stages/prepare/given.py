@@ -5,7 +5,7 @@ from ..errors import InputError
 from ..model import Frames, Inputs, Psfs, stage
 
 
-@stage("given-psf", needs_psf=True)
+@stage("given-psf", needs_psf=True, volumes=True)
 def given_psf(inputs: Inputs) -> Psfs:
     """Pass on the PSFs given with `--psf`, normalised but otherwise as they are."""
     if inputs.psfs is None:

@@ -11,6 +11,7 @@ from ..measures.exposure_range import find_saturation
 from ..measures.sampling import channel_groups, normalised_range, sample_blocks
 from ..model import Frames, Inputs, Source, stage
 from ..model.recording import NO_DATA, Recording
+from ..model.sheets import for_measuring
 from ..operators.boxes import spread_boxes
 from .sensor import ByChannel, Sensor, by_channel_of, is_photograph, measure_sensor
 
@@ -26,12 +27,18 @@ class Load(Sensor):
     )
 
 
-@stage("load")
+@stage("load", volumes=True)
 def load(inputs: Inputs, settings: Load) -> Frames:
     """Open the frames lazily, and describe their recording: valid pixels, noise and range.
 
     All values are in the first frame's units, and a list gives one for each channel.
     """
+    count = len(inputs.sources)
+    recording = inputs.measured or _measured(for_measuring(inputs), settings).recording
+    return Frames(inputs, recording, np.tile(np.eye(3), (count, 1, 1)), np.arange(count))
+
+
+def _measured(inputs: Inputs, settings: Load) -> Frames:
     sources, count, channels = inputs.sources, len(inputs.sources), inputs.sources[0].shape[0]
     units = np.array([_unit(source, inputs) for source in sources])
     recording = Recording.linear(units, np.array([_top(s, inputs) for s in sources]), channels)

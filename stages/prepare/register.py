@@ -10,6 +10,7 @@ from .. import journal
 from ..measures.sampling import overview
 from ..model import Array, Frames, Parameters, Psfs, stage
 from ..model.fields import kernels_at
+from ..model.ports import focal_planes
 from ..operators.boxes import Box, box_around, centre_of, spread_boxes
 from ..operators.fourier import transfer
 from ..operators.warp import corners, project, translation, warp
@@ -32,12 +33,13 @@ class Register(Parameters):
     match_gain: bool = Field(True, description="Match each frame's exposure to the first's.")
 
 
-@stage("register")
+@stage("register", volumes=True)
 def register(frames: Frames, settings: Register, psf: Psfs | None = None) -> Frames:
     """Align the frames by block-wise phase correlation and a robust fit, and match their gains.
 
     A frame that shows something else, or repeats another, is left out by name. If the PSFs are
-    known, each frame is placed where its PSF's origin says, to a fraction of a pixel.
+    known, each frame is placed where its PSF's origin says, to a fraction of a pixel. Volumes are
+    aligned across the axis only, by their middle planes.
     """
     if len(frames.usable) == 1:
         return frames
@@ -60,7 +62,7 @@ def register(frames: Frames, settings: Register, psf: Psfs | None = None) -> Fra
             rough = enlarge @ _align_overviews(seen[0], view, settings) @ np.linalg.inv(enlarge)
             transform[frame] = _refine(frames, frame, rough, settings)
             if psf is not None:
-                transform[frame] = _placed(frames, frame, transform[frame], psf)
+                transform[frame] = _placed(frames, frame, transform[frame], focal_planes(psf))
         exposure = match_exposure(frames, frame, transform[frame])
         if exposure.likeness < _LEAST_LIKENESS:
             blank = "" if np.ptp(seen[0][0]) else ", which is blank (put another frame first)"

@@ -6,6 +6,7 @@ from ..model import Array
 from ..operators.compiled import compiled
 
 _KNEE = np.float32(0.7)  # in deviations of the noise: below it, the penalty is quadratic
+_DARK = 0.1  # of the background's variance: the prior still tells faint light from none
 
 
 class RootHessian:
@@ -17,7 +18,7 @@ class RootHessian:
 
     def __init__(self, weight: float, dark: float, gain: float) -> None:
         """The noise's variance is `dark + gain · light`."""
-        self._constants = np.float32(weight), np.float32(dark), np.float32(gain)
+        self._constants = np.float32(weight), np.float32(_DARK * dark), np.float32(gain)
 
     def add_to(self, point: Array, slope: Array, curvature: Array) -> None:
         shape = -1, *point.shape[-2:]

@@ -13,7 +13,6 @@ from PIL import Image
 from unsmear.graphs.definition import builtin_graphs
 from unsmear.graphs.graph import default_graph
 from unsmear.pipeline import InputError, open_store, plan, restore
-from unsmear.pipeline.inputs import job
 
 ROOT = Path(__file__).parents[2]
 IMPORTED = """
@@ -120,7 +119,7 @@ def test_a_mistake_gets_one_message_and_changes_nothing(desk, command, words, me
 
 
 def test_a_fault_of_our_own_gives_no_traceback_unless_asked(desk, command, monkeypatch):
-    monkeypatch.setattr(job, "open_frames", None)
+    monkeypatch.setattr("unsmear.pipeline.inputs.setup.open_frames", None)
     ending = command("restore", "scan.tif", "-o", "out.tif")
     assert (ending.status, "UNSMEAR_TRACEBACK=1" in ending.err) == (1, True)
     monkeypatch.setenv("UNSMEAR_TRACEBACK", "1")

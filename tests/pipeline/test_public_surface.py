@@ -28,12 +28,13 @@ WRITTEN = 1_700_000_000
 """The time of the inputs in format-1.zip, which is part of their fingerprints."""
 
 JOB = "--psf --psf-size --mask --axes --graph --set --tile --workers --memory --scheduler"
-JOB += " --dtype"
+JOB += " --dtype --optics --each --share-psf"
 OUTPUT = "-o --out --report --overwrite --json -q --quiet"
 FLAGS = {
     "restore": f"frames {JOB} {OUTPUT} --save-psf",
     "plan": f"frames {JOB} {OUTPUT} --save-psf --mermaid",
     "batch": f"jobs {JOB} {OUTPUT} --format",
+    "psf": "beads -o --out --optics --like --axes --overwrite --json -q --quiet",
     "demo": "-o --out",
     "stages": "name --markdown",
     "graphs show": "name --resolved",
@@ -43,24 +44,26 @@ SHARED = (
     "psf=None, psf_size=None, mask=None, axes=None, graph=None, overrides=None, tile=None, "
     "workers=None, memory=None, client=None"
 )
-LAST = "overwrite=False, dtype=None"
+LAST = "overwrite=False, dtype=None, optics=None, each=None, share_psf=False"
 SIGNATURES = {
     "restore": f"(frames, out=None, *, {SHARED}, save_psf=None, report=None, {LAST})",
     "plan": f"(frames, out=None, *, {SHARED}, save_psf=None, report=None, {LAST})",
     "batch": f"(jobs, out, *, format='tif', {SHARED}, report=False, {LAST})",
+    "psf": "(beads=None, out=None, *, optics=None, like=None, axes=None, overwrite=False)",
     "open_store": "(path)",
 }
 FOR_STAGES = {
     "stage": "(name, *, role='stage', per_patch=False, footprint=None, min_frames=1, "
-    "max_frames=None, needs_psf=False)",
+    "max_frames=None, needs_psf=False, volumes=False)",
     "label_psfs": "(kernels, centres=None, frames=None)",
     "centres_of": "(labelled)",
     "label_image": "(pixels, window)",
-    "Footprint": "(halo, padding, bytes_per_pixel)",
+    "Footprint": "(halo, padding, bytes_per_pixel, halo_planes=0, padding_planes=0, "
+    "halo_error=None)",
     "halo_for": "(psf)",
     "across_field": "(window, psf, solve)",
     "LocalEnergy": "(function, reads, shape=1)",
-    "Frames.window": "(self, rows, columns, frames=None)",
+    "Frames.window": "(self, rows, columns, frames=None, planes=None)",
     "DataTerm.start": "(self)",
     "DataTerm.solve": "(self, stiffness, force)",
     "journal.choose": "(name, value)",

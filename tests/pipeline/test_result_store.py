@@ -114,12 +114,12 @@ def test_overwrite_spares_inputs_and_other_folders(desk, command):
 def test_a_store_of_a_newer_format_is_refused_by_name(desk, command):
     restore("scan.tif", "out.zarr", graph="toy.toml")
     root = json.loads(Path("out.zarr/zarr.json").read_text())
-    root["attributes"]["unsmear"] |= {"format": 2, "version": "7.0"}
+    root["attributes"]["unsmear"] |= {"format": 3, "version": "7.0"}
     Path("out.zarr/zarr.json").write_text(json.dumps(root))
-    with pytest.raises(InputError, match=r"out.zarr: is a store of format 2, .* unsmear 7.0"):
+    with pytest.raises(InputError, match=r"out.zarr: is a store of format 3, .* unsmear 7.0"):
         open_store("out.zarr")
-    assert "format 2" in command(*RESTORE, "out.zarr", "--overwrite").err
-    assert "format 2" in command("plan", "out.zarr").err
+    assert "format 3" in command(*RESTORE, "out.zarr", "--overwrite").err
+    assert "format 3" in command("plan", "out.zarr").err
 
 
 @pytest.mark.parametrize("out", ["out.zarr", "out.tif"])

@@ -71,6 +71,12 @@ class Metadata(BaseModel):
     def but(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
 
+    @property
+    def plane_ratio(self) -> float | None:
+        """The planes' spacing over the pixels' size."""
+        size = self.pixel_size
+        return self.plane_spacing / max(size) if self.plane_spacing and size else None
+
     def labels(self, channels: int) -> list[str]:
         """A name for each of a result's channels, alpha included, or none at all."""
         names = list(self.channel_names or (("red", "green", "blue") if self.colour else ()))

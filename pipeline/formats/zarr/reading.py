@@ -61,9 +61,10 @@ def _open_plain(array: Any, name: str) -> Raster:
 
 def _open_own(group: Any, location: Location) -> Raster:
     metadata = Metadata.from_json(finished_state(location.path)["metadata"])
-    axes = "syx" if metadata.colour or metadata.alpha else "cyx"
-    raster = _windowed(group["image"], location.name, axes, metadata)
-    return _unfolded(raster) if metadata.planes > 1 else raster
+    axes = "".join(group["image"].metadata.dimension_names)
+    axes = axes.replace("c", "s") if metadata.colour or metadata.alpha else axes
+    raster = _windowed(group["image"], location.name, axes, metadata.but(times=1))
+    return _unfolded(raster) if metadata.planes > 1 and "z" not in axes else raster
 
 
 def _unfolded(raster: Raster) -> Raster:

@@ -7,7 +7,8 @@ from typing import Any
 from ....stages.errors import InputError
 from ...version import __version__
 
-FORMAT = 1
+FORMAT = 2
+"""The newest. A store that needs nothing of it is written as format 1."""
 
 
 def read_state(path: Path) -> dict[str, Any] | None:

@@ -5,6 +5,7 @@ import numpy as np
 from ....stages.errors import InputError
 from ....stages.journal import notice, warn
 from ....stages.model import Array
+from ....stages.operators.voxels import binning
 from ...formats.base.limits import MAX_PSF_SIDE
 from ...formats.base.metadata import Metadata
 
@@ -95,19 +96,10 @@ def resampled(kernels: Array, name: str, stated: Metadata, picture: Metadata) ->
             f"{sizes}. Measure the PSF at the picture's pixel size, or correct the file."
         )
     warn(f"{sizes}; the PSF was resampled to the picture's.")
-    down, across = (_binning(n, step) for n, step in zip(kernels.shape[-2:], steps, strict=True))
+    down, across = (binning(n, step) for n, step in zip(kernels.shape[-2:], steps, strict=True))
     binned = down @ kernels @ across.T
     return np.asarray(binned / binned.sum(axis=(-2, -1), keepdims=True))
 
 
 def _in_words(size: tuple[float, float]) -> str:
     return f"{size[1]:.4g}" if np.isclose(*size, atol=0) else f"{size[1]:.4g} × {size[0]:.4g}"
-
-
-def _binning(count: int, step: float) -> Array:
-    """How much of each old pixel (column) lies in each new one (row); the origins coincide."""
-    radius = int(np.ceil((count // 2 + 0.5) / step - 0.5 - 1e-6))
-    new = step * np.arange(-radius, radius + 1)[:, None]
-    old = np.arange(count) - count // 2
-    overlap = np.minimum(new + step / 2, old + 0.5) - np.maximum(new - step / 2, old - 0.5)
-    return np.asarray(overlap.clip(0))

@@ -11,7 +11,7 @@ import xarray as xr
 from ....stages.errors import InputError
 from ....stages.journal import notice
 from ....stages.model import Array, Frames, Inputs, Psfs, centres_of, label_psfs
-from ....stages.model.ports import PSFS
+from ....stages.model.ports import PSFS, focal_planes
 from ....stages.model.recording import Recording
 from ....stages.operators.kernels import points
 from ...formats.base.limits import MAX_PSF_SAMPLES, MAX_PSF_SIDE
@@ -39,6 +39,11 @@ def read_psfs(items: Sequence[Item], stack: Stack) -> Psfs:
     )
     if frames == 1 and kernels.shape[1:3] == (channels // planes, 1) and channels > planes:
         kernels = np.tile(kernels.swapaxes(1, 2), (1, 1, planes, 1, 1))  # One for each channel.
+    return label_psfs(for_every_frame(kernels, frames), centres_of(given[0]))
+
+
+def for_every_frame(kernels: Array, frames: int) -> Array:
+    """Kernels (patch, frame, ...), repeated if they are one for all frames."""
     if kernels.shape[1] not in (1, frames):
         raise InputError(
             f"There are {kernels.shape[1]} PSFs for {frames} frame{'s' * (frames > 1)}. Give one "
@@ -49,7 +54,7 @@ def read_psfs(items: Sequence[Item], stack: Stack) -> Psfs:
             f"One PSF is given, so all {frames} frames are taken to have the same blur. "
             "If theirs differ, give --psf once for each frame."
         )
-    return label_psfs(np.repeat(kernels, frames // kernels.shape[1], axis=1), centres_of(given[0]))
+    return np.repeat(kernels, frames // kernels.shape[1], axis=1)
 
 
 def saved_calibration(items: Sequence[Item], stack: Stack) -> xr.Dataset | None:
@@ -87,7 +92,7 @@ def _widened(psfs: Psfs, radius: int, channels: int) -> Array:
 
 
 def _read(entry: Any, array_name: str, stack: Stack) -> Psfs:
-    if isinstance(entry, xr.DataArray) and set(entry.dims) == set(PSFS.dims):
+    if isinstance(entry, xr.DataArray) and {"patch", "frame", "dy", "dx"} < set(entry.dims):
         return _from_result(entry, array_name, stack.shape[1:], stack)
     picture = open_picture(entry, array_name)
     if isinstance(entry, Location) and read_state(entry.path):
@@ -109,15 +114,22 @@ def _read(entry: Any, array_name: str, stack: Stack) -> Psfs:
 
 def _from_store(place: Location, size: tuple[int, int], stack: Stack) -> Psfs:
     count = len(finished_state(place.path)["record"]["frames"])
+    return _from_result(stored_psfs(place), place.name, size, stack, count)
+
+
+def stored_psfs(place: Location) -> Psfs:
+    finished_state(place.path)
     with blaming(place.name), xr.open_zarr(place.path, chunks=None, consolidated=False) as store:
-        return _from_result(store["psf"].load(), place.name, size, stack, count)
+        return xr.DataArray(store["psf"].load())
 
 
 def _from_result(
     psfs: Psfs, name: str, size: tuple[int, int], stack: Stack, frame_count: int | None = None
 ) -> Psfs:
     """The `psf` of an earlier result of this `size`. Its alpha, if any, has a point for a PSF."""
-    psfs = psfs.transpose(*PSFS.dims)
+    (channel,) = set(psfs.dims) - {"patch", "frame", "dz", "dy", "dx"}
+    psfs = psfs.rename({channel: "c"}).transpose(*PSFS.dims[:3], ..., *PSFS.dims[3:])
+    psfs = focal_planes(psfs)
     centres, frames = centres_of(psfs), psfs["frame"].values.tolist()
     layout = PsfLayout(
         picture_shape=size,
@@ -139,7 +151,7 @@ def _normalised(kernels: Array, name: str) -> Array:
     return np.asarray(kernels / sums)
 
 
-def _pixels(picture: Picture, side_limit: float = MAX_PSF_SIDE) -> Array:
+def pixels_of(picture: Picture, side_limit: float = MAX_PSF_SIDE) -> Array:
     """All of a PSF file, as (frame, c, dy, dx)."""
     _, rows, columns = picture.shape
     samples = math.prod(picture.raster.shape)
@@ -156,8 +168,8 @@ def _pixels(picture: Picture, side_limit: float = MAX_PSF_SIDE) -> Array:
     return pixels if alpha is None else pixels * alpha.read(*whole).astype(np.float64)
 
 
-def _measured(picture: Picture, stack: Stack) -> Array:
-    """The kernels (1, frame, c, dy, dx) of an ordinary picture or stack."""
+def with_named_pages(picture: Picture, stack: Stack) -> Picture:
+    """Unnamed pages are frames or channels if they are as many, and else a stack's planes."""
     if len(unnamed(picture.raster)) > (picture.frame_count == 1):
         raise ambiguity(picture.raster, f"The PSF {picture.name}")
     if picture.raster.doubtful_colour:
@@ -165,8 +177,16 @@ def _measured(picture: Picture, stack: Stack) -> Array:
     if unnamed(picture.raster):
         count, channels = length(picture.raster, "p?"), stack.shape[0] // stack.metadata.planes
         per_channel = count == channels != len(stack.sources) and picture.shape[0] == 1
-        picture = picture.naming_the_rest("c" if per_channel else "t")
-    kernels, planes = _pixels(picture), picture.raster.metadata.planes
+        flat = stack.metadata.planes == 1 or "z" in picture.raster.axes
+        per_frame = flat or count == len(stack.sources)
+        picture = picture.naming_the_rest("c" if per_channel else "t" if per_frame else "z")
+    return picture
+
+
+def _measured(picture: Picture, stack: Stack) -> Array:
+    """The kernels (1, frame, c, dy, dx) of an ordinary picture or stack."""
+    picture = with_named_pages(picture, stack)
+    kernels, planes = pixels_of(picture), picture.raster.metadata.planes
     if picture.raster.metadata.colour and stack.shape[0] == 1:
         kernels = kernels.mean(axis=1, keepdims=True)
     if planes > 1:
@@ -183,7 +203,7 @@ def _saved(picture: Picture, layout: PsfLayout) -> Array:
     """The kernels (patch, frame, c, dy, dx) of a file that states its layout."""
     if unnamed(picture.raster):
         picture = picture.naming_the_rest("t")
-    pixels, count = _pixels(picture, side_limit=math.inf), math.prod(layout.shape)
+    pixels, count = pixels_of(picture, side_limit=math.inf), math.prod(layout.shape)
     if pixels.shape[:2] == (1, 1) and count > 1:  # A sheet, with a row for each patch.
         side = pixels.shape[2] // layout.shape[0]
         if pixels.size == count * side * side:

@@ -20,9 +20,9 @@ from ....stages.errors import InputError
 from ....stages.released import error_into_recording, from_stored, to_stored
 from ...formats.base.metadata import Metadata
 from ...formats.zarr.state import FORMAT, finished_state, read_state
-from ...inputs.job import Setup
+from ...inputs.setup import Setup
 from ...version import __version__
-from ..dataset import psf_by_channel, with_coordinates
+from ..dataset import as_dataset, psf_by_channel, result_psf, with_coordinates
 from ..destination import remove
 from .levels import FINDINGS, UNFINISHED, Level
 from .ome import describe
@@ -58,7 +58,7 @@ class Store:
                 "Repeat that run's command to finish it, or start again with --overwrite."
             )
 
-    def resume(self, setup: Setup) -> tuple[Estimates, tuple[int, int]] | None:
+    def resume(self, setup: Setup) -> tuple[Estimates, tuple[int, ...]] | None:
         """The estimates and the tile of an unfinished run of the same job, if there is one."""
         state = read_state(self.path)
         if state is None or state["complete"] or _change(state, setup):
@@ -69,20 +69,24 @@ class Store:
             for name, ledger in state["ledgers"].items()
         }
         frames, kernels = error_into_recording(from_stored(setup.inputs, calibration), psf["psf"])
-        return Estimates(frames, kernels, ledgers), (state["tile"][0], state["tile"][1])
+        return Estimates(frames, kernels, ledgers), tuple(state["tile"])
 
     def begin(self, setup: Setup, estimates: Estimates, tiling: Tiling) -> None:
         """Put a store with the estimates and no tiles in place of whatever was there."""
         new, old = self.spare / "new", self.spare / "old"
         remove(new)
         remove(old)
-        psf = psf_by_channel(estimates.psf, setup.shape[0], setup.stack.metadata.alpha)
+        is_flat = tiling.axes == "yx"
+        if is_flat:
+            psf = psf_by_channel(estimates.psf, setup.shape[0], setup.stack.metadata.alpha)
+        else:  # there may be one for all channels, or one for each plane and time point too
+            psf = result_psf(estimates, setup).rename(c="kernel")
         options: dict[str, Any] = {"mode": "a", "consolidated": False, "zarr_format": 3}
         psf.to_dataset(name="psf").to_zarr(new, **options)
         to_stored(estimates.frames).to_zarr(new, group="estimates/calibration", **options)
         estimates.psf.to_dataset(name="psf").to_zarr(new, group="estimates/psf", **options)
         state = {
-            "format": FORMAT,
+            "format": 1 if is_flat else FORMAT,
             "complete": False,
             "recipe": setup.recipe,
             "tile": tiling.tile,
@@ -101,9 +105,9 @@ class Store:
         """Become the one run that may write tiles, and give the levels to write them to."""
         run = uuid4().hex
         (self.path / UNFINISHED).write_text(run)
-        grid = Tiling(tiling.shape, tiling.tile)
-        finest = Level(self.path.absolute(), run, setup.shape[0], setup.stack.dtype.name, grid)
-        levels = finest.with_coarser()
+        grid = Tiling(tiling.shape, tiling.tile, axes=tiling.axes)
+        finest = Level(self.path.absolute(), run, setup.sizes["c"], setup.stack.dtype.name, grid)
+        levels = finest.with_coarser(setup.stack.metadata.plane_ratio if "z" in grid.axes else None)
         state, makers = read_state(self.path) or {}, _makers(setup, tiling)
         if any(state.get(key) != value for key, value in makers.items()):
             journal.notice("The tiles of another version of unsmear are restored again.")
@@ -144,18 +148,24 @@ def open_finished(path: Path) -> xr.Dataset:
     """Open a finished store lazily, in the form that `restore` returns."""
     state = finished_state(path)
     dataset = xr.open_zarr(path, consolidated=False)
-    return with_coordinates(dataset, Metadata.from_json(state["metadata"]), state["record"])
+    metadata = Metadata.from_json(state["metadata"])
+    if "kernel" not in dataset.dims:
+        return with_coordinates(dataset, metadata, state["record"])
+    image = dataset["image"].transpose(..., "c", "y", "x")
+    pixels, psf = image.data.reshape(-1, *image.shape[-2:]), dataset["psf"].rename(kernel="c")
+    return as_dataset(pixels, psf.load(), metadata, state["record"])
 
 
 def _makers(setup: Setup, tiling: Tiling) -> dict[str, Any]:
     """What shapes a tile beside the recipe, and may differ in another version."""
     final_pass = json.loads(json.dumps(setup.graph.result.as_table()))
-    return {"version": __version__, "final_pass": final_pass, "halo": tiling.halo}
+    makers = {"version": __version__, "final_pass": final_pass, "halo": tiling.halo}
+    return makers | ({"halo_planes": tiling.halo_planes} if tiling.halo_planes else {})
 
 
 def _change(state: dict[str, Any], setup: Setup) -> str | None:
     side = setup.job.tile
-    if side and state["tile"] != [min(side, length) for length in setup.shape[1:]]:
+    if side and state["tile"][-2:] != [min(side, length) for length in setup.shape[1:]]:
         return "another --tile"
     return setup.change_from(state["recipe"])
 

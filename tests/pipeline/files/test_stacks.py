@@ -62,7 +62,7 @@ def test_time_gives_frames_and_planes_fold_into_channels(tmp_path, save, said):
     assert (metadata.planes, metadata.plane_spacing, stack.colour) == (3, 2, False)
     assert (metadata.pixel_size, metadata.unit) == ((0.5, 0.25), "micrometer")
     assert metadata.channel_names == ("DAPI", "GFP")
-    assert "in 2-D" in said.notices[0]
+    assert "--each t" in said.warnings[0]
 
 
 def test_three_fluorescence_channels_are_neither_frames_nor_colour(tmp_path):

@@ -1,0 +1,129 @@
+"""The first phase for a time-lapse whose blur changes: one task for each time point."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+from dask.local import get_sync
+from dask.task_spec import DataNode, Task
+from dask.typing import Key
+
+from ..stages.model import Inputs
+from ..stages.model.recording import Recording
+from .estimation import Estimates, estimate
+from .graph import Graph, Node
+from .packing import Shelf, pack, unpack
+from .tasks import Account, Executor, Ledger, Progress, accounted
+
+_LABEL = "time points"
+_MOST_MESSAGES, _MOST_NUMBERS = 20, 5
+
+
+def estimate_each(
+    graph: Graph, inputs: Inputs, executor: Executor, progress: Progress, shelf: Shelf
+) -> Estimates:
+    """The sensor is measured once, on all of them, so that intensities stay comparable."""
+    count, token, handle = len(inputs.times), uuid4().hex, executor.share(inputs)
+    load = next((node for node in graph.nodes if node.stage.name == "load"), None)
+    measured: list[Any] = []
+    sensor = Task(f"sensor-{token}", _measure, DataNode(None, load), handle)
+    executor.run([sensor], {sensor.key: measured.extend})
+    recording, account = measured
+    found: dict[int, Estimates] = {}
+
+    def receive(time: int, packed: bytes, new: bool = True) -> None:
+        if new:
+            shelf.put(str(time), packed)
+        found[time] = unpack(packed, inputs.at(time))
+        if time != count // 2:
+            for ledger in found[time].ledgers.values():
+                ledger.choices, ledger.traces = {}, {}
+        progress.advance(_LABEL)
+
+    progress.expect(_LABEL, count)
+    for time in range(count):
+        if packed := shelf.get(str(time)):
+            receive(time, packed, new=False)
+    shared = executor.share((graph, replace(inputs, measured=recording)))
+    missing = {(f"time-{token}", t): t for t in range(count) if t not in found}
+    tasks = [Task(key, _estimate_one, shared, time) for key, time in missing.items()]
+    executor.run(tasks, {key: partial(receive, time) for key, time in missing.items()})
+    each = [found[time] for time in range(count)]
+    ledgers = {name: _merged([one.ledgers[name] for one in each]) for name in each[0].ledgers}
+    if load and account:
+        ledgers[load.name] = Ledger()
+        ledgers[load.name].add(account)
+        ledgers[load.name].keep_findings([account.journal])
+    channels = inputs.sources[0].shape[0]
+    widest = max(
+        each, key=lambda one: graph.footprint(one.psf, channels, one.frames.recording).halo
+    )
+    return replace(widest, ledgers=ledgers, each=tuple((one.frames, one.psf) for one in each))
+
+
+def _measure(load: Node | None, inputs: Inputs) -> tuple[Recording | None, Account | None]:
+    if load is None:
+        return None, None
+    with accounted(load) as account:
+        recording = load.stage.run({}, load.settings, inputs).recording
+    return recording, account
+
+
+def _estimate_one(shared: tuple[Graph, Inputs], time: int) -> bytes:
+    graph, inputs = shared
+    return pack(estimate(graph, inputs.at(time), _WithinTask(), _WithinTask()))
+
+
+class _WithinTask:
+    """Dask's synchronous scheduler, with no progress to show."""
+
+    def share(self, value: Any) -> DataNode:
+        return DataNode(None, value)
+
+    def run(
+        self,
+        tasks: Sequence[Task],
+        receive: Mapping[Key, Callable[[Any], None]],
+        keep: Sequence[Key] = (),
+    ) -> list[Any]:
+        wanted: Any = [list(keep), list(receive)]
+        kept, results = get_sync({task.key: task for task in tasks}, wanted)
+        for receiver, result in zip(receive.values(), results, strict=True):
+            receiver(result)
+        return list(map(self.share, kept))
+
+    def expect(self, label: str, tasks: int) -> None:
+        pass
+
+    def advance(self, label: str) -> None:
+        pass
+
+
+def _merged(ledgers: list[Ledger]) -> Ledger:
+    """With the choices and traces of the middle time point."""
+    return replace(
+        ledgers[len(ledgers) // 2],
+        tasks=sum(ledger.tasks for ledger in ledgers),
+        seconds=round(sum(ledger.seconds for ledger in ledgers), 4),
+        notices=_by_time([ledger.notices for ledger in ledgers]),
+        warnings=_by_time([ledger.warnings for ledger in ledgers]),
+    )
+
+
+def _by_time(messages: list[list[str]]) -> list[str]:
+    times = defaultdict(list)
+    for time, own in enumerate(messages, start=1):
+        for message in own:
+            times[message].append(time)
+    told = [f"{_named(when)}: {message}" for message, when in times.items()]
+    if rest := sorted({time for when in list(times.values())[_MOST_MESSAGES:] for time in when}):
+        told[_MOST_MESSAGES:] = [f"{_named(rest)}: there are more messages like these."]
+    return told
+
+
+def _named(times: list[int]) -> str:
+    more = f" and {len(times) - _MOST_NUMBERS:,} more" * (len(times) > _MOST_NUMBERS)
+    return f"time point{'s' * (len(times) > 1)} {', '.join(map(str, times[:_MOST_NUMBERS]))}{more}"

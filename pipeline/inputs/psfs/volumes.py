@@ -1,0 +1,130 @@
+"""PSFs with planes, for stacks that are restored in 3-D."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ....stages.errors import InputError
+from ....stages.journal import notice, recording, warn
+from ....stages.model import Array, Psfs, label_psfs
+from ....stages.operators.arrays import unfolded
+from ....stages.operators.voxels import along_axes, half_widths, regridding
+from ....stages.volumes.pedestal import above_noise, pedestal_of
+from ...formats.base.limits import MAX_PSF_SAMPLES
+from ...formats.base.metadata import Metadata
+from ...formats.base.raster import Location
+from ...formats.base.units import converted
+from ...formats.zarr.state import read_state
+from ..items import Item, expand
+from ..pictures import Picture, open_picture, open_sequence
+from ..stack import Stack
+from .reading import for_every_frame, pixels_of, stored_psfs, with_named_pages
+
+_SAME_SIZE, _MOST_RATIO = 0.02, 20
+_NEGLIGIBLE = 0.005
+
+
+def read_volume_psfs(items: Sequence[Item], stack: Stack) -> Psfs | None:
+    """As `read_psfs`, if they all have planes."""
+    entries, channels = expand(items), stack.shape[0] // stack.metadata.planes
+    if len(entries) not in (1, channels, len(stack.sources)) and (
+        folder := open_sequence(entries, "zyx")
+    ):
+        entries = [folder]
+    with recording():  # If they have none, they are opened again.
+        given = [_opened(entry, f"array {k}", stack) for k, entry in enumerate(entries, start=1)]
+    if any(one is None for one in given):
+        return None
+    kernels = [_kernels(one, stack) for one in given if one is not None]
+    if odd := {part.shape[1] for part in kernels} - {1, channels}:
+        raise InputError(
+            f"The PSF has {odd.pop()} channels, but the stack has {channels}. "
+            "Give one PSF for all channels, or one for each."
+        )
+    most = max(part.shape[1] for part in kernels)
+    joined = np.concatenate([np.repeat(k, most // k.shape[1], 1) for k in alike(kernels)])
+    if len(stack.sources) == 1 and joined.shape[:2] == (channels, 1):
+        joined = joined.swapaxes(0, 1)
+    return label_psfs(for_every_frame(joined[None], len(stack.sources)))
+
+
+def alike(kernels: Sequence[Array]) -> list[Array]:
+    """Kernels (..., dz, dy, dx), padded about their origins to one odd shape."""
+    radii = np.max([kernel.shape[-3:] for kernel in kernels], 0) // 2
+
+    def padded(kernel: Array) -> Array:
+        sides = zip(radii, kernel.shape[-3:], strict=True)
+        margins = [(r - n // 2, r - (n - 1) // 2) for r, n in sides]
+        return np.pad(kernel, [(0, 0)] * (kernel.ndim - 3) + margins)
+
+    return list(map(padded, kernels))
+
+
+def _opened(entry: Any, array_name: str, stack: Stack) -> Picture | Psfs | None:
+    if isinstance(entry, Location) and read_state(entry.path):
+        entry = stored_psfs(entry)
+    if isinstance(entry, xr.DataArray) and "dy" in entry.dims:
+        return entry if "dz" in entry.dims else None
+    picture = entry if isinstance(entry, Picture) else open_picture(entry, array_name)
+    if picture.raster.metadata.psf_layout:
+        return None
+    picture = with_named_pages(picture, stack)
+    return picture if picture.raster.metadata.planes > 1 else None
+
+
+def _kernels(given: Picture | Psfs, stack: Stack) -> Array:
+    """(frame, c, dz, dy, dx)"""
+    if not isinstance(given, Picture):
+        return np.asarray(given.transpose("patch", "frame", ..., "dz", "dy", "dx").values[0])
+    name, stated = given.name, given.raster.metadata
+    kernels = unfolded(pixels_of(given).astype(np.float32), given.shape[0] // stated.planes)
+    if not np.isfinite(kernels).all():
+        raise InputError(f"The PSF {name} has NaN or infinite values.")
+    bare = np.array([[_cleaned(kernel, name) for kernel in frame] for frame in kernels])
+    fitted = _resampled(bare, name, stated, stack.metadata)
+    return np.asarray(fitted / fitted.sum((-3, -2, -1), keepdims=True, dtype=float), np.float32)
+
+
+def _cleaned(kernel: Array, name: str) -> Array:
+    if kernel.max() <= 0:
+        raise InputError(f"The PSF {name} is empty: it has no value above zero.")
+    kernel = kernel / kernel.max()
+    pedestal = pedestal_of(kernel)
+    bare = above_noise(kernel - pedestal[0], pedestal[1]) if pedestal else kernel.clip(0)
+    if (removed := 1 - bare.sum() / kernel.clip(0).sum()) > _NEGLIGIBLE:
+        notice(
+            f"The PSF {name} lies on a background or on noise, which made up {removed:.0%} "
+            "of it and was removed."
+        )
+    offsets = np.subtract(np.unravel_index(bare.argmax(), bare.shape), np.array(bare.shape) // 2)
+    if np.abs(offsets).max() > 2 and (np.abs(offsets) > np.maximum(half_widths(bare), 2)).any():
+        warn(
+            f"The PSF {name} is brightest {', '.join(map(str, offsets))} voxels (z, y, x) from its "
+            "middle, so the result is shifted. `unsmear psf` centres a recording of beads."
+        )
+    return bare
+
+
+def _resampled(kernels: Array, name: str, stated: Metadata, stack: Metadata) -> Array:
+    own, wanted = _voxel(stated), _voxel(stack)
+    steps = np.nan_to_num(wanted / own, nan=1)
+    steps[np.abs(steps - 1) <= _SAME_SIZE] = 1
+    if (steps == 1).all():
+        return kernels
+    first, second = (" × ".join(f"{n:.4g}".replace("nan", "?") for n in v) for v in (own, wanted))
+    sizes = f"The PSF {name} has voxels of {first} nm (z, y, x), and the stack of {second}"
+    if (
+        max(steps.max(), 1 / steps.min()) > _MOST_RATIO
+        or kernels.size / steps.prod() > MAX_PSF_SAMPLES
+    ):
+        raise InputError(f"{sizes}. One of the files must be wrong; correct its voxel size.")
+    notice(f"{sizes}; the PSF was resampled to the stack's.")
+    return along_axes(kernels, list(map(regridding, kernels.shape[-3:], steps))).clip(0)
+
+
+def _voxel(metadata: Metadata) -> Array:
+    """In nanometres; NaN where it is not known."""
+    sizes = metadata.plane_spacing, *(metadata.pixel_size or (None, None))
+    return np.array([converted(size, metadata.unit, "nanometer") for size in sizes], float)

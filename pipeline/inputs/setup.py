@@ -1,0 +1,207 @@
+"""A job with its files opened, its graph checked, and its PSFs read or modelled."""
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...graphs.graph import Graph, default_graph, load_graph
+from ...graphs.tiling import MIN_TILE
+from ...stages import journal
+from ...stages.errors import InputError
+from ...stages.model import Inputs, Psfs, label_psfs
+from ...stages.model.inputs import Volumes
+from ...stages.model.ports import focal_planes
+from ..formats.base.limits import MAX_PSF_SIDE
+from .fingerprints import fingerprint
+from .items import paths_of
+from .job import Job
+from .masks import open_mask, open_plane_masks
+from .optics import UnknownOpticsError, optics_of, with_typed_voxel
+from .psfs.reading import read_psfs, saved_calibration
+from .psfs.volumes import alike, read_volume_psfs
+from .stack import Stack, open_frames
+
+_CHANGES = {
+    "frames": "other frames",
+    "psf": "another PSF",
+    "mask": "another mask",
+    "axes": "other --axes",
+    "psf_size": "another --psf-size",
+    "dtype": "another --dtype",
+    "optics": "other --optics",
+    "each": "another --each",
+    "share_psf": "another --share-psf",
+    "graph": "another graph or other parameters",
+}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A job that is ready to run. No frame's pixels have been read."""
+
+    job: Job
+    graph: Graph
+    stack: Stack
+    inputs: Inputs
+    folded: bool = False
+    """The planes of a stack stay among the channels, as in a store of format 1."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The result's channels, with alpha, planes and time points, and its rows and columns."""
+        channels, rows, columns = self.stack.shape
+        return (
+            (channels + (self.stack.alpha is not None)) * self.stack.metadata.times,
+            rows,
+            columns,
+        )
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The result's true axes, in OME-Zarr's order; t and z only if they are longer than 1."""
+        sizes = dict(zip("cyx", self.shape, strict=True))
+        if not self.folded:
+            sizes |= self.stack.metadata.true_axes(self.shape[0])
+        return {a: sizes[a] for a in "tczyx" if a in "cyx" or sizes.get(a, 1) > 1}
+
+    @property
+    def estimates_each(self) -> bool:
+        """Whether the blur is found anew for every time point."""
+        return bool(self.inputs.times) and self.inputs.psfs is None and not self.job.share_psf
+
+    @property
+    def result_bytes(self) -> int:
+        return prod(self.shape) * self.stack.dtype.itemsize
+
+    @cached_property
+    def read_by_workers(self) -> tuple[Path, ...]:
+        return *self.stack.paths, *paths_of(self.job.masks)
+
+    @cached_property
+    def recipe(self) -> dict[str, Any]:
+        """Everything that was given and that the result depends on, as JSON."""
+        recipe = {
+            "frames": self.stack.fingerprints,
+            "psf": [fingerprint(item) for item in self.job.psf],
+            "mask": [fingerprint(item) for item in self.job.masks],
+            "axes": self.job.axes,
+            "dtype": self.job.dtype,
+            "psf_size": self.job.psf_size,
+            "optics": self.job.optics or None,
+            "each": self.job.each or None,
+            "share_psf": self.job.share_psf or None,
+            "graph": self.graph.definition.written,
+            "tables": self.graph.as_tables(),
+        }
+        return dict(json.loads(json.dumps(recipe, default=str)))
+
+    def change_from(self, earlier: Mapping[str, Any]) -> str | None:
+        """In words, what sets this job apart from an earlier `recipe`, if anything does."""
+        same = {key for key, value in self.recipe.items() if earlier.get(key) == value}
+        # Another version may fill in the same words differently, and other words may mean the same.
+        if "tables" in same:
+            same.add("graph")
+        return next((change for key, change in _CHANGES.items() if key not in same), None)
+
+
+def set_up(job: Job, scratch: Path | None = None, folded: bool = False) -> Setup:
+    """Read headers, PSFs and the graph, and refuse what cannot work."""
+    _check_numbers(job)
+    stack = open_frames(job.frames, job.axes, scratch, time_lapse="t" in job.each)
+    stack = replace(stack, metadata=with_typed_voxel(stack.metadata, job.optics))
+    planes = stack.metadata.planes
+    in_3d = _in_3d(job, stack) if planes > 1 and not folded and "z" not in job.each else None
+    graph, psfs = in_3d or _in_2d(job, stack)
+    for table in graph.unused:
+        journal.warn(f"[{table}] has no effect, because the result does not depend on it.")
+    inputs = Inputs(
+        stack.sources,
+        colour=stack.colour,
+        stated=stack.stated,
+        mask=None if job.mask is None else open_mask(job.mask, stack),
+        psfs=psfs,
+        alphas=stack.alphas,
+        saved=saved_calibration(job.psf, stack) if _may_replay(job) and not in_3d else None,
+        times=stack.times,
+    )
+    if in_3d:
+        masks = None if job.mask is None else open_plane_masks(job.mask, stack)
+        volumes = Volumes(planes, stack.sources, masks)
+        inputs = replace(inputs, sources=volumes.middle_planes(), volumes=volumes)
+    if job.dtype:
+        stack = replace(stack, dtype=job.dtype, metadata=stack.metadata.but(ceiling=None))
+    return Setup(job, graph, stack, inputs, folded)
+
+
+def _in_3d(job: Job, stack: Stack) -> tuple[Graph, Psfs] | None:
+    """The graph and the PSFs of a stack, unless it has to be restored plane by plane."""
+    graph, psfs, name = None, None, stack.sources[0].name
+    with suppress(InputError):  # the options may be meant for another graph
+        chosen = "volume" if job.graph in (None, "known-psf") else job.graph
+        graph = load_graph(chosen or "", job.overrides, job.psf_size)
+    if graph and graph.takes_volumes and job.psf:
+        psfs = read_volume_psfs(job.psf, stack)
+    elif graph and graph.takes_volumes and (job.optics or not (job.psf_size or graph.unused)):
+        try:
+            psfs = _modelled(job, stack, most_planes=stack.metadata.planes - 1)
+            journal.notice(f"the PSF follows from the optics of {name}.")
+        except UnknownOpticsError as faults:
+            journal.warn(
+                f"{name} is a z-stack, but is restored plane by plane, so light from other planes "
+                f"stays. For 3-D, give a PSF with --psf, or complete the optics: {faults}."
+            )
+            return None
+    if graph and psfs is not None:
+        graph.check_fits(len(stack.sources), psf_given=True)
+        return graph, psfs
+    journal.notice(
+        f"{name} is a z-stack of {stack.metadata.planes} planes. Each is restored on its own, in "
+        "2-D: light from other planes is not removed. If they are frames of one scene, name that "
+        "axis t in --axes."
+    )
+    return None
+
+
+def _in_2d(job: Job, stack: Stack) -> tuple[Graph, Psfs | None]:
+    count, planes = len(stack.sources), stack.metadata.planes
+    modelled = None
+    if job.optics and not job.psf:
+        try:
+            modelled = focal_planes(_modelled(job, stack, most_planes=1))
+        except UnknownOpticsError as faults:
+            if planes == 1 or "z" in job.each:
+                journal.warn(f"the blur is estimated, since the optics are incomplete: {faults}.")
+    known = bool(job.psf) or modelled is not None
+    graph = load_graph(job.graph or default_graph(count, known), job.overrides, job.psf_size)
+    graph.check_fits(count, known)
+    if modelled is not None:
+        return graph, modelled.isel(c=np.arange(stack.shape[0]) % modelled.sizes["c"])
+    return graph, read_psfs(job.psf, stack) if job.psf else None
+
+
+def _modelled(job: Job, stack: Stack, most_planes: int) -> Psfs:
+    optics = optics_of(stack.metadata, stack.shape[0] // stack.metadata.planes, job.optics)
+    kernels = np.stack(alike(optics.kernels(most_planes)))
+    return label_psfs(np.repeat(kernels[None, None], len(stack.sources), axis=1))
+
+
+def _may_replay(job: Job) -> bool:
+    """A run's saved measurements must not overrule what the user sets now."""
+    own = [key for key in job.overrides if key.partition(".")[0] not in ("image", "deconvolve")]
+    return len(job.psf) == 1 and not own and job.graph in (None, "known-psf")
+
+
+def _check_numbers(job: Job) -> None:
+    if not job.frames:
+        raise InputError("no frames were given.")
+    if job.psf_size is not None and not 3 <= job.psf_size <= MAX_PSF_SIDE:
+        raise InputError(f"--psf-size must be from 3 to {MAX_PSF_SIDE} pixels, not {job.psf_size}.")
+    if job.tile is not None and job.tile < MIN_TILE:
+        raise InputError(f"--tile must be at least {MIN_TILE} pixels, not {job.tile}.")

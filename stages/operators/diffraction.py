@@ -1,0 +1,120 @@
+"""A fluorescence microscope's PSF, by scalar Debye theory with Gibson and Lanni's path difference.
+
+Lengths are in micrometres.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+
+from .arrays import Array
+
+_LOBES = 10, 4  # of the axial profile that are kept on each side: widefield, confocal
+_CONE = 2 / 3  # the share of the last plane's radius that is kept
+_MOST_RADIUS = 128
+_PER_RESOLUTION = 32  # radial samples in λ / NA
+
+
+@dataclass(frozen=True)
+class Microscope:
+    aperture: float
+    immersion_index: float
+    emission: float
+    specimen_index: float | None = None
+    depth: float = 0
+    """Below the coverslip; negative if the planes run towards the objective."""
+    excitation: float | None = None
+    """Only of a confocal microscope."""
+    pinhole: float = 0
+    """Its diameter in Airy units."""
+
+    @property
+    def airy_radius(self) -> float:
+        return 0.61 * self.emission / self.aperture
+
+    @property
+    def axial_lobe(self) -> float:
+        """From the focus to the first minimum along the axis."""
+        return float(self.emission / (self.immersion_index * (1 - np.cos(self._angle))))
+
+    def psf(self, voxel: Sequence[float], most_planes: int | None = None) -> Array:
+        """(dz, dy, dx), summed over each pixel, with the brightest plane in the middle."""
+        reach = _LOBES[bool(self.excitation)] * self.axial_lobe + self._aberration
+        planes = max(min(ceil(reach / voxel[0]), most_planes or _MOST_RADIUS, _MOST_RADIUS), 1)
+        cone = _CONE * planes * voxel[0] * np.tan(min(self._angle, 1.3))
+        wide = (5 + 2 * self.pinhole) * self.airy_radius
+        radius = wide if self.excitation else max(wide, cone)
+        radii = [int(np.clip(ceil(radius / step), 2, _MOST_RADIUS)) for step in voxel[1:]]
+        return self.sampled(voxel, (planes, *radii))
+
+    def sampled(self, voxel: Sequence[float], radii: Sequence[int]) -> Array:
+        step = self.emission / self.aperture / _PER_RESOLUTION
+        fine = int(np.clip(max(voxel[1:]) / (6 * step), 3, 15)) | 1
+        down, across = (
+            np.abs(np.arange(-(fine // 2), fine * r + fine // 2 + 1)) * size / fine
+            for r, size in zip(radii[1:], voxel[1:], strict=True)
+        )
+        distance = np.hypot(down[:, None], across)
+        r = np.arange(0, distance.max() + self.pinhole * self.airy_radius + 2 * step, step)
+        z = self._focus() + voxel[0] * np.arange(-radii[0], radii[0] + 1)
+        below, share = np.divmod(distance / step, 1)
+        below = below.astype(int)
+        quadrants = np.array(
+            [
+                (line[below] * (1 - share) + line[below + 1] * share)
+                .reshape(radii[1] + 1, fine, -1, fine)
+                .sum((1, 3))
+                for line in self.intensity(z, r)
+            ],
+            np.float32,
+        )
+        psf = np.pad(quadrants, [(0, 0), (radii[1], 0), (radii[2], 0)], "reflect")
+        return np.asarray((psf[::-1] if self.depth < 0 else psf) / psf.sum(dtype=float), np.float32)
+
+    def intensity(self, z: Array, r: Array) -> Array:
+        """(z, r), at the stage's positions `z` and at even distances `r` from the axis."""
+        detected = self._focused(self.emission, z, r)
+        if not self.excitation:
+            return detected
+        if self.pinhole * self.airy_radius > 2 * r[-1] / len(r):
+            detected = detected @ _through_disc(r, self.pinhole * self.airy_radius).T
+        return np.asarray(detected * self._focused(self.excitation, z, r))
+
+    @property
+    def _angle(self) -> float:
+        return float(np.arcsin(min(self.aperture / self.immersion_index, 1)))
+
+    @property
+    def _aberration(self) -> float:
+        """Roughly how far apart a mismatch of indices puts the foci of the rays."""
+        return abs(
+            self.depth * (1 - self.immersion_index / (self.specimen_index or self.immersion_index))
+        )
+
+    def _focus(self) -> float:
+        if not self._aberration:
+            return abs(self.depth)
+        z = abs(self.depth) + np.linspace(-1, 1, 2001) * (4 * self._aberration + self.axial_lobe)
+        return float(z[self._focused(self.emission, z, np.zeros(1)).argmax()])
+
+    def _focused(self, wavelength: float, z: Array, r: Array) -> Array:
+        from scipy.special import j0, roots_legendre
+
+        index, wavenumber = self.immersion_index, 2 * np.pi / wavelength
+        turns = (np.abs(z - abs(self.depth)).max() + r.max() + 4 * self._aberration) / wavelength
+        nodes, weights = roots_legendre(int(min(32 + 5 * index * turns, 2000)))
+        angles = (nodes + 1) * self._angle / 2
+        across, along = index * np.sin(angles), index * np.cos(angles)
+        # Rays beyond the critical angle decay in the specimen.
+        within = np.sqrt((self.specimen_index or index) ** 2 - across**2 + 0j)
+        path = abs(self.depth) * within - z[:, None] * along
+        pupil = weights * np.sqrt(along) * across * np.exp(1j * wavenumber * path)
+        return np.asarray(np.abs(pupil @ j0(wavenumber * across[:, None] * r)) ** 2)
+
+
+def _through_disc(r: Array, radius: float) -> Array:
+    """How much of each ring (column) lies in a disc whose centre is at each distance (row)."""
+    cosine = (r[:, None] ** 2 + r**2 - radius**2) / np.maximum(2 * r[:, None] * r, 1e-30)
+    return np.asarray(np.arccos(cosine.clip(-1, 1)) * r)

@@ -1,0 +1,160 @@
+"""Distils a PSF from a z-stack of beads. The stack is read plane by plane, then bead by bead."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from ..errors import InputError
+from ..model import Array, Source
+from ..operators.voxels import half_widths
+from .pedestal import above_noise
+
+_MOST_BEADS = 200
+_FAINTEST = 0.15  # of a bright bead; rings and dust stay below it
+_APART, _RADIUS = 4, 8  # in widths of a bead
+_WIDER, _BRIGHTER = 1.2, 1.6  # than most, as clumps are
+_LEAST_WIDTH = 1.15  # in pixels; that of a lone hot one is 1.1
+
+
+@dataclass(frozen=True)
+class Distilled:
+    psf: Array
+    used: int
+    dropped: dict[str, int]
+    """By reason."""
+
+
+@dataclass(frozen=True)
+class _Bead:
+    centre: Array
+    peak: float
+    widths: Array
+
+
+def distil(planes: Sequence[Source], saturation: float) -> Distilled:
+    """`planes` have one channel each."""
+    stack = _Stack(planes)
+    spots, radius = stack.spots()
+    tree, dropped, beads = KDTree(spots), Counter[str](), []
+    for spot in spots[: 3 * _MOST_BEADS]:
+        found = _measured(stack, spot, radius, saturation)
+        if isinstance(found, str):
+            dropped[found] += 1
+        elif len(tree.query_ball_point(spot, _APART * found.widths[1:].min())) > 1:
+            dropped["in clumps"] += 1
+        else:
+            beads.append(found)
+    if not beads:
+        reasons = ", ".join(f"{count} {reason}" for reason, count in dropped.items())
+        raise InputError(f"{planes[0].name} shows no bead that can be used: {reasons}.")
+    widths, peak = (np.median([getattr(b, key) for b in beads], 0) for key in ("widths", "peak"))
+    single = [
+        b for b in beads if (b.widths <= _WIDER * widths).all() and b.peak <= _BRIGHTER * peak
+    ]
+    single = single or beads
+    dropped["in clumps"] += len(beads) - len(single)
+    used = single[:_MOST_BEADS]
+    return Distilled(_average(stack, used, tree, widths), len(used), dict(+dropped))
+
+
+class _Stack:
+    def __init__(self, planes: Sequence[Source]) -> None:
+        self._planes, self.shape = planes, (len(planes), *planes[0].shape[1:])
+        self._brightest = np.full(self.shape[1:], -np.inf, np.float32)
+        levels = []
+        for plane in planes:
+            pixels = np.nan_to_num(
+                plane.read(*(slice(0, n) for n in self.shape[1:]))[0].astype("f4")
+            )
+            np.maximum(self._brightest, ndimage.gaussian_filter(pixels, 1), out=self._brightest)
+            levels.append(_dark_part(pixels))
+        # The beads' haze fills the planes that are far from their focus.
+        self.level, self.noise = min(levels)
+
+    def spots(self) -> tuple[Array, int]:
+        """Rows and columns, the brightest first, and a radius that holds a bead's core."""
+        light = self._brightest - np.median(self._brightest)
+        clear = light > max(3 * self.noise, 1e-6 * light.max())
+        places = np.argwhere(clear & (light == ndimage.maximum_filter(light, 5)))
+        if not len(places):
+            raise InputError(f"{self._planes[0].name} shows no bead above its noise.")
+        places = places[np.argsort(-light[*places.T], kind="stable")]
+        places = places[light[*places.T] > _FAINTEST * light[*places[min(len(places) // 10, 5)]]]
+        cuts = (light[max(y - 24, 0) : y + 25, max(x - 24, 0) : x + 25] for y, x in places[:25])
+        width = np.median([half_widths(cut).max() for cut in cuts])
+        # A clipped or noisy top has several maxima.
+        twins = KDTree(places).query_pairs(width / 2, output_type="ndarray")
+        return np.delete(places, twins[:, 1], 0), int(1.5 * width) + 1
+
+    def column(self, spot: Array, radius: int) -> Array:
+        """All planes of a square around a pixel; NaN outside the picture."""
+        low, high = np.maximum(spot - radius, 0), np.minimum(spot + radius + 1, self.shape[1:])
+        box = tuple(map(slice, low.tolist(), high.tolist()))
+        voxels = np.concatenate([plane.read(*box) for plane in self._planes]).astype(np.float32)
+        margins = zip(low - spot + radius, spot + radius + 1 - high, strict=True)
+        return np.pad(voxels, [(0, 0), *margins], constant_values=np.nan)
+
+
+def _dark_part(pixels: Array) -> tuple[float, float]:
+    """The mean and the deviation of what is left when the bright pixels are cut off."""
+    values = pixels.ravel()[:: pixels.size // 2**18 + 1]
+    for _ in range(6):
+        values = values[
+            values <= values.mean() + 3.5 * max(values.std(), 0.3 * (values % 1 == 0).all())
+        ]
+    return float(values.mean()), float(values.std())
+
+
+def _measured(stack: _Stack, spot: Array, radius: int, saturation: float) -> _Bead | str:
+    """A bead, or the reason why it is of no use."""
+    core = stack.column(spot, radius)
+    if np.isnan(core).any():
+        return "cut off"
+    if (core >= saturation).any():
+        return "saturated"
+    light = core - stack.level
+    widths, smooth = half_widths(light), ndimage.gaussian_filter(light, 0.7)
+    middle = smooth[:, radius - 1 : radius + 2, radius - 1 : radius + 2]
+    top = np.add(np.unravel_index(middle.argmax(), middle.shape), (0, radius - 1, radius - 1))
+    line = smooth[:, *top[1:]]
+    if max(line[0], line[-1]) > line[top[0]] / 2:
+        return "cut off"
+    if widths.max() < _LEAST_WIDTH:
+        return "hot pixels"
+    offsets = []
+    for step in np.eye(3, dtype=int):  # the top of a Gaussian through three samples
+        before, at, after = (np.log(max(smooth[*top + k * step], 1e-30)) for k in (-1, 0, 1))
+        offsets.append((after - before) / max(4 * at - 2 * before - 2 * after, 1e-6))
+    centre = top + np.clip(offsets, -1, 1) + (0, *spot - radius)
+    return _Bead(centre, float(line[top[0]]), widths)
+
+
+def _average(stack: _Stack, beads: list[_Bead], spots: KDTree, widths: Array) -> Array:
+    """The beads' least-squares PSF. Each counts only where it is the nearest of all spots."""
+    radius = int(min(np.ceil(_RADIUS * widths[1:].max()), min(stack.shape[1:]) // 2))
+    depths = [bead.centre[0] for bead in beads]
+    planes = int(max(np.median(depths), stack.shape[0] - 1 - np.median(depths)))
+    shape = 2 * planes + 1, 2 * radius + 1, 2 * radius + 1
+    sums, weights = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+    offsets = np.moveaxis(np.indices(shape[1:]), 0, -1) - radius
+    for bead in beads:
+        spot = bead.centre[1:].round().astype(int)
+        light = stack.column(spot, radius) - stack.level
+        own = spots.query(spot + offsets)[1] == spots.query(spot)[1]
+        start = bead.centre[0] - planes, *bead.centre[1:] - spot
+        moved, seen = (
+            ndimage.affine_transform(a, np.ones(3), start, shape, order=order, mode=mode)
+            for a, order, mode in (
+                (np.nan_to_num(light), 3, "nearest"),
+                (np.isfinite(light) & own, 0, "constant"),
+            )
+        )
+        sums += bead.peak * seen * moved
+        weights += bead.peak**2 * seen
+    weights = np.maximum(weights, 1e-12 * weights.max())
+    psf = above_noise(sums / weights, stack.noise / np.sqrt(weights))
+    return np.asarray(psf / psf.sum(dtype=float), np.float32)
