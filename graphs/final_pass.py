@@ -67,6 +67,7 @@ class FinalPass:
         pixels, findings.cut_off, findings.light_lost = frames.to_samples(
             np.where(absent, 0, restored) if absent.any() else restored, self.dtype
         )
+        _step_off(pixels, frames.inputs.stated.no_data)
         if absent.any():
             np.copyto(pixels, _converted(first, pixels.dtype), where=absent)
         if frames.inputs.alphas and (alpha := frames.inputs.alphas[0]):
@@ -150,6 +151,12 @@ def _run_tile(final: FinalPass, *index: int) -> _Tile:
         return _Tile(index, findings, account, pixels)
     final.sink.write(index, pixels, findings)
     return _Tile(index, findings, account)
+
+
+def _step_off(pixels: Array, no_data: float | None) -> None:
+    """A pixel that was recorded must not be restored to the value that marks missing ones."""
+    if no_data is not None and pixels.dtype.kind != "f" and (marked := pixels == no_data).any():
+        pixels[marked] = no_data - 1 if no_data > 0 else no_data + 1
 
 
 def _carried(alpha: Source, box: Region, dtype: np.dtype[Any]) -> Array:

@@ -2,6 +2,7 @@
 
 import codecs
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,11 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, max_bytes: int) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with every line ending in a line feed."""
+def read_text(path: Path, max_bytes: int, legacy: Callable[[bytes], str] | None = None) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with every line ending in a line feed.
+
+    `legacy` names the encoding of a file that is none of these.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)
@@ -31,10 +35,12 @@ def read_text(path: Path, max_bytes: int) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise InputError(
-            f"{path}, line {line}: is not {encoding.upper()} text. Save the file as UTF-8."
-        ) from error
+        if not legacy or encoding != "utf-8" or b"\0" in data or data.startswith(codecs.BOM_UTF8):
+            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise InputError(
+                f"{path}, line {line}: is not {encoding.upper()} text. Save the file as UTF-8."
+            ) from error
+        text = data.decode(legacy(data))
     if "\0" in text:
         raise InputError(f"{path}: is not a text file.")
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")

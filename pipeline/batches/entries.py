@@ -44,12 +44,15 @@ class Defaults:
 
 def read_entries(source: Path, defaults: Defaults) -> list[Entry]:
     _suffix(defaults.format)
-    rows = _rows_of_folder(source, defaults.folder) if source.is_dir() else read_list(source)
+    base = source if source.is_dir() else source.parent
+    if source.is_dir():
+        rows = _rows_of_folder(source, defaults.folder)
+    else:
+        rows = read_list(source, lambda text: any(map(os.path.lexists, _found(text, base))))
     if not rows:
         raise InputError(f"{source}: holds no jobs.")
     if len(rows) > MAX_JOBS:
         raise InputError(f"{source}: has more jobs than the limit of {MAX_JOBS:,}.")
-    base = source if source.is_dir() else source.parent
     return _without_clashes([_entry(row, base, defaults) for row in rows])
 
 
@@ -217,7 +220,7 @@ def _named(item: Any) -> bool:
 def _stem(path: Path) -> str:
     if path.is_dir() and not is_picture(path):
         return path.name
-    return re.sub(r"(\.ome)?\.[^.]+(\.gz|\.fz)?$", "", path.name, flags=re.IGNORECASE)
+    return re.sub(r"(\.ome)?\.[^.]+(\.gz|\.fz|\.zip)?$", "", path.name, flags=re.IGNORECASE)
 
 
 def _folded(name: str) -> str:

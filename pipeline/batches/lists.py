@@ -4,7 +4,7 @@ import csv
 import difflib
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 from pathlib import Path
@@ -14,6 +14,7 @@ from ...graphs.definition import parse_override
 from ...graphs.text import parse_toml, read_text
 from ...stages import journal
 from ...stages.errors import InputError
+from .code_pages import code_page_of
 
 MAX_BYTES = 32_000_000
 MAX_JOBS = 100_000
@@ -47,13 +48,18 @@ class Row:
     fault: str | None = None
 
 
-def read_list(path: Path) -> list[Row]:
+def read_list(path: Path, exists: Callable[[str], bool]) -> list[Row]:
+    """`exists` tells whether a path, as the list spells it, names any file."""
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".tsv", ".txt", ".toml") and path.exists():
         raise InputError(f"{path}: jobs come from a folder, or from a list saved as .csv or .toml.")
-    text = read_text(path, MAX_BYTES)
-    rows = _toml_rows(text, path) if suffix == ".toml" else _csv_rows(text, path)
-    return list(islice(rows, MAX_JOBS + 1))
+    parse = _toml_rows if suffix == ".toml" else _csv_rows
+
+    def jobs(text: str) -> list[dict[str, Any]]:
+        return [row.values for row in islice(parse(text.replace("\r", "\n"), path), MAX_JOBS)]
+
+    text = read_text(path, MAX_BYTES, lambda content: code_page_of(content, path, jobs, exists))
+    return list(islice(parse(text, path), MAX_JOBS + 1))
 
 
 def _toml_rows(text: str, path: Path) -> Iterator[Row]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..sizes import format_bytes
+from .input_view import input_text
 from .terminal import columns
 
 Record = dict[str, Any]
@@ -27,7 +28,7 @@ def run_summary(record: Record) -> str:
 
 
 def plan_text(plan: Record) -> str:
-    channels, rows, width = plan["shape"]
+    _, rows, width = plan["shape"]
     tiling, memory, workers = plan["tiling"], plan["memory"], plan["workers"]
     stages = [
         (
@@ -40,7 +41,7 @@ def plan_text(plan: Record) -> str:
     ]
     facts = {
         "Input": f"{_count(len(plan['frames']), 'frame')}, {width:,} × {rows:,} px, "
-        f"{_count(channels, 'channel')}, {plan['dtype']}",
+        f"{_count(plan['sizes']['c'], 'channel')}, {plan['dtype']}",
         "PSF": f"{plan['psf']['size']} px, {_BASES[plan['psf']['basis']]}",
         "Tiles": _tiles(tiling),
         "Tasks": f"at least {plan['tasks']:,}",
@@ -50,7 +51,8 @@ def plan_text(plan: Record) -> str:
         "Disk": f"at most {format_bytes(plan['disk'])}"
         + ("; the run can be resumed" if plan["resumable"] else ""),
     }
-    return f"Graph {plan['graph']['name']}\n{columns(stages, '  ')}\n\n{columns(facts.items())}"
+    graph = f"Graph {plan['graph']['name']}\n{columns(stages, '  ')}"
+    return f"{input_text(plan['input'])}\n\n{graph}\n\n{columns(facts.items())}"
 
 
 def psf_text(record: Record) -> str:

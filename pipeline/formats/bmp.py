@@ -22,6 +22,6 @@ FORMATS = (
         write=write,
         depths=("uint8",),
         streamed=False,
-        keeps=(),
+        top_down=True,
     ),
 )

@@ -34,5 +34,6 @@ FORMATS = (
         max_side=65500,
         streamed=False,
         keeps=("profile",),
+        top_down=True,
     ),
 )

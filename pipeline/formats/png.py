@@ -37,6 +37,7 @@ def _chunk(kind: bytes, content: bytes) -> bytes:
 
 
 def _notes(metadata: Metadata) -> Iterator[bytes]:
+    yield from (_chunk(kind.encode(), content) for kind, content in metadata.colour_chunks)
     if metadata.icc:
         yield _chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc))
     if dpi := metadata.dots_per_inch():
@@ -74,5 +75,7 @@ FORMATS = (
         written_as=(".png",),
         write=write,
         depths=("uint8", "uint16"),
+        keeps=("alpha", "profile", "curve", "size"),
+        top_down=True,
     ),
 )

@@ -25,6 +25,8 @@ def relabelled(raster: Raster, letters: str) -> Raster:
     if letters.find("s") != raster.axes.find("s"):
         samples = raster.shape[letters.index("s")] if "s" in letters else 1
         metadata = metadata.but(colour=samples in (3, 4), alpha=samples in (2, 4))
+    if metadata.fits_axes == raster.axes:
+        metadata = metadata.but(fits_axes=letters)
     raster = replace(raster, axes=letters)
     planes, channels = length(raster, "z"), length(raster, "c")
     if planes * channels > 1:

@@ -79,7 +79,10 @@ def is_picture(path: Path) -> bool:
 def pictures_in(folder: Path) -> list[Path]:
     """The pictures directly in a folder, with 2 before 10."""
     with blaming(str(folder)):
-        return sorted(filter(is_picture, folder.iterdir()), key=_natural_order)
+        paths = sorted(filter(is_picture, folder.iterdir()), key=_natural_order)
+    twins = {suffix for kind in formats() if kind.twinned for suffix in kind.suffixes}
+    others = {path.stem for path in paths if path.suffix.lower() not in twins}
+    return [path for path in paths if path.suffix.lower() not in twins or path.stem not in others]
 
 
 def _natural_order(path: Path) -> tuple[str, str]:

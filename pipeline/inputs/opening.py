@@ -2,6 +2,7 @@
 
 import logging
 import re
+from dataclasses import replace
 from typing import Any
 
 from ...stages.errors import InputError
@@ -9,10 +10,8 @@ from ..formats import formats
 from ..formats.base.format import Format
 from ..formats.base.raster import Location, Raster, blaming
 
-_CAMERA_RAW = (".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".pef", ".raf", ".rw2", ".srw")
-
 # They log harmless oddities of files; what matters becomes a message of ours.
-for _library in ("tifffile", "imagecodecs"):
+for _library in ("tifffile", "imagecodecs", "czifile", "liffile"):
     logging.getLogger(_library).addHandler(logging.NullHandler())
 
 
@@ -23,7 +22,7 @@ def open_file(location: Location) -> Raster:
         if location.part is not None and not kind.parts:
             raise InputError(f"{location.name}: a {kind.name} file has no parts to choose from.")
         assert kind.open
-        return kind.open(location)
+        return replace(kind.open(location), format=kind.name)
 
 
 def parts_of(location: Location) -> list[str]:
@@ -46,13 +45,10 @@ def groups_of(location: Location) -> dict[str, dict[str, Any]]:
 
 
 def format_of(location: Location) -> Format:
-    name = location.name
-    if location.path.suffix.lower() in _CAMERA_RAW:
-        raise InputError(
-            f"{name} is a camera's raw file. Develop it into a 16-bit TIFF first, "
-            "with no sharpening."
-        )
-    start = _first_bytes(location)
+    name, start = location.name, _first_bytes(location)
+    for kind in formats():
+        if kind.by_suffix and location.path.suffix.lower() in kind.suffixes:
+            return kind
     for kind in formats():
         if kind.open and kind.signature and re.match(kind.signature, start, re.DOTALL):
             return kind

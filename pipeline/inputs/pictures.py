@@ -17,6 +17,16 @@ from .sources import RasterSource, Stored, upright_shape, with_upright_sizes
 
 
 @dataclass(frozen=True)
+class Outline:
+    """How an input is stored."""
+
+    name: str
+    format: str
+    axes: tuple[tuple[str, int], ...]
+    """Letters and lengths, with rows and columns as they are once the picture is upright."""
+
+
+@dataclass(frozen=True)
 class Picture:
     """A raster whose rows and columns are known, and the way to open it in another process."""
 
@@ -32,6 +42,14 @@ class Picture:
     @property
     def shape(self) -> tuple[int, int, int]:
         return upright_shape(self.raster)
+
+    @property
+    def outline(self) -> Outline:
+        upright = dict(zip("yx", self.shape[1:], strict=True))
+        axes = zip(self.raster.axes, self.raster.shape, strict=True)
+        return Outline(
+            self.name, self.raster.format, tuple((a, upright.get(a, n)) for a, n in axes)
+        )
 
     def naming_the_rest(self, letter: str) -> "Picture":
         """Give its one unnamed dimension a letter."""

@@ -19,7 +19,7 @@ from .axes import ambiguity, length, suggestion, unnamed
 from .copies import CopiedSource
 from .fingerprints import fingerprint
 from .items import Item, expand
-from .pictures import Picture, open_picture, open_sequence
+from .pictures import Outline, Picture, open_picture, open_sequence
 from .sources import RasterSource, Stored
 
 # A decoder's own buffer lives beside the array that it fills.
@@ -41,6 +41,7 @@ class Stack:
     """The most memory that reading takes in one process, beside the windows themselves."""
     copied_bytes: int
     """The most disk that copies take under the scratch folder."""
+    first: Outline
     times: tuple[TimePoint, ...] = ()
     """Of a time-lapse whose points stay apart. `sources` are those of the middle one."""
 
@@ -60,7 +61,7 @@ class Stack:
     def stated(self) -> Stated:
         said = self.metadata
         sensor = said.no_data, said.gain, said.offset, said.read_noise
-        return Stated(said.tone_curve, said.lossy, said.ceiling, *sensor)
+        return Stated(said.tone_curve, said.lossy, said.ceiling, *sensor, said.gamma)
 
 
 def open_frames(
@@ -102,6 +103,7 @@ def open_frames(
         alphas=times[count // 2].alphas,
         times=tuple(times) if count > 1 else (),
         dtype=sources[0].dtype,
+        first=pictures[0].outline,
         metadata=pictures[0].raster.metadata.but(times=count),
         paths=(*paths, *companions),
         fingerprints=(*(p.fingerprint for p in pictures), *map(fingerprint, companions)),

@@ -13,6 +13,7 @@ from ...stages.model import Array, Psfs, label_psfs
 from ...stages.model.inputs import Layered, TimePoint
 from ...stages.model.ports import IMAGE, focal_planes
 from ...stages.operators.arrays import unfolded
+from ..formats.base.labelled import labelled_as_input
 from ..formats.base.metadata import Metadata
 from ..inputs.setup import Setup
 from ..inputs.stack import open_frames
@@ -72,12 +73,13 @@ def with_coordinates(dataset: xr.Dataset, metadata: Metadata, record: dict[str, 
         dataset = dataset.assign_coords(c=names)
     if metadata.pixel_size:
         units = {"units": metadata.unit} if metadata.unit else {}
-        for axis, size in zip("yx", metadata.pixel_size, strict=True):
-            positions = size * np.arange(dataset.sizes[axis])
+        origins = metadata.origin or (0, 0)
+        for axis, size, origin in zip("yx", metadata.pixel_size, origins, strict=True):
+            positions = origin + size * np.arange(dataset.sizes[axis])
             dataset = dataset.assign_coords({axis: (axis, positions, units)})
     if metadata.planes * metadata.times > 1:
         dataset = dataset.assign(hyperstack=_hyperstack(dataset["image"], metadata))
-    return dataset.drop_attrs(deep=False).assign_attrs(record=record)
+    return labelled_as_input(dataset, metadata).drop_attrs(deep=False).assign_attrs(record=record)
 
 
 def _hyperstack(image: xr.DataArray, metadata: Metadata) -> xr.DataArray:

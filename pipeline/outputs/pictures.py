@@ -1,18 +1,21 @@
 """Results as single files: one check before the run, and one atomic write."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 from ...stages.errors import InputError
-from ...stages.journal import warn
+from ...stages.journal import notice, warn
 from ..formats import formats, writers
 from ..formats.base.atomic import replacing
 from ..formats.base.format import Format, Pixels
 from ..formats.base.limits import MAX_DECODED_BYTES
 from ..formats.base.metadata import Metadata
-from ..formats.base.slabs import plane_by_plane
+from ..formats.base.views import UpsideDown, WithSrgbCurve
 from ..inputs.stack import Stack
+from .losses import WORDS, stated_in
 
+_KEEPERS = ".tif", ".ome.tif", ".fits"
 _ADVICE = "Write a .tif or .zarr to keep everything."
 
 
@@ -21,18 +24,50 @@ def check_output(path: Path, stack: Stack) -> None:
     kind = _format_of(path)
     kind.require(str(path))
     _check_fits_in(kind, path, stack)
-    losses = _losses(kind, stack)
-    if losses:
-        keeper = "Write a .fits or .zarr to keep them." if losses == [_SKY] else _ADVICE
-        warn(f"{path.name} will lose {' and '.join(losses)}. {keeper}")
+    stated = stated_in(_as_written(kind, stack.metadata))
+    lost = [name for name in stated if name not in kind.keeps]
+    words = [WORDS[name] for name in lost]
+    if kind.depths and stack.dtype.name not in kind.depths:
+        words.insert(0, f"depth or range ({stack.dtype.name} becomes {kind.depths[-1]})")
+    if words:
+        keepers = [end for end in _KEEPERS if {*stated} <= {*writers()[end].keeps}]
+        advice = " or ".join([*keepers[:1], ".zarr"])
+        listing = " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+        warn(f"{path.name} will lose {listing}. Write a {advice} to keep everything.")
+    if kind.depths and stack.metadata.camera_raw:
+        notice(f"{path.name} gets sRGB's curve. Write a .tif to keep the light linear.")
+    if kind.top_down and stack.metadata.bottom_up:
+        notice(f"The input's first row is its lowest, so it is the last of {path.name}.")
 
 
 def write_picture(path: Path, pixels: Pixels, metadata: Metadata, workers: int = 1) -> None:
     """Write pixels (c, y, x), alpha last. The file appears complete or not at all."""
-    write = _format_of(path).write
-    assert write
-    with replacing(path) as draft, plane_by_plane(pixels, metadata, draft.parent) as planes:
-        write(draft, planes, metadata, workers)
+    kind = _format_of(path)
+    assert kind.write
+    with replacing(path) as draft:
+        kind.write(draft, _converted(kind, pixels, metadata), _as_written(kind, metadata), workers)
+
+
+def write_series(
+    path: Path, pictures: Sequence[tuple[str, Pixels, Metadata]], workers: int = 1
+) -> None:
+    """Write several named pictures into one OME-TIFF."""
+    from ..formats.tiff.ome import write_all
+
+    kind = _format_of(path)
+    shown = [(name, _converted(kind, pixels, said), said) for name, pixels, said in pictures]
+    with replacing(path) as draft:
+        write_all(draft, shown, workers)
+
+
+def _converted(kind: Format, pixels: Pixels, metadata: Metadata) -> Pixels:
+    if kind.depths and metadata.camera_raw:
+        return WithSrgbCurve(pixels)
+    return UpsideDown(pixels) if kind.top_down and metadata.bottom_up else pixels
+
+
+def _as_written(kind: Format, metadata: Metadata) -> Metadata:
+    return metadata.but(icc=None) if kind.depths and metadata.camera_raw else metadata
 
 
 def _format_of(path: Path) -> Format:
@@ -60,23 +95,3 @@ def _check_fits_in(kind: Format, path: Path, stack: Stack) -> None:
         raise InputError(
             f"{path}: {columns:,} × {rows:,} pixels are too many for {kind.name}. {_ADVICE}"
         )
-
-
-_SKY = "the sky coordinates"
-
-
-def _losses(kind: Format, stack: Stack) -> list[str]:
-    metadata, losses = stack.metadata, []
-    if kind.depths and stack.dtype.name not in kind.depths:
-        losses.append(f"depth or range ({stack.dtype.name} becomes {kind.depths[-1]})")
-    if metadata.alpha and "alpha" not in kind.keeps:
-        losses.append("the alpha channel")
-    if metadata.icc and "profile" not in kind.keeps:
-        losses.append("the colour profile")
-    if kind.depths and metadata.channel_names and not metadata.colour:
-        losses.append("the channel names")
-    if "sky" not in kind.keeps and "CTYPE1" in (metadata.fits_header or ""):
-        losses.append(_SKY)
-    if metadata.geotiff and "map" not in kind.keeps:
-        losses.append("the map coordinates")
-    return losses

@@ -23,6 +23,7 @@ from .budget import (
     goes_through_store,
 )
 from .record import Messages, Observer, Record, describe_job, describe_tiling, plain
+from .understanding import describe_input
 
 if TYPE_CHECKING:
     from ..outputs.store import Store
@@ -85,6 +86,7 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
         basis = "given" if job.psf else "optics"
     stages = _stages(setup, len(final.tiling))
     plan = describe_job(setup) | {
+        "input": describe_input(setup),
         "stages": stages,
         "tasks": sum(stage["tasks"] or 1 for stage in stages),
         "psf": {"size": psf.sizes["dy"], "basis": "stored" if resumable else basis},

@@ -102,6 +102,8 @@ class Stated:
     offset: float | None = None
     read_noise: float | None = None
     """In samples."""
+    gamma: float | None = None
+    """The power that turns the samples into light."""
 
 
 @dataclass(frozen=True)

@@ -44,14 +44,15 @@ def tone(frames: Frames, settings: Tone, psf: Psfs | None = None) -> Frames:
     """
     if settings.gamma or psf is None or not _may_have_a_curve(frames, psf):
         return _linearised(frames, settings.gamma or 1)
-    linear = _linearised(frames, _SRGB)
+    gamma = frames.inputs.stated.gamma or _SRGB
+    linear = _linearised(frames, gamma)
     as_stored, as_light = (_trial(each, psf, settings.refit) for each in (frames, linear))
     if frames.inputs.stated.response_curve and len(frames.usable) == 1:
         # A camera surely has a curve, but the picture may have been blurred after it.
         better = edge_gain(*as_light) >= edge_gain(*as_stored) - _ALLOWED_LOSS
     else:
         better = _fit(*as_light) > max(_CLEARLY * _fit(*as_stored), _LEAST_FIT)
-    journal.choose("gamma", _SRGB if better else 1)
+    journal.choose("gamma", gamma if better else 1)
     return linear if better else frames
 
 
@@ -60,7 +61,7 @@ def _may_have_a_curve(frames: Frames, psf: Psfs) -> bool:
     # Who has measured a PSF mostly has an instrument's linear data.
     maybe = inputs.colour and inputs.sources[0].dtype == np.uint8 and inputs.psfs is None
     testable = 3 < blur <= _WIDEST_BLUR and min(frames.shape[1:]) >= LEAST_SIDE
-    return (inputs.stated.response_curve or maybe) and testable
+    return (inputs.stated.response_curve or maybe) and inputs.stated.gamma != 1 and testable
 
 
 def _trial(frames: Frames, psf: Psfs, refit: Refit) -> Trial:

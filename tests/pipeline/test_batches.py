@@ -165,6 +165,15 @@ def test_a_list_means_the_same_however_it_was_saved(scans, name, data):
     assert abs(tifffile.imread("out/pair.tif") - toys.smoothed(scans["a"])).max() < 0.6
 
 
+@pytest.mark.parametrize(("page", "stem"), [(1252, "crème"), (1251, "проба"), (932, "試料表")])
+def test_a_list_is_read_in_the_code_page_under_which_its_paths_exist(scans, caplog, page, stem):
+    Path("in/a.tif").rename(f"in/{stem}.tif")
+    Path("jobs.csv").write_bytes(f"frames\r\nin/{stem}.tif\r\n".encode(f"cp{page}"))
+    with caplog.at_level("INFO", "unsmear"):
+        assert states(run("jobs.csv")) == {stem: "done"}
+    assert f"code page {page}" in caplog.text
+
+
 def test_paths_in_a_list_start_from_its_folder(scans):
     Path("in/jobs.csv").write_text("frames,graph,format\na.tif,../toy.toml,PNG\n")
     assert batch("in/jobs.csv", "out")["jobs"][0]["output"] == "a.png"
@@ -180,7 +189,7 @@ def test_paths_in_a_list_start_from_its_folder(scans):
         ("jobs.csv", b"frames\n" + b"a.tif\n" * 51, "more jobs than the limit"),
         ("jobs.csv", b"frames\n" + b"a," * 2000, "line 2: has more columns than the limit"),
         ("jobs.csv", b'frames\n"' + b"a" * 200_000, "line 2: field larger"),
-        ("jobs.csv", LIST.encode("cp1252"), "line 2: is not UTF-8"),
+        ("jobs.csv", LIST.encode("cp1252"), "do not tell which code page"),
         ("jobs.xlsx", b"PK", "saved as .csv or .toml"),
         ("jobs.toml", b"[job]\nframes = 'a.tif'", r"starts with \[\[job\]\]"),
     ],

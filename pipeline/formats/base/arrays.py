@@ -9,6 +9,7 @@ import xarray as xr
 
 from ....stages.errors import InputError
 from ....stages.model import Array
+from .labelled import unpacked, with_labels
 from .metadata import Metadata
 from .raster import Box, Raster
 
@@ -56,7 +57,7 @@ def open_array(array: Any, name: str) -> Raster:
     if isinstance(array, xr.Dataset) and "image" in array:
         array = array["image"]
     if isinstance(array, xr.DataArray):
-        return _open_labelled(array)
+        return _open_labelled(array, name)
     if isinstance(array, np.ma.MaskedArray):
         array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
     if not (hasattr(array, "shape") and hasattr(array, "dtype")):
@@ -79,23 +80,17 @@ def _check_sizes_known(shape: tuple[float, ...], name: str) -> None:
         raise InputError(f"The size of {name} is unknown; call its compute_chunk_sizes() first.")
 
 
-def _open_labelled(array: xr.DataArray) -> Raster:
+def _open_labelled(array: xr.DataArray, name: str) -> Raster:
     axes = letters_for(array.dims)
-    names: tuple[str, ...] = ()
-    if "c" in axes and (labels := array[array.dims[axes.index("c")]]).dtype.kind in "UOT":
-        names = tuple(map(str, labels.values))
-    metadata = _metadata_for(array.dtype).but(channel_names=names)
+    metadata = with_labels(_metadata_for(array.dtype), array, _with_rows(axes), name)
     axes, metadata = with_colour(axes, array.shape, metadata)
-    if "x" in axes:
-        rows, columns = (array[array.dims[axes.index(axis)]] for axis in "yx")
-        metadata = metadata.with_pixel_size(_step(rows), _step(columns), columns.attrs.get("units"))
-    return Raster(partial(_read, array.variable), array.shape, array.dtype, axes, metadata)
+    raster = Raster(partial(_read, array.variable), array.shape, array.dtype, axes, metadata)
+    return unpacked(raster, array.attrs)
 
 
-def _step(positions: xr.DataArray) -> float | None:
-    if positions.size < 2 or positions.dtype.kind not in "iuf":
-        return None
-    return abs(float(positions[1]) - float(positions[0]))
+def _with_rows(axes: str) -> str:
+    """Two dimensions are rows and columns, whatever their names."""
+    return "yx" if axes == "??" else axes
 
 
 def _read(array: Any, box: Box) -> Array:

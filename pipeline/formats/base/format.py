@@ -18,10 +18,7 @@ _PARTS = 16
 
 
 class Pixels(Protocol):
-    """An array (c, y, x) that is read by slicing, such as NumPy's or Zarr's.
-
-    One that is stored in chunks gives their shape (c, y, x) as `chunks`, as Zarr's does.
-    """
+    """An array (c, y, x) that is read by slicing, such as NumPy's or Zarr's."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -44,6 +41,10 @@ class Format:
     open: Callable[[Location], Raster] | None = None
     parts: Callable[[Location], list[str]] | None = None
     """Lists a file's pictures, if it can hold several. `name[part]` chooses one."""
+    by_suffix: bool = False
+    """Some of its files begin like another format's, so its suffixes go before any signature."""
+    twinned: bool = False
+    """Its files often have a JPEG of the same name beside them. A folder lists only that."""
     written_as: tuple[str, ...] = ()
     write: Callable[[Path, Pixels, Metadata, int], None] | None = None
     """`write(path, pixels, metadata, workers)`"""
@@ -53,8 +54,10 @@ class Format:
     """The sample types of a format for display; none are listed if it takes any data."""
     max_side: int = 2**31 - 1
     streamed: bool = True
-    keeps: tuple[str, ...] = ("alpha", "profile")
-    """Which of `alpha`, `profile`, `sky` and `map` (coordinates) it can hold."""
+    keeps: tuple[str, ...] = ()
+    """What it can hold beside the pixels, by the names in `outputs.losses`."""
+    top_down: bool = False
+    """Viewers show its first row at the top."""
 
 
 def on_call(package: str | None, name: str) -> Callable[..., Any]:

@@ -4,8 +4,10 @@ import json
 from collections.abc import Iterable
 from typing import Any, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
+from .coordinates import Coordinate, as_numbers, is_rising_evenly
 from .optics import ChannelOptics
 from .units import SECONDS, converted, number, positive, unit_named
 
@@ -27,6 +29,10 @@ class Metadata(BaseModel):
     ceiling: float | None = None
     """The value at which samples clip, if it is not their integer type's largest."""
     tone_curve: bool = False
+    gamma: float | None = None
+    """The power that turns samples into light, if the file states it."""
+    camera_raw: bool = False
+    """The samples are linear, with white at 65535. Formats for display get sRGB's curve."""
     lossy: bool = False
     """The samples were compressed with loss, or smoothed by a camera."""
     no_data: float | None = None
@@ -57,12 +63,22 @@ class Metadata(BaseModel):
     """A name in SECONDS, if one is stated."""
     optics: tuple[ChannelOptics, ...] = ()
     """One for each channel of a plane, or none."""
+    coordinates: tuple[Coordinate, ...] = ()
+    """An xarray's own, and times that are not evenly spaced."""
     dpi: Pair | None = None
     """The resolution for printing, which need not say anything about the scene."""
     icc: bytes | None = None
+    colour_chunks: tuple[tuple[str, bytes], ...] = ()
+    """The curve and the primaries, as PNG's chunks state them."""
     exif: bytes | None = None
     """A TIFF structure, with no orientation: the pixels are upright."""
     fits_header: str | None = None
+    fits_axes: str = ""
+    """The letters that the header's axes were taken for, last axis first."""
+    fits_tables: bytes = b""
+    """The extensions that the header's coordinates refer to, as they were stored."""
+    bottom_up: bool = False
+    """The file says that its first row is the lowest. Formats for viewing get it last."""
     geotiff: tuple[tuple[int, int, str | tuple[float, ...]], ...] = ()
     """The code, type and value of the tags that place the picture on the Earth."""
     psf_layout: str | None = None
@@ -121,6 +137,26 @@ class Metadata(BaseModel):
         return self.but(
             time_step=step, time_origin=origin, time_unit=name if name in SECONDS else None
         )
+
+    def with_times(self, times: Iterable[Any], unit: str) -> Self:
+        """Add the times of the frames: their mean step, and each one if that does not give it."""
+        moments = np.array([number(time) for time in times], float)
+        if len(moments) < 2 or not np.isfinite(moments).all():
+            return self
+        timed = self.with_time((moments[-1] - moments[0]) / (len(moments) - 1), unit, moments[0])
+        if is_rising_evenly(moments) or not timed.time_step:
+            return timed
+        own = Coordinate.of("t", "t", moments, {"units": timed.time_unit})
+        return timed.but(coordinates=(*self.coordinates, own))
+
+    def moments(self) -> list[float]:
+        """The time of each of a result's time points in `time_unit`, if they are known."""
+        for own in self.coordinates:
+            if own.axis == "t" and len(times := as_numbers(own.values)) == self.times:
+                return list(times.tolist())
+        if self.time_origin is None:
+            return []
+        return [self.time_origin + k * (self.time_step or 0) for k in range(self.times)]
 
     def with_channels(
         self,

@@ -12,12 +12,12 @@ from PIL import Image
 from ....stages.errors import InputError
 from ....stages.journal import notice, warn
 from ....stages.model import Array
-from .cache import WHOLE
+from .curves import COLOUR_CHUNKS, with_chunks
 from .exif import Exif, parse_exif
-from .limits import check_decodable
 from .metadata import Metadata, positive_pair
 from .quiet import quietly
-from .raster import Box, Location, Raster
+from .raster import Location, Raster
+from .whole import decoded_whole
 
 _BEST_COMPRESSION = 8 * 1032
 """Pixels to a byte, for one-bit pixels at deflate's limit."""
@@ -28,29 +28,21 @@ def open_photo(kind: str, location: Location) -> Raster:
     """`kind` is the name of Pillow's plugin."""
     path, name = location.path, location.name
     with _opened(path, kind) as image:
-        deep, exif = (
-            _scan_png(path) if kind == "Png" else (None, parse_exif(image.info.get("exif")))
-        )
+        deep, chunks = _scan_png(path) if kind == "Png" else (None, {})
+        exif = parse_exif(chunks.pop("eXIf", image.info.get("exif")))
         mode = _mode_of(image, deep)
         shape = (image.height, image.width, len(mode))
-        dtype = np.dtype(np.uint8 if deep is None else np.uint16)
         metadata = _metadata_of(image, name, mode, exif)
         if kind in ("Png", "WebP") and getattr(image, "n_frames", 1) > 1:
             warn(f"{name} is animated; only its first picture is used.")
     _check_plausible(location, shape)
-    size = int(np.prod(shape, dtype=object)) * dtype.itemsize
-    check_decodable(name, size)
-    key = object()
 
     def decode() -> Array:
         return _decode_deep(path, shape) if deep else _decode(path, kind, mode)
 
-    def read(box: Box) -> Array:
-        return WHOLE.get(key, decode)[box]
-
     developed = kind in ("Jpeg", "WebP") or (exif.camera and not deep)
-    metadata = metadata.but(tone_curve=developed, lossy=developed)
-    return Raster(read, shape, dtype, "yxs", metadata, exif.orientation, held_bytes=size)
+    metadata = with_chunks(metadata.but(tone_curve=developed, lossy=developed), chunks)
+    return decoded_whole(name, decode, shape, 16 if deep else 8, metadata, exif.orientation)
 
 
 @contextmanager
@@ -63,21 +55,21 @@ def _opened(path: Path, kind: str) -> Iterator[Image.Image]:
         yield image
 
 
-def _scan_png(path: Path) -> tuple[str | None, Exif]:
-    """The mode of a 16-bit PNG, and the EXIF. Pillow tells neither without decoding the pixels."""
-    deep, exif = None, None
+def _scan_png(path: Path) -> tuple[str | None, dict[str, bytes]]:
+    """The mode of a 16-bit PNG, and the chunks on colour and EXIF, which Pillow would not give."""
+    deep, chunks = None, dict[str, bytes]()
     with path.open("rb") as stream:
         stream.seek(8)
         while len(start := stream.read(8)) == 8:
             size, kind = struct.unpack(">I4s", start)
             following = stream.tell() + size + 4
             if kind == b"IEND":
-                return deep, parse_exif(exif)
+                return deep, chunks
             if kind == b"IHDR":
                 depth, colour_type = stream.read(10)[8:]
                 deep = {0: "L", 2: "RGB", 4: "LA", 6: "RGBA"}[colour_type] if depth == 16 else None
-            elif kind == b"eXIf":
-                exif = stream.read(min(size, 2**24))
+            elif kind.decode("latin-1") in (*COLOUR_CHUNKS, "eXIf"):
+                chunks[kind.decode()] = stream.read(min(size, 2**24))
             stream.seek(following)
     raise EOFError("it ends before its last pixel")
 

@@ -39,6 +39,7 @@ class Raster:
     """Reading by window works, but decodes each pixel many times."""
     companions: tuple[Path, ...] = ()
     """Other files that hold some of the pixels."""
+    format: str = "array"
 
 
 def extent(box: Box) -> tuple[int, ...]:

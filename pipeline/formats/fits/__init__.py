@@ -2,19 +2,13 @@
 
 from typing import Any
 
-from ....stages.errors import InputError
+from ..base.extras import library
 from ..base.format import Format, on_call
 
 
 def astropy_fits(name: str) -> Any:
     """The module `astropy.io.fits`, or a message that says how to install it for `name`."""
-    try:
-        from astropy.io import fits
-    except ImportError as error:
-        raise InputError(
-            f'{name} is a FITS file, which needs astropy: pip install "unsmear[fits]"'
-        ) from error
-    return fits
+    return library("astropy.io.fits", name, "a FITS file")
 
 
 FORMATS = (
@@ -27,6 +21,6 @@ FORMATS = (
         written_as=(".fits", ".fit", ".fts"),
         write=on_call(__name__, "writing.write"),
         require=astropy_fits,
-        keeps=("alpha", "sky"),
+        keeps=("alpha", "names", "size", "angle", "steps", "origin", "sky", "spectrum"),
     ),
 )

@@ -17,10 +17,14 @@ from ..base.metadata import Metadata, positive_pair
 from ..base.quiet import quietly
 from ..base.raster import Box, Location, Raster
 from ..base.raw import RawArray
+from ..base.units import MICROMETRES, converted
+from ..base.units import number as finite
 from . import astropy_fits
+from .tables import DISTORTIONS, tables_of
 
 _STORED = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_SPECTRAL = ("FREQ", "WAV", "AWAV", "VEL", "VRAD", "VOPT", "FELO", "ENER", "STOKES", "BAND", "CHAN")
+_SPECTRAL = ("FREQ", "WAV", "AWAV", "LAMBDA", "VEL", "VRAD", "VOPT", "FELO", "ZOPT", "BETA", "ENER")
+_CHANNELS = (*_SPECTRAL, "STOKES", "BAND", "CHAN")
 _SKY = ("RA--", "DEC-", "GLON", "GLAT", "ELON", "ELAT")
 
 
@@ -63,8 +67,9 @@ def open_fits(location: Location) -> Raster:
         number = _choose(parts, location)
         part = parts[number]
         header, shape = part.header.copy(), tuple(part.shape)
-        if number and "NAXIS" in parts[0].header and not parts[0].header["NAXIS"]:
-            header.extend(parts[0].header, unique=True)  # The observation is described there.
+        # Unless the extension says, an empty first part is there to describe the observation.
+        if number and header.get("INHERIT", not parts[0].header.get("NAXIS")) is True:
+            header.extend(parts[0].header, unique=True)
         stored = np.dtype(_STORED[header["BITPIX"]])
         scaling = _Scaling(
             stored, header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
@@ -72,6 +77,7 @@ def open_fits(location: Location) -> Raster:
         place = parts.fileinfo(number)
         packed = isinstance(part, fits.CompImageHDU) or bool(place["file"].compression)
         axes, metadata = _axes_of(header, shape), _metadata_of(header, scaling)
+        metadata = metadata.but(fits_axes=axes, fits_tables=tables_of(header, parts))
     held = math.prod(shape) * stored.itemsize if packed else 0
     check_decodable(location.name, held)
     if packed:
@@ -118,7 +124,11 @@ def list_parts(location: Location) -> list[str]:
 
 
 def _pictures(parts: Any) -> dict[int, str]:
-    return {k: p.name for k, p in enumerate(parts) if p.is_image and len(p.shape) >= 2}
+    return {
+        number: part.name
+        for number, part in enumerate(parts)
+        if part.is_image and len(part.shape) >= 2 and part.name not in DISTORTIONS
+    }
 
 
 def _choose(parts: Any, location: Location) -> int:
@@ -148,7 +158,7 @@ def _axes_of(header: Any, shape: tuple[int, ...]) -> str:
         debayered = "BAYERPAT" in header or any(w in hints.upper() for w in ("RGB", "SIRIL"))
         if kind.startswith(("RGB", "SAMPLE")) or (debayered and shape[-number] == 3 == number):
             letters += "s"
-        elif kind.startswith(_SPECTRAL):
+        elif kind.startswith(_CHANNELS):
             letters += "c"
         else:
             letters += {"TIME": "t", "UTC": "t", "Z": "z"}.get(kind, "p")
@@ -162,6 +172,7 @@ def _metadata_of(header: Any, scaling: _Scaling) -> Metadata:
     names = [header.get(f"CHAN{number}") for number in range(1, header.get("NAXIS3", 0) + 1)[:999]]
     metadata = Metadata(
         fits_header=header.tostring(padding=False),
+        bottom_up=str(header.get("ROWORDER")).upper() == "BOTTOM-UP",
         psf_layout=header.get("PSFLAYOT"),
         ceiling=ceiling and ceiling[0],
         channel_names=tuple(map(_unescaped, names)) if all(names) else (),
@@ -172,16 +183,16 @@ def _metadata_of(header: Any, scaling: _Scaling) -> Metadata:
 def _sensor(header: Any) -> dict[str, float | None]:
     """FITS states electrons for each sample, and the read noise in electrons."""
 
-    def number(*keys: str) -> float | None:
+    def first(*keys: str) -> float | None:
         values = (header.get(key) for key in keys)
         return next(
             (abs(v) for v in values if type(v) in (int, float) and 0 < abs(v) < math.inf), None
         )
 
-    electrons, read = number("EGAIN", "GAIN"), number("RDNOISE", "READNOIS")
+    electrons, read = first("EGAIN", "GAIN"), first("RDNOISE", "READNOIS")
     return {
         "gain": electrons and 1 / electrons,
-        "offset": number("BLKLEVEL", "PEDESTAL"),
+        "offset": first("BLKLEVEL", "PEDESTAL"),
         "read_noise": electrons and read and read / electrons,
     }
 
@@ -193,15 +204,37 @@ def _unescaped(text: object) -> str:
 
 def _with_pixel_size(metadata: Metadata, header: Any) -> Metadata:
     rows, columns = [_step(header, axis) for axis in (2, 1)]
-    last = header["NAXIS"]
-    planes = header.get(f"CDELT{last}") if header.get(f"CTYPE{last}") == "Z" else None
+    numbers = {header.get(f"CTYPE{k}"): k for k in range(3, header["NAXIS"] + 1)}
+    z, t = numbers.get("Z"), numbers.get("TIME")
+    if t:
+        metadata = metadata.with_time(
+            _own_step(header, t), header.get(f"CUNIT{t}", "s"), _start(header, t)
+        )
     unit = str(header.get("CUNIT1", "")).strip().lower()
     if not unit and str(header.get("CTYPE1", "")).startswith(_SKY):
         unit = "deg"
     unit = {"deg": "degree", "arcsec": "arcsecond"}.get(unit, unit)
     scale = next((header[key] for key in ("PIXSCALE", "SECPIX", "PIXELSCL") if key in header), None)
     metadata = metadata.with_pixel_size(scale, scale, "arcsecond")
-    return metadata.with_pixel_size(rows, columns, unit, planes)
+    z_unit = header.get(f"CUNIT{z}", unit)
+    planes = converted(_own_step(header, z), z_unit, unit)
+    metadata = metadata.with_pixel_size(rows, columns, unit, planes)
+    if metadata.unit not in MICROMETRES:  # A place on the sky is in the header alone.
+        return metadata
+    depth = converted(_start(header, z), z_unit, unit)
+    return metadata.with_origin(depth, _start(header, 2), _start(header, 1))
+
+
+def _own_step(header: Any, axis: int | None) -> float | None:
+    return finite(header.get(f"CD{axis}_{axis}", header.get(f"CDELT{axis}")))
+
+
+def _start(header: Any, axis: int | None) -> float | None:
+    """The coordinate of the first pixel, unless it is zero."""
+    value, pixel = (finite(header.get(f"{key}{axis}")) for key in ("CRVAL", "CRPIX"))
+    if value is None:
+        return None
+    return value + (1 - (pixel or 0)) * (_own_step(header, axis) or 0) or None
 
 
 def _step(header: Any, axis: int) -> float | None:

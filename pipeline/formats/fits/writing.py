@@ -1,5 +1,6 @@
 """FITS, written band by band under the input's own header."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,18 @@ from ..base.quiet import quietly
 from ..base.units import ARCSECONDS, converted
 from . import astropy_fits
 
+Axes = list[tuple[str, int]]
+"""Letters and lengths, fastest first as in a header."""
+
 _BLOCK = 2880
 # They describe the old file's layout or values.
 _STALE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM"
     r"|DATAM(IN|AX)|EXTNAME|EXTVER|INHERIT|NEXTEND|CHAN\d+|PSFLAYOT"
 )
-_HIGHER_AXIS = re.compile(
-    r"(CTYPE|CRVAL|CRPIX|CDELT|CUNIT|CROTA)[3-9]|(CD|PC)([3-9]_\d|\d_[3-9])|WCSAXES"
+_OF_AXES = re.compile(
+    r"(?:CTYPE|CRVAL|CRPIX|CDELT|CUNIT|CROTA|CNAME|CRDER|CSYER)(\d)[A-Z]?|P[VS](\d)_\d+[A-Z]?"
+    r"|(?:CD|PC)(\d)_(\d)[A-Z]?|PC0+(\d)_?0+(\d)"
 )
 
 
@@ -29,51 +34,90 @@ def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
     shifted = dtype.kind == ("i" if dtype.itemsize == 1 else "u")
     zero = (-128 if dtype.itemsize == 1 else 2 ** (8 * dtype.itemsize - 1)) if shifted else 0
     with quietly():  # About the input's own cards.
-        header = _header(pixels, metadata, dtype, zero).tostring()
+        old = astropy_fits("The output").Header.fromstring(metadata.fits_header or "")
+        own = _own_axes(old, metadata, pixels.shape[0])
+        outer = _true_axes(metadata, pixels.shape[0]) if own is None else own
+        header = _header([*pixels.shape[:0:-1], *(size for _, size in outer)], dtype, zero)
+        _add_cards(header, old, 2 + len(own or ()))
+        _add_notes(header, metadata, "".join(letter for letter, _ in outer))
+        text = header.tostring()
     with path.open("wb") as stream:
-        stream.write(header.encode("ascii", "replace"))
-        for channel in range(pixels.shape[0]):
+        stream.write(text.encode("ascii", "replace"))
+        for channel in _in_stored_order(outer):
             for band in bands(pixels, slice(channel, channel + 1)):
                 stored = band - dtype.type(zero) if zero else band  # It wraps around.
                 stream.write(stored.astype(dtype.newbyteorder(">")).tobytes())
-        stream.write(bytes(-stream.tell() % _BLOCK))
+        stream.write(bytes(-stream.tell() % _BLOCK) + metadata.fits_tables)
 
 
-def _header(pixels: Pixels, metadata: Metadata, dtype: np.dtype[Any], zero: int) -> Any:
-    fits = astropy_fits("The output")
-    channels, rows, columns = pixels.shape
-    samples = "RGB" if metadata.colour else "SAMPLE" if metadata.alpha else "CHANNEL"
-    lengths = metadata.true_axes(channels)
-    outer = [(samples, lengths["c"]), ("Z", lengths["z"]), ("TIME", lengths["t"])]
-    outer = [(kind, size) for kind, size in outer if size > 1]
-    sizes = [columns, rows, *(size for _, size in outer)]
+def _own_axes(old: Any, metadata: Metadata, folded: int) -> Axes | None:
+    """The input's axes from the third on, if the result has them. Merged frames leave one."""
+    letters = metadata.fits_axes[-3::-1]
+    if not metadata.fits_axes.endswith("yx") or len(letters) != old.get("NAXIS", 0) - 2:
+        return None
+    axes = [
+        (letter, metadata.times if letter == "t" and size > 1 else size)
+        for number, letter in enumerate(letters, start=3)
+        for size in [old[f"NAXIS{number}"]]
+    ]
+    if letters.endswith("t") and axes[-1][1] < old[f"NAXIS{old['NAXIS']}"]:
+        axes.pop()
+    return axes if math.prod(size for _, size in axes) == folded else None
+
+
+def _true_axes(metadata: Metadata, folded: int) -> Axes:
+    sizes = metadata.true_axes(folded)
+    return [(letter, sizes[letter]) for letter in "czt" if sizes[letter] > 1]
+
+
+def _in_stored_order(outer: Axes) -> list[int]:
+    """The result's channels, into which t, z and c are folded in that order."""
+    slowest_first = outer[::-1]
+    folding = np.argsort(["tzcs".find(letter) for letter, _ in slowest_first], stable=True)
+    channels = np.arange(math.prod(size for _, size in outer))
+    channels = channels.reshape([slowest_first[k][1] for k in folding])
+    return list(channels.transpose(np.argsort(folding).tolist()).ravel().tolist())
+
+
+def _header(sizes: list[int], dtype: np.dtype[Any], zero: int) -> Any:
     bits = 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1)
-    header = fits.Header([("SIMPLE", True), ("BITPIX", bits), ("NAXIS", len(sizes))])
+    cards = [("SIMPLE", True), ("BITPIX", bits), ("NAXIS", len(sizes))]
+    header = astropy_fits("The output").Header(cards)
     header.extend((f"NAXIS{number}", size) for number, size in enumerate(sizes, start=1))
     if zero:
         header.update(BSCALE=1, BZERO=zero)
-    old = fits.Header.fromstring(metadata.fits_header or "")
-    # A spectral axis keeps its coordinates; an axis of frames is gone.
-    same_axes = [old.get(f"NAXIS{k}") for k in range(1, old.get("NAXIS", 0) + 1)] == sizes
-    for card in old.cards:
-        if not _STALE.fullmatch(card.keyword) and (
-            same_axes or not _HIGHER_AXIS.fullmatch(card.keyword)
-        ):
-            card.verify("silentfix+ignore")
-            header.append(card, end=True)
-    for number, (kind, _) in enumerate(outer, start=3):
-        header.setdefault(f"CTYPE{number}", kind)
-    _add_notes(header, metadata)
     return header
 
 
-def _add_notes(header: Any, metadata: Metadata) -> None:
+def _add_cards(header: Any, old: Any, kept: int) -> None:
+    """The input's cards, less those of the axes beyond the first `kept` if it lost any."""
+    lost = kept < max(old.get("NAXIS", 0), header["NAXIS"])
+    for card in old.cards:
+        axes = _OF_AXES.fullmatch(card.keyword)
+        beyond = axes and max(map(int, filter(None, axes.groups()))) > kept
+        if not _STALE.fullmatch(card.keyword) and not (
+            lost and (beyond or "WCSAXES" in card.keyword)
+        ):
+            card.verify("silentfix+ignore")
+            header.append(card, end=True)
+
+
+def _add_notes(header: Any, metadata: Metadata, outer: str) -> None:
+    samples = "RGB" if metadata.colour else "SAMPLE" if metadata.alpha else "CHANNEL"
+    kinds = {"t": "TIME", "z": "Z", "c": samples, "s": samples}
+    for number, letter in enumerate(outer, start=3):
+        if header[f"NAXIS{number}"] > 1:
+            header.setdefault(f"CTYPE{number}", kinds[letter])
+    if metadata.fits_tables:
+        header.set("EXTEND", True, after=f"NAXIS{header['NAXIS']}")
     for number, name in enumerate(metadata.channel_names[:999], start=1):
         header[f"CHAN{number}"] = name.encode("unicode_escape").decode()
     if metadata.fits_header is None:
         _add_coordinates(header, metadata)
     if metadata.psf_layout:
         header["PSFLAYOT"] = metadata.psf_layout
+    elif metadata.fits_header is None:
+        header["ROWORDER"] = "TOP-DOWN"
     header.add_history("Deblurred with unsmear")
 
 

@@ -1,27 +1,39 @@
 """OME-TIFF: a page for each time, plane and channel. Its pyramid may halve only y and x."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..base.format import Pixels
 from ..base.metadata import Metadata
-from ..base.ome_xml import document
-from .pyramid import Layout, write_pyramid
+from .document import document
+from .pyramid import Layout, write_pyramids
 
 # OME has no such types; each becomes the nearest that holds its values.
 _WIDER = {"float16": "float32", "int64": "float64", "uint64": "float64"}
 
 
 def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
+    write_all(path, [("", pixels, metadata)], workers)
+
+
+def write_all(path: Path, pictures: Sequence[tuple[str, Pixels, Metadata]], workers: int) -> None:
+    layouts = [(pixels, metadata, _layout(pixels, metadata)) for _, pixels, metadata in pictures]
+    layouts[0][2].first["description"] = document(
+        (name, pixels.shape, layout.dtype, metadata)
+        for (name, _, _), (pixels, metadata, layout) in zip(pictures, layouts, strict=True)
+    )
+    write_pyramids(path, layouts, workers)
+
+
+def _layout(pixels: Pixels, metadata: Metadata) -> Layout:
     samples = metadata.interleaved(pixels.shape[0])
-    dtype = np.dtype(_WIDER.get(pixels.dtype.name, pixels.dtype))
-    layout = Layout(
+    return Layout(
         pages=(pixels.shape[0] // samples,),
         samples=samples,
-        first={"description": document(pixels.shape, dtype, metadata), "metadata": None},
+        first={"metadata": None},
         reduced={"metadata": None},
         pyramid=True,
-        dtype=dtype,
+        dtype=np.dtype(_WIDER.get(pixels.dtype.name, pixels.dtype)),
     )
-    write_pyramid(path, pixels, metadata, layout, workers)

@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -36,34 +36,41 @@ class Layout:
     dtype: np.dtype[Any]
 
 
-def write_pyramid(
-    path: Path, pixels: Pixels, metadata: Metadata, layout: Layout, workers: int
+def write_pyramids(
+    path: Path, pictures: Sequence[tuple[Pixels, Metadata, Layout]], workers: int
 ) -> None:
-    halvings = math.ceil(math.log2(max(*pixels.shape[1:], _TILE) / _TILE)) if layout.pyramid else 0
-    dtype = layout.dtype
-    big = math.prod(pixels.shape) * dtype.itemsize > _BIGTIFF_FROM or layout.pyramid
-    common = _sample_options(metadata, layout.samples) | _compression(dtype, halvings, workers)
-    with (
-        tempfile.TemporaryDirectory(dir=path.parent, prefix=f"{path.name}-") as scratch,
-        TiffWriter(path, bigtiff=big, ome=False, byteorder="<") as tiff,
-    ):
-        first = _notes(metadata) | layout.first | {"subifds": halvings or None}
-        reduced = layout.reduced | {"subfiletype": 1}
-        level = pixels
-        for depth in range(halvings + 1):
-            below = _room_for_half(Path(scratch, str(depth)), level) if depth < halvings else None
-            tile = _tile_shape(level)
-            tiff.write(
-                (t.astype(dtype, copy=False) for t in _tiles(level, layout.samples, tile, below)),
-                shape=_shape_at(layout, level),
-                dtype=dtype,
-                tile=tile,
-                **common,
-                **(reduced if depth else first),
-            )
-            level = below or level
+    size = sum(math.prod(pixels.shape) * layout.dtype.itemsize for pixels, _, layout in pictures)
+    _, metadata, layout = pictures[0]
+    big = size > _BIGTIFF_FROM or layout.pyramid
+    with TiffWriter(path, bigtiff=big, ome=False, byteorder="<") as tiff:
+        for number, (pixels, own, layout) in enumerate(pictures):
+            with tempfile.TemporaryDirectory(dir=path.parent, prefix=f"{path.name}-") as scratch:
+                notes = own.but(exif=None) if number else own
+                _write_levels(tiff, pixels, notes, layout, Path(scratch), workers)
     if metadata.exif:
         append_exif(path, metadata.exif)
+
+
+def _write_levels(
+    tiff: TiffWriter, level: Pixels, metadata: Metadata, layout: Layout, scratch: Path, workers: int
+) -> None:
+    halvings = math.ceil(math.log2(max(*level.shape[1:], _TILE) / _TILE)) if layout.pyramid else 0
+    dtype = layout.dtype
+    common = _sample_options(metadata, layout.samples) | _compression(dtype, halvings, workers)
+    first = _notes(metadata) | layout.first | {"subifds": halvings or None}
+    reduced = layout.reduced | {"subfiletype": 1}
+    for depth in range(halvings + 1):
+        below = _room_for_half(scratch / str(depth), level) if depth < halvings else None
+        tile = _tile_shape(level)
+        tiff.write(
+            (t.astype(dtype, copy=False) for t in _tiles(level, layout.samples, tile, below)),
+            shape=_shape_at(layout, level),
+            dtype=dtype,
+            tile=tile,
+            **common,
+            **(reduced if depth else first),
+        )
+        level = below or level
 
 
 def _room_for_half(path: Path, level: Pixels) -> RawArray:

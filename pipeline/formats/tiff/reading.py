@@ -13,13 +13,14 @@ import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile, TiffPageSeries
 
 from ....stages.errors import InputError
-from ....stages.journal import warn
 from ....stages.model import Array
 from ..base.cache import STRIPS
+from ..base.parts import warn_of_others
 from ..base.raster import Box, Location, Raster, extent
 from ..base.raw import RawArray
 from .pages import Page
 from .samples import interpreted
+from .sets import described
 from .tags import describe
 
 _LETTERS = {"T": "t", "Z": "z", "C": "c", "E": "c", "S": "s", "Y": "y", "X": "x"}
@@ -27,7 +28,7 @@ _MAX_PAGES = 10**6
 
 
 def open_tiff(location: Location) -> Raster:
-    with TiffFile(location.path) as tiff:
+    with described(location) as (tiff, source):
         _check_pages(tiff)
         number, chosen = _choose(tiff, location)
         key = chosen[0].keyframe
@@ -38,7 +39,10 @@ def open_tiff(location: Location) -> Raster:
         raster = _stored(chosen, location)
         raster = replace(
             raster,
-            metadata=describe(tiff, key, number),
+            metadata=describe(tiff, number),
+            companions=tuple(
+                sorted({*raster.companions, source.resolve()} - {location.path.resolve()})
+            ),
             orientation=int(key.tags.valueof("Orientation", 1)),
             doubtful_colour=raster.axes == "syx" and _is_bare_array(tiff),
         )
@@ -46,12 +50,19 @@ def open_tiff(location: Location) -> Raster:
 
 
 def list_parts(location: Location) -> list[str]:
-    with TiffFile(location.path) as tiff:
+    with described(location) as (tiff, _):
         return [str(k) for k, series in enumerate(tiff.series) if _is_full(series)]
 
 
 def _is_full(series: TiffPageSeries) -> bool:
-    return not series.keyframe.subfiletype & 5  # A preview or a mask.
+    """Not a preview or a mask, nor a slide's label or overview."""
+    beside = series.kind in ("svs", "ndpi") and series.name in (
+        "Thumbnail",
+        "Label",
+        "Macro",
+        "Map",
+    )
+    return not (beside or series.keyframe.subfiletype & 5)
 
 
 def _check_pages(tiff: TiffFile) -> None:
@@ -87,18 +98,21 @@ def _choose(tiff: TiffFile, location: Location) -> tuple[int, list[TiffPageSerie
         if not part.isdecimal() or int(part) >= len(every):
             raise InputError(f"{location.name}: the file has the pictures 0 to {len(every) - 1}.")
         return int(part), [every[int(part)]]
-    number = max(range(len(every)), key=lambda k: math.prod(every[k].keyframe.shaped[2:4]))
-    full = list(filter(_is_full, every))
+    # Of a set of files, the picture that this file belongs to; else the largest.
+    own = [k for k, series in enumerate(every) if _is_in(series, location.path)]
+    full = [every[k] for k in own or range(len(every)) if _is_full(every[k])]
+    number = every.index(max(full or every, key=lambda s: math.prod(s.keyframe.shaped[2:4])))
     if len(full) < 2:
         return number, [every[number]]
     kinds = {(s.shape, s.dtype, s.keyframe.photometric, s.keyframe.bitspersample) for s in full}
     if len(kinds) == 1 and not tiff.is_ome:  # Pages that were appended one at a time.
         return number, full
-    warn(
-        f"{location.name} holds {len(every)} separate pictures; only number {number} is used. To "
-        f'choose one, counting from 0, write "{location.name}[{len(every) - 1}]".'
-    )
+    warn_of_others(location.name, len(every), number)
     return number, [every[number]]
+
+
+def _is_in(series: TiffPageSeries, path: Path) -> bool:
+    return any(page is not None and page.parent.filename == path.name for page in series)
 
 
 def _stored(chosen: list[TiffPageSeries], location: Location) -> Raster:

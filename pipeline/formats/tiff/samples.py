@@ -11,14 +11,15 @@ from ....stages.errors import InputError
 from ....stages.journal import notice
 from ....stages.model import Array
 from ..base.raster import Box, Raster
-
-_JPEG = (6, 7, 33003, 33005, 34892, 33007)
+from .luma import from_luma, holds_luma, is_decoded_as_rgb
 
 
 def interpreted(raster: Raster, page: TiffPage, name: str) -> Raster:
     kind = page.photometric
-    if kind == PHOTOMETRIC.YCBCR and page.compression in _JPEG:
-        kind = PHOTOMETRIC.RGB  # The decoder converts it.
+    if holds_luma(page) and is_decoded_as_rgb(page):
+        kind = PHOTOMETRIC.RGB
+    elif holds_luma(page) and (page.subsampling in (None, (1, 1)) or page.compression == 33003):
+        kind, raster = PHOTOMETRIC.RGB, from_luma(raster, page)
     if kind == PHOTOMETRIC.PALETTE and (page.parent.is_imagej or page.parent.is_ome):
         kind = PHOTOMETRIC.MINISBLACK  # The samples are counts, and the palette a way to show them.
     if kind == PHOTOMETRIC.PALETTE and page.samplesperpixel == 1 and page.colormap is not None:
@@ -27,6 +28,10 @@ def interpreted(raster: Raster, page: TiffPage, name: str) -> Raster:
         notice(f"{name} is CMYK; it is converted to RGB, without its colour profile.")
         return _from_inks(raster)
     if kind not in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB):
+        if kind in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW):
+            raise InputError(
+                f"{name} is a camera's raw file. Give it its own suffix, such as .dng."
+            )
         space = getattr(kind, "name", kind)
         raise InputError(f"{name} is stored in the colour space {space}; save it as RGB or grey.")
     raster = _at_full_depth(_with_channels(raster, page, kind == PHOTOMETRIC.RGB), page)

@@ -12,15 +12,18 @@ from ..base.exif import CAMERA_IFD, GPS_IFD, TEXT_TAGS, Exif, exif_of_tiff
 from ..base.metadata import Metadata, Pair, positive_pair
 from ..base.ome_xml import with_image
 from ..base.units import MICROMETRES, converted, number
+from .slides import with_aperio, with_hamamatsu
 
-_GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42113)
+_GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42113, 50844)
 _FINEST_PRINT_DPI = 600
+_LOSSY = COMPRESSION.JPEG, COMPRESSION.APERIO_JP2000_YCBC, COMPRESSION.APERIO_JP2000_RGB
 
 
-def describe(tiff: TiffFile, page: TiffPage, series: int) -> Metadata:
+def describe(tiff: TiffFile, series: int) -> Metadata:
+    page = tiff.series[series].keyframe
     exif = Exif()
     if any(tag in page.tags for tag in (*TEXT_TAGS, CAMERA_IFD, GPS_IFD)):
-        with Path(tiff.filehandle.path).open("rb") as stream:
+        with Path(page.parent.filehandle.path).open("rb") as stream:
             exif = exif_of_tiff(stream)
     places = [page.tags[code] for code in _GEOTIFF_TAGS if code in page.tags]
     developed = exif.camera and CAMERA_IFD in page.tags and page.bitspersample == 8
@@ -29,12 +32,16 @@ def describe(tiff: TiffFile, page: TiffPage, series: int) -> Metadata:
         icc=page.iccprofile,
         exif=exif.upright,
         tone_curve=developed,
-        lossy=developed or page.compression == COMPRESSION.JPEG,
+        lossy=developed or page.compression in _LOSSY,
         geotiff=tuple((tag.code, int(tag.dtype), tag.value) for tag in places),
     )
     metadata = _with_resolution(metadata, page)
     if tiff.is_ome:
         return _with_ome(metadata, tiff.ome_metadata or "", series)
+    if tiff.is_svs:
+        return with_aperio(metadata, page)
+    if tiff.is_ndpi:
+        return with_hamamatsu(metadata, [one.aspage() for one in tiff.series[series] if one])
     if tiff.is_imagej:
         return _with_imagej(metadata, tiff, page)
     return _with_own_notes(metadata, tiff)

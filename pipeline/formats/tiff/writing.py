@@ -4,13 +4,13 @@ from pathlib import Path
 
 from ..base.format import Pixels
 from ..base.metadata import Metadata
-from .pyramid import Layout, write_pyramid
+from .pyramid import Layout, write_pyramids
 
 _PYRAMID_FROM = 8192
 # TIFF has no tags for these, so they go into the description.
 _NOTED = {"ceiling", "channel_names", "channel_colours", "optics", "psf_layout"}
 _NOTED |= {"pixel_size", "plane_spacing", "origin", "plane_origin", "unit"}
-_NOTED |= {"time_step", "time_origin", "time_unit"}
+_NOTED |= {"time_step", "time_origin", "time_unit", "gamma"}
 
 
 def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
@@ -29,4 +29,4 @@ def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
         pyramid=max(rows, columns) > _PYRAMID_FROM,
         dtype=pixels.dtype,
     )
-    write_pyramid(path, pixels, metadata, layout, workers)
+    write_pyramids(path, [(pixels, metadata, layout)], workers)

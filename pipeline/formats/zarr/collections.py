@@ -30,11 +30,14 @@ def pictures_under(node: Any) -> list[str]:
     if SERIES in ome:
         return series_of(node)
     with quietly():
-        return sorted(
-            key
-            for key, member in node.members()
-            if is_picture(member) and getattr(member, "ndim", 2) >= 2
-        )
+        members = dict(node.members())
+    # xarray lists an array's coordinates, which may have as many dimensions as it has.
+    labels = " ".join(str(member.attrs.get("coordinates", "")) for member in members.values())
+    return sorted(
+        key
+        for key, member in members.items()
+        if is_picture(member) and getattr(member, "ndim", 2) >= 2 and key not in labels.split()
+    )
 
 
 def series_of(root: Any) -> list[str]:

@@ -1,31 +1,34 @@
 """Zarr 2 and 3: plain arrays, xarray's stores, OME-Zarr and our own results."""
 
-import math
 from dataclasses import replace
+from math import prod
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import numpy as np
 import zarr
 from zarr.core.sync import sync
 
 from ....stages.errors import InputError
 from ....stages.model import Array
-from ..base.arrays import letters_for, with_colour
-from ..base.cache import WHOLE
-from ..base.limits import MAX_DECODED_BYTES, MAX_PIECE_BYTES, check_decodable
+from ..base.arrays import with_colour
 from ..base.metadata import Metadata
 from ..base.ome_xml import with_image
 from ..base.quiet import quietly
 from ..base.raster import Box, Location, Raster
 from .collections import SERIES, is_picture, pictures_under, series_of
 from .ome import check_version, described, ome_attributes
-from .state import finished_state
+from .plain import open_plain, windowed
+from .state import finished_state_in
 from .stores import root_of
 
 
 def open_zarr(location: Location) -> Raster:
     root, name = root_of(location), location.name.rstrip("/")
+    if isinstance(root, zarr.Array) and not location.part and _is_group(location.path.parent):
+        return open_zarr(
+            Location(location.path.parent, name, location.path.name)
+        )  # For its labels.
     check_version(ome_attributes(root), name)
     part = location.part or _only_picture(root, name)
     with quietly():  # About codecs.
@@ -33,37 +36,32 @@ def open_zarr(location: Location) -> Raster:
         if node is None or (part and node is root):
             raise InputError(f"{name}: the store has no picture {part}.")
         if isinstance(node, zarr.Array):
-            return _open_plain(node, name)
+            return open_plain(node, name, root)
         if "unsmear" in node.attrs:
-            return _open_own(node, Location(location.path / part, name))
+            return _open_own(node, name)
         if "multiscales" not in ome_attributes(node):
             return open_zarr(Location(location.path, name, f"{part}/{_only_picture(node, name)}"))
         return _open_ome(node, name, _from_ome_xml(root, part))
 
 
-def _windowed(array: Any, name: str, axes: str, metadata: Metadata) -> Raster:
-    dtype, key = np.dtype(array.dtype), object()
-    piece, whole = (math.prod(shape) * dtype.itemsize for shape in (array.chunks, array.shape))
-    check_decodable(name, piece)
-    held = whole if piece > MAX_PIECE_BYTES and whole <= MAX_DECODED_BYTES else 0
-
-    def read(box: Box) -> Array:
-        return np.asarray((WHOLE.get(key, lambda: array[...]) if held else array)[box])
-
-    return Raster(read, array.shape, dtype, axes, metadata, held_bytes=held)
+def _is_group(path: Path) -> bool:
+    return any((path / marker).is_file() for marker in ("zarr.json", ".zgroup"))
 
 
-def _open_plain(array: Any, name: str) -> Raster:
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    axes = letters_for(names or [None] * array.ndim)
-    return _windowed(array, name, *with_colour(axes, array.shape, Metadata()))
-
-
-def _open_own(group: Any, location: Location) -> Raster:
-    metadata = Metadata.from_json(finished_state(location.path)["metadata"])
-    axes = "".join(group["image"].metadata.dimension_names)
-    axes = axes.replace("c", "s") if metadata.colour or metadata.alpha else axes
-    raster = _windowed(group["image"], location.name, axes, metadata.but(times=1))
+def _open_own(group: Any, name: str) -> Raster:
+    state = finished_state_in(group.attrs, name)
+    metadata, image = Metadata.from_json(state["metadata"]), group["image"]
+    if "estimates" in group:
+        raster = windowed(image, name, "".join(image.metadata.dimension_names), metadata)
+    else:  # xarray has saved it again, with our notes, which hold only if nothing was cut.
+        raster, (folded, *sides) = open_plain(image, name, group), state["record"]["shape"]
+        if raster.axes[-2:] != "yx" or [folded, *sides] != [
+            prod(raster.shape[:-2]),
+            *raster.shape[-2:],
+        ]:
+            return raster
+    axes = raster.axes.replace("c", "s") if metadata.colour or metadata.alpha else raster.axes
+    raster = replace(raster, axes=axes, metadata=metadata.but(times=1))
     return _unfolded(raster) if metadata.planes > 1 and "z" not in axes else raster
 
 
@@ -82,7 +80,7 @@ def _open_ome(group: Any, name: str, metadata: Metadata) -> Raster:
     ome = ome_attributes(group)
     array = group[ome["multiscales"][0]["datasets"][0]["path"]]
     axes, metadata = described(ome, array.ndim, name, metadata)
-    return _windowed(array, name, *with_colour(axes, array.shape, metadata))
+    return windowed(array, name, *with_colour(axes, array.shape, metadata))
 
 
 def _from_ome_xml(root: Any, part: str) -> Metadata:
@@ -109,9 +107,11 @@ def _only_picture(node: Any, name: str) -> str:
         )
     if not parts:
         raise InputError(f"{name} is a Zarr group that holds no picture.")
-    if len(parts) > 1 and "image" not in parts:
+    if own := [part for part in ("hyperstack", "image") if part in parts]:  # As `restore` gives.
+        return own[0]
+    if len(parts) > 1:
         raise InputError(
             f"{name} holds several pictures ({', '.join(parts[:10])}). Name one of them, "
             f"such as {name}/{parts[0]}."
         )
-    return "image" if "image" in parts else parts[0]
+    return parts[0]

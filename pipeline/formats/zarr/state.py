@@ -14,22 +14,37 @@ FORMAT = 2
 def read_state(path: Path) -> dict[str, Any] | None:
     """unsmear's attributes of a store, or None if the path is not one of its stores."""
     try:
-        state = dict(json.loads((path / "zarr.json").read_bytes())["attributes"]["unsmear"])
+        return _state_in(json.loads((path / "zarr.json").read_bytes())["attributes"], path)
+    except (OSError, json.JSONDecodeError, UnicodeError, LookupError, TypeError):
+        return None
+
+
+def finished_state(path: Path) -> dict[str, Any]:
+    return _finished(read_state(path), path)
+
+
+def finished_state_in(attributes: Any, name: str) -> dict[str, Any]:
+    """Of a group that is open, wherever it is stored."""
+    return _finished(_state_in(attributes, name), name)
+
+
+def _state_in(attributes: Any, name: Path | str) -> dict[str, Any] | None:
+    try:
+        state = dict(attributes["unsmear"])
         newer = state["format"] > FORMAT
-    except (OSError, ValueError, LookupError, TypeError):
+    except (ValueError, LookupError, TypeError):
         return None
     if newer:
         raise InputError(
-            f"{path}: is a store of format {state['format']}, written by unsmear "
+            f"{name}: is a store of format {state['format']}, written by unsmear "
             f"{state.get('version')}. This is unsmear {__version__}, which knows format {FORMAT}."
         )
     return state
 
 
-def finished_state(path: Path) -> dict[str, Any]:
-    state = read_state(path)
+def _finished(state: dict[str, Any] | None, name: Path | str) -> dict[str, Any]:
     if state is None:
-        raise InputError(f"{path}: is not an unsmear store.")
+        raise InputError(f"{name}: is not an unsmear store.")
     if not state["complete"]:
-        raise InputError(f"{path}: is unfinished. Repeat the command that began it.")
+        raise InputError(f"{name}: is unfinished. Repeat the command that began it.")
     return state

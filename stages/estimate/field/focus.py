@@ -49,7 +49,7 @@ def focus_field(frames: Frames, psf: Psfs, settings: FocusField) -> Psfs | None:
     """
     enabled = settings.enabled
     if enabled is None:
-        enabled = not frames.inputs.stated.response_curve
+        enabled = not (frames.inputs.stated.response_curve and frames.inputs.stated.lossy)
     if not enabled or min(frames.shape[1:]) < 3 * _PATCH or psf.sizes["c"] > 1:
         return None
     for count in (3, 6):  # a coarse grid rules out most pictures quickly

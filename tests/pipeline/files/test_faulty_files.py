@@ -132,7 +132,8 @@ def test_what_is_no_picture_is_refused_with_the_cause(items, axes, cause):
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"), [("a.png", "not a picture"), ("a.NEF", "raw file"), ("", "no pictures")]
+    ("name", "cause"),
+    [("a.png", "not a picture"), ("a.NEF", "cannot be read"), ("", "no pictures")],
 )
 def test_other_files_are_refused_with_the_cause(tmp_path, name, cause):
     (tmp_path / (name or "notes.txt")).write_text("some words")

@@ -119,24 +119,6 @@ def test_a_time_lapse_of_stacks_is_written_on_its_true_axes(tmp_path):
     assert [header[f"CRVAL{k}"] for k in (1, 2, 4, 5)] == [30, -20, 5, 1]
 
 
-@pytest.mark.parametrize("suffix", [".ome.tif", ".fits", ".npy"])
-def test_each_chunk_of_a_stack_is_decoded_once(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr("unsmear.pipeline.formats.base.slabs._BLOCK_BYTES", 1)
-    pixels, touched = speckle((2 * 10 * 2, 40, 50), "u2"), []
-
-    class Chunked:
-        shape, dtype, chunks = pixels.shape, pixels.dtype, (4 * 2, 16, 32)
-
-        def __getitem__(self, box):
-            touched.append(box)
-            return pixels[box]
-
-    write_picture(tmp_path / f"a{suffix}", Chunked(), Metadata(times=2, planes=10))
-    assert len(touched) == 2 * 3 * 3 * 2
-    assert_array_equal(frames_of(tmp_path / f"a{suffix}", axes="tzcyx").ravel(), pixels.ravel())
-    assert len(list(tmp_path.iterdir())) == 1
-
-
 def test_each_field_of_a_plate_opens_as_a_part(tmp_path):
     root, place = zarr.open_group(tmp_path / "p.zarr", mode="w"), Location(tmp_path / "p.zarr", "p")
     root.attrs["plate"] = {"name": "screen", "wells": [{"path": "A/1"}, {"path": "B/2"}]}

@@ -63,7 +63,7 @@ def test_a_table_is_refused(tmp_path):
 
 def test_without_astropy_the_message_says_how_to_install_it(tmp_path, monkeypatch):
     fits.writeto(tmp_path / "a.fits", np.ones((4, 4)))
-    monkeypatch.setitem(sys.modules, "astropy.io", None)
+    monkeypatch.setitem(sys.modules, "astropy.io.fits", None)
     with pytest.raises(InputError, match=r'pip install "unsmear\[fits\]"'):
         open_frames([tmp_path / "a.fits"])
 

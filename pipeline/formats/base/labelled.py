@@ -1,0 +1,84 @@
+"""What xarray's arrays say of themselves: their coordinates, and how their values are packed."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ....stages.journal import warn
+from ....stages.model import Array
+from .coordinates import Coordinate, as_numbers, is_rising_evenly
+from .metadata import Metadata, positive_pair
+from .raster import Raster
+from .units import SECONDS, converted, positive, unit_named
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+
+
+def unpacked(raster: Raster, attributes: Any) -> Raster:
+    """Decoded by the CF conventions, if the attributes say that xarray has not done so yet."""
+    packing = {key: attributes[key] for key in _PACKING if key in attributes}
+    if not packing:
+        return raster
+
+    def decoded(stored: Array) -> Array:
+        flat = xr.Dataset({"values": ("n", stored.ravel(), packing)})
+        return xr.decode_cf(flat)["values"].values.reshape(stored.shape)
+
+    dtype = decoded(np.zeros(1, raster.dtype)).dtype
+    return replace(raster, read=lambda box: decoded(raster.read(box)), dtype=dtype)
+
+
+def with_labels(metadata: Metadata, array: xr.DataArray, axes: str, name: str) -> Metadata:
+    """Add the coordinates, and the channel names, steps and origins that they amount to."""
+    letters = dict(zip(array.dims, axes, strict=True))
+    kept = []
+    for label, own in array.coords.items():
+        if own.ndim > 1:
+            warn(f"{name}: the coordinate {label} has several dimensions, and is not kept.")
+        elif (axis := "".join(letters[d] for d in own.dims)) != "?" and axes.count(axis) != 2:
+            kept.append(Coordinate.of(str(label), axis.replace("s", "c"), own.values, own.attrs))
+    main = {a: array[d] for d, a in letters.items() if d in array.coords and axes.count(a) == 1}
+    if "c" in main and main["c"].dtype.kind in "UOT":
+        metadata = metadata.but(channel_names=tuple(map(str, main["c"].values)))
+    if "t" in main and len(times := as_numbers(main["t"].values)) > 1:
+        unit = "second" if main["t"].dtype.kind in "mM" else main["t"].attrs.get("units")
+        metadata = metadata.with_time(_step(times), unit, times[0] or None)
+    return _placed(metadata, main).but(coordinates=tuple(kept))
+
+
+def _step(places: Array) -> float | None:
+    if len(places) < 2:
+        return None
+    return positive(f"{abs(places[-1] - places[0]) / (len(places) - 1):.15g}")
+
+
+def _placed(metadata: Metadata, main: dict[str, xr.DataArray]) -> Metadata:
+    """Lengths take the unit of x. An axis that falls, or is uneven, has no origin to state."""
+    stated = main["x"].attrs.get("units") if "x" in main else None
+    if (unit := unit_named(stated)) is None or unit in SECONDS:
+        return metadata
+    steps, origins = {}, {}
+    for axis in main.keys() & set("zyx"):
+        factor = converted(1, main[axis].attrs.get("units", unit), unit) or 1
+        places = factor * as_numbers(main[axis].values)
+        steps[axis] = _step(places)
+        origins[axis] = places[0] if is_rising_evenly(places) else None
+    size = positive_pair(steps.get("y"), steps.get("x"))
+    metadata = metadata.but(pixel_size=size, plane_spacing=steps.get("z"), unit=unit)
+    return metadata.with_origin(*(origins.get(axis) or None for axis in "zyx"))
+
+
+def labelled_as_input(dataset: xr.Dataset, metadata: Metadata) -> xr.Dataset:
+    """Give a result its input's coordinates, on those of t, c, z, y and x that it still has."""
+    labels: dict[Hashable, Any] = {}
+    for own in metadata.coordinates:
+        values = own.values
+        axis = "channel" if own.axis == "c" and "channel" in dataset.dims else own.axis
+        name = axis if own.name == own.axis else own.name
+        fits = not axis or dataset.sizes.get(axis) == len(values)
+        if fits and (name == axis or name not in {*dataset.dims, *dataset.variables}):
+            labels[name] = axis or (), values, own.attributes
+    return dataset.assign_coords(labels)

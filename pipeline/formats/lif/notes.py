@@ -1,0 +1,144 @@
+"""What LAS X records of a series: its axes, and the settings of the confocal or the camera."""
+
+import itertools
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from ..base.metadata import Metadata
+from ..base.optics import ChannelOptics, usual_index
+from ..base.units import converted, number, positive
+
+_COLOURS = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Gray": "FFFFFF"}
+_COLOURS |= {"Cyan": "00FFFF", "Magenta": "FF00FF", "Yellow": "FFFF00"}
+_SWEEPS = {"λ": "emission", "Λ": "excitation"}
+_CONFOCAL, _CAMERA = "ATLConfocalSettingDefinition", "ATLCameraSettingDefinition"
+
+Channel = tuple[str | None, ChannelOptics]
+
+
+def describe(image: Any, rows: str, tile: int) -> Metadata:
+    """`rows` is the axis that is shown downwards, and `tile` the number in a tile scan."""
+    notes = image.xml_element.find("Data/Image")
+    hardware = next(notes.iterfind("Attachment[@Name='HardwareSetting']"), Element(""))
+    stored = notes.findall("ImageDescription/Channels/ChannelDescription")
+    stored.sort(key=lambda channel: int(channel.get("BytesInc")))
+    metadata = Metadata(colour="S" in image.sizes)
+    if not metadata.colour:
+        metadata = _with_channels(metadata, image, stored, hardware)
+    if rows != "Y":  # The optics' model is of planes that face the objective.
+        sideways = (one.model_copy(update={"microscope": "other"}) for one in metadata.optics)
+        metadata = metadata.but(optics=tuple(sideways))
+    planes = "Z" if rows == "Y" else ""
+    if rows != "T":
+        steps = (_step(image, axis) for axis in (rows, "X", planes))
+        y, x, z = (converted(step, "m", "µm") for step in steps)
+        metadata = metadata.with_pixel_size(y, x, "micrometer", z)
+        metadata = metadata.with_time(_step(image, "T"), "second")
+    stage, depth = _stage(notes, hardware, tile), image.coords.get("Z", [None])[0]
+    origin = (depth, *stage) if rows == "Y" else (None, depth, stage[1])
+    return metadata.with_origin(*(converted(place, "m", "µm") for place in origin))
+
+
+def _step(image: Any, axis: str) -> float | None:
+    places = image.coords.get(axis, ())
+    return abs(places[-1] - places[0]) / (len(places) - 1) if len(places) > 1 else None
+
+
+def _stage(notes: Element, hardware: Element, tile: int) -> tuple[str | None, str | None]:
+    for place in notes.findall("Attachment[@Name='TileScanInfo']/Tile")[tile : tile + 1]:
+        return place.get("PosY"), place.get("PosX")
+    setting = next((one for one in hardware if one.tag in (_CONFOCAL, _CAMERA)), hardware)
+    return setting.get("StagePosY"), setting.get("StagePosX")
+
+
+def _with_channels(
+    metadata: Metadata, image: Any, stored: list[Element], hardware: Element
+) -> Metadata:
+    """A sweep repeats each of the detectors' channels, at another wavelength."""
+    channels = _confocal(hardware) or _camera(hardware)
+    if len(channels) != len(stored):  # Then only the objective is sure.
+        lens = next((_lens(one) for one in hardware if one.tag in (_CONFOCAL, _CAMERA)), {})
+        channels = [(None, ChannelOptics(**lens))] * len(stored)
+    axes = {a: range(n) for a, n in image.sizes.items() if a[0] == "C" or a in _SWEEPS}
+    detectors = {axis: len(indices) for axis, indices in axes.items() if axis not in _SWEEPS}
+    names, colours, optics = [], [], []
+    for indices in itertools.product(*axes.values()):
+        place = dict(zip(axes, indices, strict=True))
+        own = np.ravel_multi_index(
+            [0, *map(place.__getitem__, detectors)], [1, *detectors.values()]
+        )
+        swept = {
+            field: round(image.coords[axis][place[axis]] * 1e9, 3)
+            for axis, field in _SWEEPS.items()
+            if axis in place and axis in image.coords
+        }
+        name, recorded = channels[own]
+        names.append(" ".join([name or "", *(f"{nm:g} nm" for nm in swept.values())]).strip())
+        colours.append(_COLOURS.get(stored[own].get("LUTName", "")))
+        optics.append(recorded.model_copy(update=swept))
+    return metadata.with_channels(names, colours, optics)
+
+
+def _lens(setting: Element) -> dict[str, Any]:
+    return {
+        "aperture": positive(setting.get("NumericalAperture")),
+        "immersion_index": positive(setting.get("RefractionIndex"))
+        or usual_index(setting.get("Immersion")),
+        "magnification": positive(setting.get("Magnification")),
+    }
+
+
+def _confocal(hardware: Element) -> list[Channel]:
+    """A channel for each active detector of each sequential scan."""
+    main = hardware.find(_CONFOCAL)
+    if main is None:
+        return []
+    scans = hardware.findall(f".//LDM_Block_Sequential_List/{_CONFOCAL}") or [main]
+    return [
+        _detected(detector, scan, main)
+        for scan in scans
+        for detector in scan.iterfind("DetectorList/Detector[@IsActive='1']")
+    ]
+
+
+def _detected(detector: Element, scan: Element, main: Element) -> Channel:
+    path = f"Spectro/MultiBand[@Channel='{detector.get('Channel')}']"
+    band = next(itertools.chain(scan.iterfind(path), main.iterfind(path)), None)
+    if band is None:  # Transmitted light, or a detector that no pinhole is before.
+        return detector.get("Name"), ChannelOptics(microscope="other", **_lens(main))
+    low, high = (number(band.get(side)) or 0 for side in ("LeftWorld", "RightWorld"))
+    lasers = [
+        number(line.get("LaserLine")) or 0
+        for line in scan.iter("LaserLineSetting")
+        if positive(line.get("IntensityDev"))
+    ]
+    optics = ChannelOptics(
+        emission=round((low + high) / 2, 1) or None,
+        excitation=max((laser for laser in lasers if laser < high), default=None),
+        microscope="confocal",
+        **_lens(main),
+    )
+    pinhole = main.attrib | scan.attrib
+    return band.get("DyeName", "").rpartition("/")[2], optics.with_airy_units(
+        positive(pinhole.get("PinholeAiry")),
+        positive(pinhole.get("EmissionWavelengthForPinholeAiryCalculation")) or 580,
+    )
+
+
+def _camera(hardware: Element) -> list[Channel]:
+    return [
+        (
+            channel.get("UserDefName") or channel.get("FluoCubeName"),
+            ChannelOptics(
+                emission=positive(channel.get("EmissionWavelength")),
+                microscope="widefield"
+                if channel.get("ContrastingMethodName", "").upper() == "FLUO"
+                else "other",
+                **_lens(setting),
+            ),
+        )
+        for setting in hardware.iterfind(_CAMERA)
+        for channel in setting.iter("WideFieldChannelInfo")
+    ]

@@ -1,0 +1,174 @@
+"""Nikon's ND2. Each stage position is a picture of its own."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from threading import Lock
+from typing import Any
+
+import numpy as np
+
+from ...stages.journal import warn
+from ...stages.model import Array
+from .base.cache import STRIPS, WHOLE
+from .base.extras import library
+from .base.format import Format
+from .base.limits import MAX_PIECE_BYTES, check_decodable
+from .base.metadata import Metadata
+from .base.optics import ChannelOptics, Microscope
+from .base.parts import chosen, numbered, only
+from .base.quiet import quietly
+from .base.raster import Box, Location, Raster, extent
+
+_LETTERS = {"T": "t", "Z": "z", "P": "p"}
+_CONFOCAL = {"laserScanConfocal", "spinningDiskConfocal", "sweptFieldConfocalPinhole"}
+_WIDEFIELD = {"fluorescence", "camera"}
+_OTHER = {"brightfield", "phaseContrast", "diContrast", "multiphoton", "TIRF", "SIM", "iSIM"}
+_OTHER |= {"sora", "liveSR", "RCM", "dsdConfocal", "sweptFieldConfocalSlit", "transmitDetector"}
+
+
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    nd2 = library("nd2", location.name, "a Nikon file")
+    with quietly(), nd2.ND2File(str(location.path)) as file:
+        yield file
+
+
+def list_parts(location: Location) -> list[str]:
+    with _opened(location) as file:
+        return numbered(file.sizes.get("P", 1))
+
+
+def open_nd2(location: Location) -> Raster:
+    with _opened(location) as file:
+        loops, stored = _recorded_loops(file, location.name), file.attributes
+        position = chosen(location, _position_names(file)[: loops.get("P", 1)])
+        samples = 3 if file.components_per_channel == 3 else 1
+        frame = stored.componentCount // samples, stored.heightPx, stored.widthPx, samples
+        metadata = _metadata_of(file, loops, position).but(colour=samples == 3)
+        dtype, packed = np.dtype(file.dtype), file.is_legacy or stored.compressionType == "lossless"
+    piece = math.prod(frame) * dtype.itemsize if packed else 0
+    check_decodable(location.name, piece)
+    whole, large = piece * math.prod(loops.values()) // loops.get("P", 1), piece > MAX_PIECE_BYTES
+    lock = Lock()
+
+    def read(box: Box) -> Array:
+        # The library keeps its index while the file is closed, and closing drops its memory map.
+        with lock, file:
+            window = partial(_window, file, frame)
+            if packed:
+                window = partial(_cached, WHOLE if large else STRIPS, lock, window)
+            return _read(window, tuple(loops.values()), box)
+
+    raster = Raster(
+        read,
+        (*loops.values(), *frame),
+        dtype,
+        "".join(_LETTERS.get(loop, "?") for loop in loops) + "cyxs",
+        metadata,
+        held_bytes=whole if large else 0,
+        strip_bytes=0 if large else whole,
+    )
+    single = {k: 0 for k, n in enumerate(raster.shape) if n == 1 and raster.axes[k] in "cs"}
+    return only(raster, single | ({list(loops).index("P"): position} if "P" in loops else {}))
+
+
+def _recorded_loops(file: Any, name: str) -> dict[str, int]:
+    """The axes that run over frames. A recording that was stopped has fewer than it planned."""
+    loops = {axis: length for axis, length in file.sizes.items() if axis not in "CYXS"}
+    recorded, planned = file.attributes.sequenceCount, math.prod(loops.values())
+    if recorded < planned and not file.is_legacy:
+        for loop, length in loops.items():
+            planned //= length
+            loops[loop] = max(recorded // planned, 1)
+            if recorded >= planned:
+                break
+        warn(f"{name} was stopped early; its first {math.prod(loops.values())} frames are used.")
+    return loops
+
+
+def _position_names(file: Any) -> list[str | None]:
+    stages = [loop.parameters.points for loop in file.experiment if loop.type == "XYPosLoop"]
+    return [point.name for point in stages[0]] if stages else [None] * file.sizes.get("P", 1)
+
+
+def _window(file: Any, shape: tuple[int, ...], number: int, box: Box) -> Array:
+    """Colours are stored as blue, green, red."""
+    return np.array(file.read_frame(number).reshape(shape)[..., ::-1][box])
+
+
+def _cached(
+    cache: Any, key: object, window: Callable[[int, Box], Array], number: int, box: Box
+) -> Array:
+    return np.asarray(cache.get((key, number), lambda: window(number, ()))[box])
+
+
+def _read(window: Callable[[int, Box], Array], loops: tuple[int, ...], box: Box) -> Array:
+    places = itertools.product(*(range(part.start, part.stop) for part in box[:-4]))
+    numbers = (int(np.ravel_multi_index(place, loops)) if place else 0 for place in places)
+    return np.stack([window(number, box[-4:]) for number in numbers]).reshape(extent(box))
+
+
+def _metadata_of(file: Any, loops: dict[str, int], position: int) -> Metadata:
+    metadata, channels = Metadata(), getattr(file.metadata, "channels", None)
+    if not channels:
+        return metadata
+    if file.components_per_channel != 3:
+        metadata = metadata.with_channels(
+            (one.channel.name for one in channels),
+            ("{:02X}{:02X}{:02X}".format(*one.channel.color) for one in channels),
+            map(_optics, channels),
+        )
+    volume = channels[0].volume
+    steps = zip(volume.axesCalibration, volume.axesCalibrated, strict=True)
+    x, y, z = (step if known else None for step, known in steps)
+    metadata = metadata.with_pixel_size(y, x, "micrometer", z)
+    return metadata if file.is_legacy else _with_places(metadata, file, loops, position)
+
+
+def _optics(channel: Any) -> ChannelOptics:
+    lens = channel.microscope
+    power = lens.objectiveMagnification
+    return ChannelOptics(
+        aperture=lens.objectiveNumericalAperture,
+        immersion_index=lens.immersionRefractiveIndex,
+        magnification=power and power * (lens.zoomMagnification or 1),
+        emission=channel.channel.emissionLambdaNm,
+        excitation=channel.channel.excitationLambdaNm,
+        microscope=_microscope(set(lens.modalityFlags)),
+        pinhole=lens.pinholeDiameterUm,
+    )
+
+
+def _microscope(flags: set[str]) -> Microscope | None:
+    if flags & _OTHER:
+        return "other"
+    return "confocal" if flags & _CONFOCAL else "widefield" if flags >= _WIDEFIELD else None
+
+
+def _with_places(metadata: Metadata, file: Any, loops: dict[str, int], position: int) -> Metadata:
+    numbers = np.arange(math.prod(loops.values())).reshape(tuple(loops.values()))
+    wanted: dict[str, Any] = {"T": slice(None), "P": position}
+    firsts = numbers[tuple(wanted.get(loop, 0) for loop in loops)]
+    try:
+        frames = [file.frame_metadata(int(number)).channels[0] for number in np.ravel(firsts)]
+    except IndexError:  # The table of times is written last, and may be missing.
+        return metadata
+    x, y, z = frames[0].position.stagePositionUm
+    metadata = metadata.with_origin(z if "Z" in loops else None, y, x)
+    return metadata.with_times([frame.time.relativeTimeMs / 1000 for frame in frames], "second")
+
+
+FORMATS = (
+    Format(
+        "ND2",
+        (".nd2",),
+        # Before 2010 they were JPEG 2000 files, which only the suffix tells from others.
+        b"\xda\xce\xbe\x0a",
+        open_nd2,
+        parts=list_parts,
+        by_suffix=True,
+    ),
+)
