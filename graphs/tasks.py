@@ -1,9 +1,10 @@
 """What all of a graph's Dask tasks share: their names, their executor and their accounts."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
+from itertools import islice
 from typing import Any, Protocol
 
 from dask.task_spec import Task
@@ -14,6 +15,7 @@ from ..stages.journal import Journal, recording
 from .aliases import Table
 from .graph import Node
 
+TASKS_AT_ONCE = 4096
 MAX_MESSAGES = 2000
 """Of one table's notices, and of its warnings: enough for every frame, but not for every tile."""
 
@@ -34,6 +36,12 @@ class Executor(Protocol):
 
         The results named in `keep` stay where they were computed; their handles are returned.
         """
+
+    def stream(self, tasks: Iterable[Task], receive: Callable[[Any], None]) -> None:
+        """Run any number of independent tasks, and hold only some of them in memory."""
+        waiting = iter(tasks)
+        while some := list(islice(waiting, TASKS_AT_ONCE)):
+            self.run(some, {task.key: receive for task in some})
 
 
 class Progress(Protocol):

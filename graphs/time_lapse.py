@@ -77,7 +77,7 @@ def _estimate_one(shared: tuple[Graph, Inputs], time: int) -> bytes:
     return pack(estimate(graph, inputs.at(time), _WithinTask(), _WithinTask()))
 
 
-class _WithinTask:
+class _WithinTask(Executor):
     """Dask's synchronous scheduler, with no progress to show."""
 
     def share(self, value: Any) -> DataNode:

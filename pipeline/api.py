@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from numpy.typing import DTypeLike
 
 from ..stages.errors import InputError, RunError
-from .batches import Defaults, run_batch
-from .executors import Machines, open_machines
+from .batches import Defaults, batch_demand, run_batch
+from .executors import Demand, Machines, open_machines
 from .formats.base.cache import release_pixels
 from .inputs.items import Item, at_home
 from .inputs.job import Job
 from .outputs.dataset import as_dataset, read_lazily
-from .run.planning import make_plan
+from .run.planning import demand_of, make_plan
 from .run.record import Observer
 from .run.running import run
 
 if TYPE_CHECKING:
     from distributed import Client
+    from distributed.deploy.cluster import Cluster
+
+    Scheduler = Client | Cluster | str | os.PathLike[str]
 
 __all__ = ["InputError", "RunError", "batch", "open_store", "plan", "psf", "restore"]
 
@@ -42,7 +46,7 @@ def restore(
     tile: int | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
-    client: Client | PathLike | None = None,
+    client: Scheduler | None = None,
     save_psf: PathLike | None = None,
     report: PathLike | None = None,
     overwrite: bool = False,
@@ -50,6 +54,7 @@ def restore(
     optics: Mapping[str, Any] | None = None,
     each: str | Sequence[str] | None = None,
     share_psf: bool = False,
+    cluster: str | None = None,
 ) -> xr.Dataset:
     """Remove the blur from one or several frames of a scene.
 
@@ -65,7 +70,7 @@ def restore(
         tile: A tile's side in pixels.
         workers: Local threads; at most, and by default, one for each core.
         memory: The limit for each process, in bytes or as in "4GB".
-        client: A `distributed.Client`, a scheduler's address or a scheduler file.
+        client: A `distributed.Client` or cluster, a scheduler's address or a scheduler file.
         save_psf: A file for the PSFs, in a form that `psf` reads.
         report: An HTML file that shows what was done.
         overwrite: Replace outputs that exist.
@@ -73,6 +78,7 @@ def restore(
         optics: What the file does not say of its microscope, as in `{"aperture": 1.4}`.
         each: Axes along which each part is restored on its own: "t", "series" or "z".
         share_psf: With `each="t"`, find one blur for all time points.
+        cluster: A queue, such as "slurm", whose jobs become the workers; `workers` caps them.
 
     Returns:
         `image` (c, y, x), `psf` (patch, frame, c, dy, dx) and the attribute `record`.
@@ -85,7 +91,7 @@ def restore(
         RunError: A stage or the cluster failed on the way.
     """
     job = Job.from_arguments(locals())
-    with _machines(workers, memory, client) as machines:
+    with _machines(workers, memory, client, cluster, partial(demand_of, job)) as machines:
         result = run(job, machines, Observer())
     if job.out and job.to_store:
         return open_store(job.out)
@@ -108,7 +114,7 @@ def plan(
     tile: int | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
-    client: Client | PathLike | None = None,
+    client: Scheduler | None = None,
     save_psf: PathLike | None = None,
     report: PathLike | None = None,
     overwrite: bool = False,
@@ -116,10 +122,11 @@ def plan(
     optics: Mapping[str, Any] | None = None,
     each: str | Sequence[str] | None = None,
     share_psf: bool = False,
+    cluster: str | None = None,
 ) -> dict[str, Any]:
     """Give the stages, tiles, memory and disk of the same call to `restore`; compute nothing."""
     job = Job.from_arguments(locals())
-    with _machines(workers, memory, client) as machines:
+    with _machines(workers, memory, client, cluster, partial(demand_of, job), dry=True) as machines:
         return make_plan(job, machines, Observer())
 
 
@@ -137,13 +144,14 @@ def batch(
     tile: int | None = None,
     workers: int | None = None,
     memory: int | str | None = None,
-    client: Client | PathLike | None = None,
+    client: Scheduler | None = None,
     report: bool = False,
     overwrite: bool = False,
     dtype: DTypeLike | None = None,
     optics: Mapping[str, Any] | None = None,
     each: str | Sequence[str] | None = None,
     share_psf: bool = False,
+    cluster: str | None = None,
 ) -> dict[str, Any]:
     """Run the jobs of a folder or of a CSV or TOML list, and give the summary.
 
@@ -152,7 +160,8 @@ def batch(
     """
     job = Job.from_arguments(locals() | {"out": None, "report": None})
     defaults = Defaults(job, at_home(out), format, bool(report))
-    with _machines(workers, memory, client) as machines:
+    demand = partial(batch_demand, at_home(jobs), defaults)
+    with _machines(workers, memory, client, cluster, demand) as machines:
         return run_batch(at_home(jobs), defaults, machines, Observer())
 
 
@@ -195,10 +204,17 @@ def open_store(path: PathLike) -> xr.Dataset:
 
 @contextmanager
 def _machines(
-    workers: int | None, memory: int | str | None, client: Client | PathLike | None
+    workers: int | None,
+    memory: int | str | None,
+    client: Scheduler | None,
+    cluster: str | None,
+    demand: Callable[[Machines], Demand],
+    dry: bool = False,
 ) -> Iterator[Machines]:
     try:
-        with open_machines(workers, memory, client) as machines:
+        with open_machines(
+            workers, memory, client, cluster, tell=Observer().notice, demand=demand, dry=dry
+        ) as machines:
             yield machines
     finally:
         release_pixels()  # the caller's process lives on

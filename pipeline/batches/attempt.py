@@ -7,21 +7,11 @@ from ...stages.errors import InputError
 from ..executors import Machines, open_machines
 from ..faults import explain
 from ..run.budget import is_small
-from ..run.record import Observer
+from ..run.record import Silent
 from ..run.running import Run, prepared
 from .entries import Entry
 from .receipts import Receipt, is_current
 from .summary import Outcome
-
-
-class _Silent(Observer):
-    """A job's messages wait in its record, so that those of several jobs do not mingle."""
-
-    def notice(self, message: str) -> None:
-        pass
-
-    def warn(self, message: str) -> None:
-        pass
 
 
 def attempt_if_small(entry: Entry, memory: int, share: int) -> Outcome | None:
@@ -38,7 +28,7 @@ def attempt(entry: Entry, machines: Machines, share: int | None = None) -> Outco
     outcome = Outcome(entry.name, "failed", frames=[str(frame) for frame in job.frames])
     try:
         # The receipt, not the run, decides what may be replaced.
-        with prepared(replace(job, overwrite=True), machines, _Silent()) as ready:
+        with prepared(replace(job, overwrite=True), machines, Silent()) as ready:
             if share and not is_small(ready.setup, machines.capacity, share):
                 return None
             ran, warnings = _bring_up_to_date(ready, Receipt(entry.job.out), job.overwrite)

@@ -33,7 +33,7 @@ def run_batch(source: Path, defaults: Defaults, machines: Machines, observer: Ob
     Messages(observer).pass_on(own)
     if defaults.job.graph:  # a fault here would fail every job alike
         load_graph(defaults.job.graph)
-    _prepare_folder(source, defaults)
+    prepare_folder(source, defaults)
     with claim(folder / FILES[0]):
         outcomes = _run_all(entries, machines, observer)
         summary = summarise(outcomes, time.perf_counter() - start)
@@ -41,7 +41,7 @@ def run_batch(source: Path, defaults: Defaults, machines: Machines, observer: Ob
     return summary
 
 
-def _prepare_folder(source: Path, defaults: Defaults) -> None:
+def prepare_folder(source: Path, defaults: Defaults) -> None:
     folder = defaults.folder
     for file in (folder / name for name in FILES[: 2 + defaults.reports]):
         if file.resolve() == source.resolve():

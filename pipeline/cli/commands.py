@@ -1,5 +1,6 @@
 """The commands and their flags."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -7,11 +8,12 @@ import typer
 
 from ..version import __version__
 from . import options as opt
-from .session import session
+from .session import load_libraries, session
 from .terminal import say, show, show_json
 from .views import batch_text, plan_text, psf_text, run_summary
 
 if TYPE_CHECKING:
+    from ..executors import Demand, Machines
     from ..inputs.job import Job
 
 app = typer.Typer(
@@ -64,6 +66,7 @@ def restore(
     workers: opt.Workers = None,
     memory: opt.Memory = None,
     scheduler: opt.Scheduler = None,
+    cluster: opt.Cluster = None,
     save_psf: opt.SavePsf = None,
     report: opt.Report = None,
     dtype: opt.Dtype = None,
@@ -72,7 +75,7 @@ def restore(
     quiet: opt.Quiet = False,
 ) -> None:
     """Restore one picture from one or several frames. No option but -o is needed."""
-    with session(workers, memory, scheduler, quiet) as (machines, observer):
+    with session(context.params, partial(_demand, context.params)) as (machines, observer):
         from ..run.running import run
 
         record = run(_job(context.params), machines, observer).record
@@ -100,6 +103,7 @@ def plan(
     workers: opt.Workers = None,
     memory: opt.Memory = None,
     scheduler: opt.Scheduler = None,
+    cluster: opt.Cluster = None,
     save_psf: opt.SavePsf = None,
     report: opt.Report = None,
     dtype: opt.Dtype = None,
@@ -109,7 +113,10 @@ def plan(
     mermaid: opt.Mermaid = False,
 ) -> None:
     """Show a run's stages, tiles, tasks, memory and disk, and compute nothing."""
-    with session(workers, memory, scheduler, quiet) as (machines, observer):
+    with session(context.params, partial(_demand, context.params), dry=True) as (
+        machines,
+        observer,
+    ):
         from ..run.planning import make_plan
 
         found = make_plan(_job(context.params), machines, observer)
@@ -142,6 +149,7 @@ def batch(
     workers: opt.Workers = None,
     memory: opt.Memory = None,
     scheduler: opt.Scheduler = None,
+    cluster: opt.Cluster = None,
     reports: opt.Reports = False,
     dtype: opt.Dtype = None,
     overwrite: opt.Overwrite = False,
@@ -149,10 +157,11 @@ def batch(
     quiet: opt.Quiet = False,
 ) -> None:
     """Run many restorations. A second run does only what is missing, failed or changed."""
-    with session(workers, memory, scheduler, quiet) as (machines, observer):
-        from ..batches import Defaults, run_batch
+    load_libraries()
+    from ..batches import Defaults, batch_demand, run_batch
 
-        defaults = Defaults(_job(context.params), folder, suffix, reports)
+    defaults = Defaults(_job(context.params), folder, suffix, reports)
+    with session(context.params, partial(batch_demand, jobs, defaults)) as (machines, observer):
         summary = run_batch(jobs, defaults, machines, observer)
     if json:
         show_json(summary)
@@ -186,7 +195,7 @@ def psf(
 @app.command()
 def demo(folder: opt.DemoFolder = Path("unsmear-demo")) -> None:
     """Draw a scene, shake it twice, restore it, and show the gain."""
-    with session() as (machines, observer):
+    with session({}) as (machines, observer):
         from ..demo import run_demo
 
         scores = run_demo(folder, machines, observer)
@@ -237,3 +246,9 @@ def _job(flags: dict[str, Any]) -> "Job":
 
     overrides = dict(map(parse_override, flags["overrides"] or ()))
     return Job.from_arguments(flags | {"overrides": overrides})
+
+
+def _demand(flags: dict[str, Any], machines: "Machines") -> "Demand":
+    from ..run.planning import demand_of
+
+    return demand_of(_job(flags), machines)

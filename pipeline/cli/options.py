@@ -80,6 +80,10 @@ Scheduler = Annotated[
     str | None,
     _option("--scheduler", "ADDRESS", _MACHINES, "A Dask scheduler's address or scheduler file."),
 ]
+Cluster = Annotated[
+    str | None,
+    _option("--cluster", "QUEUE", _MACHINES, "Start workers as jobs: slurm, pbs, lsf, sge, ..."),
+]
 SavePsf = Annotated[
     Path | None, _option("--save-psf", "FILE", _OUTPUT, "Write the PSFs, in a form --psf reads.")
 ]

@@ -1,34 +1,41 @@
 """What the commands that compute have in common: the libraries, the machines and the display."""
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ..executors import Machines
+    from ..executors import Demand, Machines
     from ..run.record import Observer
 
 
 @contextmanager
 def session(
-    workers: int | None = None,
-    memory: str | None = None,
-    scheduler: str | None = None,
-    quiet: bool = False,
+    flags: Mapping[str, Any],
+    demand: "Callable[[Machines], Demand] | None" = None,
+    dry: bool = False,
 ) -> Iterator[tuple["Machines", "Observer"]]:
-    _load_libraries()
+    load_libraries()
     from ..executors import open_machines
     from .progress import watching
 
-    with open_machines(workers, memory, scheduler) as machines, watching(quiet) as observer:
+    workers, memory, scheduler, cluster = map(
+        flags.get, ("workers", "memory", "scheduler", "cluster")
+    )
+    with (
+        watching(flags.get("quiet", False)) as observer,
+        open_machines(
+            workers, memory, scheduler, cluster, tell=observer.notice, demand=demand, dry=dry
+        ) as machines,
+    ):
         yield machines, observer
 
 
 @cache
-def _load_libraries() -> None:
+def load_libraries() -> None:
     """Import with the collector off, since all that is made here lives until the exit."""
     gc.disable()
     try:

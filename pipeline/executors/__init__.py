@@ -1,41 +1,60 @@
 """Where tasks run: in this process's threads, or on a dask.distributed cluster."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING
 
 from ...stages.errors import InputError
 from ..sizes import parse_memory, whole_number
-from .base import Capacity, Machines
+from .base import Capacity, Demand, Machines
 from .threads import local_threads
 
 if TYPE_CHECKING:
     from distributed import Client
+    from distributed.deploy.cluster import Cluster as Deployment
 
-__all__ = ["Capacity", "Machines", "open_machines"]
+__all__ = ["Capacity", "Demand", "Machines", "open_machines"]
 
 
 @contextmanager
 def open_machines(
     workers: int | None = None,
     memory: int | str | None = None,
-    client: "Client | str | os.PathLike[str] | None" = None,
+    client: "Client | Deployment | str | os.PathLike[str] | None" = None,
+    cluster: str | None = None,
+    *,
+    tell: Callable[[str], None] = lambda _: None,
+    demand: Callable[[Machines], Demand] | None = None,
+    dry: bool = False,
 ) -> Iterator[Machines]:
-    """Start threads, or join the cluster that a client, an address or a scheduler file names."""
+    """Start threads, join the cluster that `client` names, or submit jobs to the queue `cluster`.
+
+    The jobs are sized by `demand`, which gets machines to plan on. If `dry`, none is submitted.
+    """
     limit = None if memory is None else parse_memory(memory)
     workers = whole_number(workers, "--workers")
     if workers is not None and workers < 1:
         raise InputError(f"--workers must be at least 1, not {workers}.")
-    if client is None:
-        with local_threads(workers, limit) as threads:
-            yield threads
-        return
-    if workers is not None:
-        raise InputError("--workers counts local threads; a cluster brings its own. Leave it out.")
-    if client == "":
-        raise InputError("--scheduler is empty. Give an address or a scheduler file.")
-    from .cluster import join_cluster
+    opened: AbstractContextManager[Machines]
+    if cluster is not None:
+        if client is not None:
+            raise InputError("--cluster starts a scheduler of its own. Leave out --scheduler.")
+        if not isinstance(cluster, str):
+            raise InputError('cluster= takes a name, such as "slurm". Give your own as client=.')
+        from .queues import queued_workers
 
-    with join_cluster(client, limit) as cluster:
-        yield cluster
+        assert demand
+        opened = queued_workers(cluster.lower(), workers, limit, tell, demand, dry)
+    elif client is None:
+        opened = local_threads(workers, limit)
+    elif workers is not None:
+        raise InputError("--workers counts local threads; a cluster brings its own. Leave it out.")
+    elif client == "":
+        raise InputError("--scheduler is empty. Give an address or a scheduler file.")
+    else:
+        from .cluster import join_cluster
+
+        opened = join_cluster(client, limit, tell)
+    with opened as machines:
+        yield machines

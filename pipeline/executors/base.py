@@ -25,6 +25,15 @@ class Capacity:
     remote: bool = False
 
 
+@dataclass(frozen=True)
+class Demand:
+    """What a plan asks of workers that are yet to be started."""
+
+    memory: int
+    """The peak of one worker process."""
+    tasks: int
+
+
 class Machines(Executor):
     """An executor that several runs may use at once."""
 
@@ -35,8 +44,8 @@ class Machines(Executor):
         """Wait until a run can have this memory, and hold it to this many tasks at a time."""
 
     @abstractmethod
-    def check_sees(self, paths: Sequence[Path]) -> None:
-        """Refuse paths that a worker cannot see."""
+    def seeing(self, paths: Sequence[Path]) -> "Machines":
+        """The same, for a run that refuses workers which cannot see these paths."""
 
     def threads_for_one_task(self) -> int:
         """How many threads a run's only task may use without taking cores from others."""

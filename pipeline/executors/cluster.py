@@ -1,40 +1,53 @@
-"""A dask.distributed cluster whose workers share the caller's file system."""
+"""A dask.distributed cluster whose workers share the caller's storage."""
 
-import json
+import asyncio
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import wait
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from threading import Event
 from typing import Any
 from uuid import uuid4
 
-from dask.task_spec import DataNode, Task
+from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
-from distributed import Client, Future, KilledWorker, as_completed
-from distributed.client import FutureCancelledError
+from distributed import Client, Future, KilledWorker
+from distributed.client import ClosedClientError, FutureCancelledError
 from distributed.comm.core import CommClosedError
+from distributed.deploy.cluster import Cluster as Deployment
 
 from ...stages.errors import InputError, RunError
 from ..version import __version__
 from .base import Capacity, Machines
-from .threads import memory_at_hand, one_thread_per_task
+from .connecting import connect
+from .requirements import Requirements, check_versions, checked, own_capacity
+from .roster import LOOK_SECONDS, Roster
 
-CONNECT_SECONDS = 4
-FIRST_WORKER_SECONDS = 20
+BATCH = 512
+"""Tasks of a stream that go to the scheduler together."""
+_AHEAD_PER_THREAD, _LEAST_AHEAD = 4, 1024
+_MORE_DEATHS = 5
 
 
 @dataclass
 class Cluster(Machines):
     capacity: Capacity
-    client: Client
+    roster: Roster
+    requirements: Requirements
+    memory_given: bool = False
     stopped: Event = field(default_factory=Event)
 
     def share(self, value: Any) -> "Future[Any]":
         # A task, unlike scattered data, can be run again when its worker dies.
         task = Task(f"inputs-{uuid4().hex}", _same, DataNode(None, value))
-        return self._start([task], [task.key])[0]
+        with _losses_explained():
+            return self._start([task], [task.key])[0]
 
     def run(
         self,
@@ -42,119 +55,193 @@ class Cluster(Machines):
         receive: Mapping[Key, Callable[[Any], None]],
         keep: Sequence[Key] = (),
     ) -> list[Any]:
-        futures = self._start(tasks, [*keep, *receive])
-        kept, awaited = futures[: len(keep)], futures[len(keep) :]
-        try:
-            for future, result in as_completed(awaited, loop=self.client.loop, with_results=True):
-                if self.stopped.is_set():
-                    raise RunError("the run was stopped.")
-                if isinstance(result, FutureCancelledError):
-                    raise result
-                receive[future.key](result)
-                future.release()
-        except KilledWorker as error:
-            raise RunError(
-                f"the task {error.task} was running each time that a worker died. "
-                "Give the workers more memory, or set a smaller --memory."
-            ) from error
-        except (FutureCancelledError, CommClosedError) as error:
-            raise RunError("the scheduler was lost, or it cancelled the run.") from error
-        finally:
-            for future in awaited:
-                future.release()
-        return kept
+        with _losses_explained(), _Flight(self.roster, self.stopped) as flight:
+            futures = self._start(self._checked(tasks), [*keep, *receive])
+            flight.add(futures[len(keep) :])
+            while flight:
+                for key, result in flight.landed():
+                    receive[key](result)
+        return futures[: len(keep)]
+
+    def stream(self, tasks: Iterable[Task], receive: Callable[[Any], None]) -> None:
+        """The scheduler knows only of enough tasks to feed the workers, and to ask for more."""
+        waiting, requirements = iter(tasks), self.share(self.requirements)
+        with _losses_explained(), _Flight(self.roster, self.stopped) as flight:
+            while True:
+                ahead = max(_LEAST_AHEAD, _AHEAD_PER_THREAD * self.roster.threads)
+                while len(flight) < ahead and (batch := list(islice(waiting, BATCH))):
+                    keys = [task.key for task in batch]
+                    flight.add(self._start(self._checked(batch, requirements), keys))
+                if not flight:
+                    return
+                for _, result in flight.landed():
+                    receive(result)
 
     def reserve(self, memory: int, threads: int) -> AbstractContextManager[Machines]:
         """Each task was sized for one thread's share of a worker, so nothing need wait."""
-        return nullcontext(self)
+        share = self.capacity.memory // self.capacity.threads
+        needed = 0 if self.memory_given else min(memory // threads, share)
+        requirements = replace(self.requirements, memory_per_thread=needed)
+        return nullcontext(replace(self, requirements=requirements))
 
-    def check_sees(self, paths: Sequence[Path]) -> None:
-        for worker, missing in self.client.run(_missing, [str(path) for path in paths]).items():
-            if missing:
-                raise InputError(
-                    f"the worker {worker} cannot see {missing[0]}.\nInputs and output must be on "
-                    "a file system that all workers share, under the same path."
-                )
+    def seeing(self, paths: Sequence[Path]) -> Machines:
+        requirements = replace(self.requirements, paths=tuple(paths))
+        with _losses_explained():
+            # A worker that cannot answer has left, or is checked by its first task.
+            faults = self.roster.client.run(requirements.unmet, on_error="ignore")
+        if fault := next(filter(None, faults.values()), None):
+            raise InputError(fault)
+        return replace(self, requirements=requirements)
+
+    def _checked(self, tasks: Sequence[Task], requirements: Any = None) -> list[Task]:
+        shared = []
+        if requirements is None:
+            name = f"requirements-{uuid4().hex}"
+            shared = [Task(name, _same, DataNode(None, self.requirements))]
+            requirements = TaskRef(name)
+        return shared + [
+            Task(task.key, checked, requirements, task.func, *task.args, **task.kwargs)
+            for task in tasks
+        ]
 
     def _start(self, tasks: Sequence[Task], keys: list[Key]) -> "list[Future[Any]]":
         if self.stopped.is_set():
             raise RunError("the run was stopped.")
-        return list(self.client.get({task.key: task for task in tasks}, keys, sync=False))
+        return list(self.roster.client.get({task.key: task for task in tasks}, keys, sync=False))
+
+
+class _Flight(AbstractContextManager["_Flight"]):
+    """The tasks whose results are awaited. No wait is so long that the roster goes unread."""
+
+    def __init__(self, roster: Roster, stopped: Event) -> None:
+        self.roster, self.stopped = roster, stopped
+        self._futures: dict[Key, Future[Any]] = {}
+        self._ended: SimpleQueue[Future[Any]] = SimpleQueue()
+        self._deaths: Counter[Key] = Counter()
+        self._finished = 0
+        self._finished_at_death: dict[Key, int] = {}
+
+    def __len__(self) -> int:
+        return len(self._futures)
+
+    def __exit__(self, *_: object) -> None:
+        for future in self._futures.values():
+            future.release()
+
+    def add(self, futures: Iterable["Future[Any]"]) -> None:
+        for future in futures:
+            self._futures[future.key] = future
+            future.add_done_callback(self._ended.put)
+
+    def landed(self) -> Iterator[tuple[Key, Any]]:
+        """The results that are ready, after a short wait for the first."""
+        self._look()
+        ended = []
+        with suppress(Empty):
+            ended.append(self._ended.get(timeout=LOOK_SECONDS / 4))
+            while len(ended) < BATCH:
+                ended.append(self._ended.get_nowait())
+        sound = [future for future in ended if not self._tried_again(future)]
+        try:
+            results = self._gather(sound) if sound else []
+        except KilledWorker:  # a result was lost with its worker, and so was its second try
+            self.add(sound)
+            return
+        for future, result in zip(sound, results, strict=True):
+            self._finished += 1
+            self._futures.pop(future.key).release()
+            yield future.key, result
+
+    def _gather(self, futures: "list[Future[Any]]") -> list[Any]:
+        client: Any = self.roster.client
+        gathering = asyncio.run_coroutine_threadsafe(
+            client.gather(futures, asynchronous=True), client.loop.asyncio_loop
+        )
+        try:
+            while not wait([gathering], LOOK_SECONDS / 4).done:
+                self._look()
+            return list(gathering.result())
+        finally:
+            gathering.cancel()
+
+    def _tried_again(self, future: "Future[Any]") -> bool:
+        """Dask blames a task for three deaths, but at a time limit all workers die in turn.
+
+        So a task has more tries as long as others get done in between.
+        """
+        if future.status != "error":
+            return False
+        error, key = future.exception(), future.key
+        self.roster.look(at_once=True)  # a newcomer of another version fails in any manner
+        if not isinstance(error, KilledWorker):
+            return False
+        self._deaths[key] += 1
+        stuck = self._finished == self._finished_at_death.get(key)
+        if stuck or self._deaths[key] > _MORE_DEATHS:
+            raise RunError(
+                f"the task {error.task} was running each time that a worker died. "
+                "Give the workers more memory or time, or set a smaller --memory."
+            ) from error
+        self._finished_at_death[key] = self._finished
+        future.retry()
+        self.add([future])
+        return True
+
+    def _look(self) -> None:
+        if self.stopped.is_set():
+            raise RunError("the run was stopped.")
+        self.roster.look()
 
 
 @contextmanager
-def join_cluster(target: Client | str | os.PathLike[str], memory: int | None) -> Iterator[Cluster]:
-    """Connect if need be, and check the cluster. A client that was given is left open."""
-    with nullcontext(target) if isinstance(target, Client) else _connect(str(target)) as client:
+def join_cluster(
+    target: Client | Deployment | str | os.PathLike[str],
+    memory: int | None,
+    tell: Callable[[str], None],
+    tend: Callable[[], None] = lambda: None,
+) -> Iterator[Cluster]:
+    """Connect if need be, and check the cluster. What was given is left open."""
+    with _client_for(target, tell) as client:
+        roster, stopped = Roster(client, tell, tend), Event()
+        with _losses_explained():
+            check_versions(client, __version__)
+            capacity = _capacity(roster, memory)
+        roster.started = True
         try:
-            client.wait_for_workers(1, timeout=FIRST_WORKER_SECONDS)
-        except TimeoutError as error:
-            raise InputError("the cluster has no workers. Start them first.") from error
-        _check_versions(client)
-        client.run(_limit_threads)
-        cluster = Cluster(_capacity(client, memory), client)
-        try:
-            yield cluster
+            yield Cluster(capacity, roster, Requirements(__version__), bool(memory), stopped)
         finally:
-            cluster.stopped.set()  # a batch's other jobs end with it
+            stopped.set()  # a batch's other jobs end with it
 
 
-def _connect(target: str) -> Client:
-    address = target
-    if Path(target).is_file() or target.endswith(".json"):
-        try:
-            address = json.loads(Path(target).read_text(encoding="utf-8"))["address"]
-        except (OSError, ValueError, LookupError, TypeError) as error:
-            raise InputError(f"{target}: is not a scheduler file that can be read.") from error
-    try:
-        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"no scheduler answers at {address}. Give the address that `dask scheduler` prints, "
-            "as in tcp://HOST:8786, or its scheduler file."
-        ) from error
+def _client_for(target: Any, tell: Callable[[str], None]) -> AbstractContextManager[Client]:
+    if isinstance(target, Client):
+        return nullcontext(target)
+    if isinstance(target, Deployment):
+        return Client(target, set_as_default=False)
+    return connect(os.path.expanduser(target), tell)  # noqa: PTH111
 
 
-def _check_versions(client: Client) -> None:
-    # Being local, this function is sent as code, and so runs where unsmear is missing.
-    def installed() -> str:
-        try:
-            from importlib import import_module
-
-            return f"unsmear {import_module('unsmear.pipeline').__version__}"
-        except ImportError:
-            return "no unsmear"
-
-    found = {f"the worker {name}": version for name, version in client.run(installed).items()}
-    found["the scheduler"] = client.run_on_scheduler(installed)
-    for machine, version in found.items():
-        if version != f"unsmear {__version__}":
-            raise InputError(
-                f"{machine} has {version}, but this is unsmear {__version__}. "
-                "Install the same version on the scheduler and on every worker."
-            )
-
-
-def _capacity(client: Client, memory: int | None) -> Capacity:
-    """The capacity of the worker that has least memory for each thread."""
-    workers = client.run(_own_capacity).values()
+def _capacity(roster: Roster, memory: int | None) -> Capacity:
+    """The capacity of the worker that has least memory for each thread, once there is one."""
+    client = roster.client
+    roster.look(at_once=True)
+    # An adaptive cluster starts a worker only for a task, and keeps it while that has a result.
+    demand = None if roster.workers else client.submit(int, key=f"first-worker-{uuid4().hex}")
+    while not (workers := client.run(own_capacity, on_error="ignore").values()):
+        time.sleep(LOOK_SECONDS / 4)
+        roster.look()
+    roster.look(at_once=True)
+    del demand
     threads, least = min(workers, key=lambda worker: (memory or worker[1]) / worker[0])
     return Capacity(threads, memory or least, len(workers), remote=True)
 
 
-def _own_capacity(dask_worker: Any) -> tuple[int, int]:
-    manager = dask_worker.memory_manager
-    # Above this share of its limit a worker pauses.
-    usable = (manager.memory_limit or 0) * (manager.memory_pause_fraction or 1)
-    return dask_worker.state.nthreads, int(usable) or memory_at_hand()
-
-
-def _limit_threads() -> None:
-    one_thread_per_task()
-
-
-def _missing(paths: list[str]) -> list[str]:
-    return [path for path in paths if not Path(path).exists()]
+@contextmanager
+def _losses_explained() -> Iterator[None]:
+    try:
+        yield
+    except (FutureCancelledError, CommClosedError, ClosedClientError) as error:
+        raise RunError("the scheduler was lost, or it cancelled the run.") from error
 
 
 def _same(value: Any) -> Any:

@@ -88,8 +88,9 @@ class Threads(Machines):
     def threads_for_one_task(self) -> int:
         return self.capacity.threads if self.memory.runs == 1 else 1
 
-    def check_sees(self, paths: Sequence[Path]) -> None:
+    def seeing(self, paths: Sequence[Path]) -> Machines:
         """Threads see what the caller sees."""
+        return self
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ...stages import journal
 from ...stages.errors import InputError
-from ..executors import Capacity, Machines
+from ..executors import Capacity, Demand, Machines
 from ..formats.zarr.state import read_state
 from ..inputs.job import Job
 from ..inputs.setup import Setup, set_up
@@ -22,7 +22,7 @@ from .budget import (
     estimation_budget,
     goes_through_store,
 )
-from .record import Messages, Observer, Record, describe_job, describe_tiling, plain
+from .record import Messages, Observer, Record, Silent, describe_job, describe_tiling, plain
 from .understanding import describe_input
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
     with journal.recording() as entries:
         # With a scratch folder the run's copies are counted. Only reading would make them.
         setup = set_up_or_resume(job, scratch_folder(job.out or Path("plan")))
-        machines.check_sees(setup.read_by_workers)
+        machines.seeing(setup.read_by_workers)
         staged = goes_through_store(setup, capacity)
         resumable = staged and store_for(job).resume(setup)
         first = check_run(setup, capacity, store_for(job).bytes_written() if resumable else 0)
@@ -103,6 +103,11 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
         "warnings": messages.warnings,
     }
     return dict(plain(plan))
+
+
+def demand_of(job: Job, machines: Machines) -> Demand:
+    plan = make_plan(job, machines, Silent())
+    return Demand(plan["memory"]["peak"], plan["tasks"])
 
 
 def _stages(setup: Setup, tiles: int) -> list[Record]:

@@ -38,6 +38,16 @@ class Observer:
         _log.warning(message)
 
 
+class Silent(Observer):
+    """For messages that are told elsewhere, or wait in the record."""
+
+    def notice(self, message: str) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        pass
+
+
 class Messages:
     """A run's notices and warnings. Each reaches the observer once, as soon as it is known."""
 

@@ -59,7 +59,7 @@ def prepared(job: Job, machines: Machines, observer: Observer) -> Iterator["Run"
     with journal.recording() as own, _workplace(job) as (scratch, shared):
         setup = set_up_or_resume(job, scratch)
         folders = [path.absolute().parent for path in job.outputs]
-        machines.check_sees([*setup.read_by_workers, *folders, *shared])
+        machines = machines.seeing([*setup.read_by_workers, *folders, *shared])
         yield Run(setup, machines, Messages(observer), own, start)
 
 

@@ -1,23 +1,35 @@
 import json
+import operator
 import os
-import re
+import pkgutil
 import shutil
 import socket
 import subprocess
-import sys
-from contextlib import AbstractContextManager
+import time
+from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
+import dask.array
 import numpy as np
 import pytest
 import tifffile
 import toys
-from distributed import Client
-from unsmear.pipeline import InputError, RunError, batch, open_store, plan, restore
-from unsmear.pipeline.executors import cluster
+from dask.task_spec import Task
+from distributed import Client, LocalCluster, Security, get_worker
+from unsmear.pipeline import InputError, RunError, batch, plan, restore
+from unsmear.pipeline.executors import cluster, connecting, open_machines, requirements, roster
 
 LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+IN_PROCESS = {
+    "processes": False,
+    "threads_per_worker": 1,
+    "protocol": "tcp://",
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+    "worker_dashboard_address": "127.0.0.1:0",
+    "silence_logs": 50,
+}
 SILENT = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
@@ -107,53 +119,160 @@ def test_a_batch_shares_the_cluster(desk, client):
     assert abs(tifffile.imread("out/2.tif") - toys.smoothed(scans[2])).max() < 0.6
 
 
-def test_the_manuals_slurm_example_runs_with_this_cluster_in_slurms_place(
-    desk, client, monkeypatch
-):
-    class StandIn(AbstractContextManager):
-        scheduler_address = client.scheduler.address
-
-        def __init__(self, *, cores, processes, memory, walltime):
-            assert cores == processes, "single-threaded workers"
-
-        def scale(self, *, jobs): ...
-
-        def __exit__(self, *_): ...
-
-    monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=StandIn))
-    monkeypatch.setattr("distributed.Client", lambda found: Client(found.scheduler_address))
-    for name in ("first.tif", "second.tif"):
-        shutil.copy("scan.tif", name)
-    page = Path(__file__).parents[2] / "docs" / "clusters-and-batches.md"
-    exec(re.search(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)[1], {})
-    assert open_store("sharp.zarr")["image"].shape == (1, *desk.shape)
-
-
 def test_a_failed_task_on_a_worker_is_named(desk, watched):
     spy_on_workers(watched, lambda event, *_: event == "tile" and 1 / 0)
     with pytest.raises(RunError, match=r"toy-smooth.* on the tile in row 0, column 0: ZeroDiv"):
         restore("scan.tif", "out.zarr", graph="toy.toml", client=watched)
 
 
+@pytest.fixture
+def changing(client):
+    """Changes an attribute in the workers, until the test ends."""
+
+    def change(owner, name, value):
+        def there():
+            toys.patch = getattr(toys, "patch", pytest.MonkeyPatch())
+            toys.patch.setattr(pkgutil.resolve_name(owner), name, value)
+
+        client.run(there)
+
+    yield change
+    client.run(lambda: hasattr(toys, "patch") and toys.patch.undo())
+
+
 @pytest.mark.parametrize("hidden", ["scan.tif", ".out.zarr.lock"])
-def test_a_path_that_workers_cannot_see_is_refused(desk, client, monkeypatch, hidden):
-    monkeypatch.setattr(cluster, "_missing", lambda paths: [p for p in paths if p.endswith(hidden)])
+def test_a_path_that_workers_cannot_see_is_refused(desk, client, changing, hidden):
+    changing("pathlib:Path", "exists", lambda path: path.name != hidden and os.access(path, 0))
     with pytest.raises(InputError, match=f"the worker tcp://.* cannot see .*{hidden}"):
         restore("scan.tif", "out.zarr", graph="toy.toml", client=client)
     assert not Path("out.zarr").exists()
 
 
 def test_workers_look_for_paths_themselves(desk, client):
-    with cluster.join_cluster(client, None) as machines:
-        machines.check_sees([Path("scan.tif").absolute()])
+    with open_machines(client=client) as machines:
+        machines.seeing([Path("scan.tif").absolute()])
         with pytest.raises(InputError, match=r"cannot see scan\.tif"):
-            machines.check_sees([Path("scan.tif")])  # they work in another folder
+            machines.seeing([Path("scan.tif")])  # they work in another folder
 
 
 def test_another_version_on_the_workers_is_refused(desk, client, monkeypatch):
-    monkeypatch.setattr(cluster, "__version__", "0.0.1")
+    monkeypatch.setattr(roster, "__version__", "0.0.1")
     with pytest.raises(InputError, match=r"the worker .* has unsmear \d.* this is unsmear 0.0.1"):
         restore("scan.tif", graph="toy.toml", client=client)
+
+
+def test_a_worker_that_was_not_there_at_the_start_is_checked_by_its_first_task(
+    desk, client, changing
+):
+    with open_machines(client=client) as machines:
+        seeing = machines.seeing([Path("scan.tif").absolute()])
+        Path("scan.tif").unlink()
+        with pytest.raises(RunError, match=r"the worker .* cannot see .*scan.tif"):
+            seeing.call("touch", Path.touch, Path("ran").absolute())
+        machines.capacity = replace(machines.capacity, memory=10**10)
+        with machines.reserve(10**10, 1) as large, pytest.raises(RunError, match="sized for 10"):
+            large.call("touch", Path.touch, Path("ran").absolute())
+        changing(requirements.__name__, "__version__", "0.0.1")
+        with (
+            machines.reserve(1234, 1) as small,
+            pytest.raises(RunError, match=r"has unsmear 0.0.1"),
+        ):
+            small.call("touch", Path.touch, Path("ran").absolute())
+    assert not Path("ran").exists()
+
+
+def test_a_stream_keeps_few_tasks_on_the_scheduler(client, monkeypatch):
+    monkeypatch.setattr(cluster, "BATCH", 8)
+    monkeypatch.setattr(cluster, "_LEAST_AHEAD", 16)
+    results, ahead = [], []
+
+    def tasks():
+        for number in range(150):
+            ahead.append(number - len(results))
+            yield Task(("negate", number), operator.neg, number)
+
+    with open_machines(client=client) as machines:
+        machines.stream(tasks(), results.append)
+    assert sorted(results) == list(range(-149, 1))
+    assert max(ahead) < 16 + 8
+
+
+@pytest.mark.parametrize("there", [True, False])
+def test_a_persisted_array_is_restored(desk, client, there):
+    array = client.persist(dask.array.from_array(desk, chunks=32) + 0)
+    result = restore(array, graph="toy.toml", tile=40, client=client if there else None)
+    assert abs(result["image"][0] - toys.smoothed(desk)).max() < 0.6
+
+
+def test_a_scheduler_file_is_waited_for(desk, processes):
+    told = []
+
+    def write(message):
+        told.append(message)
+        shutil.copy(processes[1], "late.json")
+
+    with open_machines(client="late.json", tell=write) as machines:
+        assert machines.call("add", operator.add, 1, 2) == 3
+    assert told == ["Waiting up to 60 s for a scheduler to write late.json."]
+
+
+def test_an_adaptive_cluster_starts_its_first_worker(desk):
+    with LocalCluster(n_workers=0, **IN_PROCESS) as adaptive:
+        with (
+            dask.config.set({"unsmear.wait.workers": "0.1s"}),
+            pytest.raises(InputError, match=r"has had no workers for 0.1 s"),
+        ):
+            restore("scan.tif", graph="toy.toml", client=adaptive)
+        adaptive.adapt(maximum=1, interval="50ms", wait_count=100)
+        result = restore("scan.tif", graph="toy.toml", client=adaptive)
+    assert abs(result["image"][0] - toys.smoothed(desk)).max() < 0.6
+
+
+@pytest.mark.parametrize("always", [False, True])
+def test_a_task_outlives_many_time_limits_but_not_its_own_fault(tmp_path, always):
+    """With no failure allowed, Dask itself gives a task up at the first death."""
+
+    def cut_short():
+        grave = tmp_path / "died"
+        if always or not grave.exists():
+            grave.touch()
+            worker = get_worker()
+            worker.loop.add_callback(worker.batched_stream.comm.abort)
+            time.sleep(0.3)
+        return 1
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=3, **IN_PROCESS) as local,
+        open_machines(client=local) as machines,
+    ):
+        if always:
+            with pytest.raises(RunError, match="running each time that a worker died"):
+                machines.call("fatal", cut_short)
+        else:
+            assert machines.call("unlucky", cut_short) == 1
+
+
+def test_tls_takes_its_certificates_from_dasks_configuration(desk, command):
+    security = Security.temporary()
+    Path("cert.pem").write_text(security.tls_ca_file)
+    Path("key.pem").write_text(security.tls_client_key)
+    Path("other.pem").write_text(Security.temporary().tls_ca_file)
+    with LocalCluster(
+        n_workers=1, security=security, **IN_PROCESS | {"protocol": "tls://"}
+    ) as local:
+        words = "restore", "scan.tif", "--graph", "toy.toml", "-o", "out.tif", "--scheduler"
+        for authority, status, message in [
+            (None, 2, "lacks distributed.comm.tls.ca-file."),
+            ("absent.pem", 2, "absent.pem: does not exist"),
+            ("other.pem", 2, "certificate"),
+            ("cert.pem", 0, ""),
+        ]:
+            tls = {"ca-file": authority, "client.cert": "cert.pem", "client.key": "key.pem"}
+            with dask.config.set({f"distributed.comm.tls.{k}": v for k, v in tls.items()}):
+                ending = command(*words, local.scheduler_address)
+            assert (ending.status, message in ending.err) == (status, True), ending.err
+    assert abs(tifffile.imread("out.tif") - toys.smoothed(desk)).max() < 0.6
 
 
 @pytest.mark.parametrize("event", ["first", "tile"])
@@ -178,7 +297,8 @@ def test_a_run_survives_a_worker_that_dies(desk, processes, watched, tmp_path, e
 
 
 def test_an_unreachable_scheduler_is_refused(desk, command, monkeypatch):
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(connecting, "CONNECT_SECONDS", 0.3)
+    monkeypatch.setitem(dask.config.config, "unsmear", {"wait": {"scheduler": "0.1s"}})
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
@@ -186,7 +306,7 @@ def test_an_unreachable_scheduler_is_refused(desk, command, monkeypatch):
         for scheduler, message in [
             (address, f"no scheduler answers at {address}"),
             ("stale.json", f"no scheduler answers at {address}"),
-            ("missing.json", "missing.json: is not a scheduler file"),
+            ("missing.json", "missing.json: there is no such scheduler file"),
         ]:
             ending = command("restore", "scan.tif", "-o", "out.tif", "--scheduler", scheduler)
             assert (ending.status, message in ending.err) == (2, True), ending.err

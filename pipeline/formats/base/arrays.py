@@ -10,6 +10,7 @@ import xarray as xr
 from ....stages.errors import InputError
 from ....stages.model import Array
 from .labelled import unpacked, with_labels
+from .lazy import computed
 from .metadata import Metadata
 from .raster import Box, Raster
 
@@ -95,5 +96,4 @@ def _with_rows(axes: str) -> str:
 
 def _read(array: Any, box: Box) -> Array:
     window = array[box]
-    # This runs inside a task, which must not start threads or call on a cluster of its own.
-    return np.asarray(window.compute(scheduler="sync") if hasattr(window, "compute") else window)
+    return np.asarray(computed(window) if hasattr(window, "compute") else window)
