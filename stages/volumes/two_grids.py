@@ -6,6 +6,7 @@ surround: the light from farther out joins its background.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ from ..solvers.scaled_gradient import scaled_gradient
 ITERATIONS = 20
 _COARSE_PER_FINE = 5
 _WEIGHT = 0.35  # times the PSF's norm, which is the share of the noise that reaches a voxel
+_EMPTY_PERCENT = 35
+_POOL, _EXTREME = 5, 3  # coarse voxels a side, and how many deviations the least pool lies low
 _SURROUND = 4, 8, 8  # coarse voxels between the fine canvas's opposite faces
 
 
@@ -61,7 +64,7 @@ class TwoGrids:
     def coarse(self, background: float, iterations: int) -> Array:
         """The light (1, ...) above the background, on the coarse grid with its whole surround."""
         counted, count = self._counted, self._per_bin
-        excess = (self.means - np.float32(background)) * (self._seen > 0)
+        excess = (self.means - self._floor(background)) * (self._seen > 0)
         variance = counted.variance(background)[:, None] / count
         saturated = _placed(self._sums(counted.saturated & counted.known) > 0, self._wide)
         data = PoissonGaussian(
@@ -78,6 +81,17 @@ class TwoGrids:
         start = np.maximum(start[None], np.float32(0.3 * dark**0.5))
         return scaled_gradient([data, RootHessian(self._weight, dark, gain)], start, iterations)
 
+    def background(self) -> float:
+        """The level of the empty parts once the haze is gone; at most that of the darkest part."""
+        counted = self._counted
+        means, seen = self._pools
+        if not (well_seen := seen > seen.max() / 2).any():
+            return counted.no_light
+        noise = np.sqrt(counted.variance(means[well_seen].min()).mean() / seen.max())
+        light = ndimage.uniform_filter(self.coarse(counted.no_light, 50)[0][_box(self._bins)], 3)
+        empty = counted.no_light + np.percentile(light[well_seen], _EMPTY_PERCENT)
+        return float(min(means[well_seen].min() + _EXTREME * noise, empty))
+
     def restored(self, background: float, iterations: int) -> Array:
         """The sharp volume (z, y, x), with its background."""
         counted, factors, leads = self._counted, self._factors, self._leads
@@ -88,7 +102,8 @@ class TwoGrids:
         near, far_light = self._split(
             self.coarse(background, _COARSE_PER_FINE * iterations), kernels, shape
         )
-        level = from_bins(far_light, factors, leads, self._size) + np.float32(background)
+        floor = self._floor(background)
+        level = from_bins(far_light + floor, factors, leads, self._size)
         variance = counted.variance(np.maximum(level, np.float32(background)))
         data = PoissonGaussian(
             Blur(kernels, _placed(counted.known, shape, leads)),
@@ -102,7 +117,7 @@ class TwoGrids:
         light = scaled_gradient(
             [data, prior], from_bins(near, factors, (0, 0, 0), shape), iterations
         )
-        return np.asarray(light[0][_box(self._size, leads)] + np.float32(background))
+        return np.asarray(light[0][_box(self._size, leads)] + from_bins(floor, factors, leads, self._size))
 
     def _split(self, light: Array, kernels: Array, shape: Shape) -> tuple[Array, Array]:
         """The coarse light that a fine canvas has room for, and what the frames see of the rest."""
@@ -114,6 +129,22 @@ class TwoGrids:
             for b, u in ((self._coarse_blur, light), (blur, near))
         )
         return near, whole - own
+
+    @cached_property
+    def _pools(self) -> tuple[Array, Array]:
+        """Local means over all frames on the coarse grid, and the number of samples in each."""
+        total, seen = (
+            ndimage.uniform_filter(a.sum(0), _POOL, mode="constant") * _POOL**3
+            for a in (self.means * self._seen, self._seen)
+        )
+        return total / np.maximum(seen, 1), seen
+
+    def _floor(self, background: float) -> Array:
+        """The background on the coarse grid, lowered where the frames are plainly darker."""
+        means, seen = self._pools
+        noise = np.sqrt(self._counted.variance(background).mean() / np.maximum(seen, 1))
+        lowered = np.minimum(means + _EXTREME * noise, background)
+        return np.where(seen >= 1, lowered, background).astype(np.float32)
 
     def _sums(self, voxels: Array) -> Array:
         return bin_sums(voxels, self._factors, self._leads)
