@@ -13,7 +13,7 @@ from ..operators.canvas import lay_out
 from ..operators.kernels import extent, width_of
 from ..priors.hessian import RootHessian
 from ..solvers.scaled_gradient import scaled_gradient
-from ..volumes.two_grids import ITERATIONS, TwoGrids
+from ..volumes.two_grids import TwoGrids, iterations_for
 
 _WEIGHT = 0.05
 _FLUX_SCALE = 1.2  # in widths of the PSF
@@ -73,4 +73,4 @@ def _restore_volume(window: Window, kernels: Array, settings: Counts) -> Array:
     if np.isnan(background):
         background = counted.no_light
     grids = TwoGrids(counted, kernels, origin, settings.weight)
-    return grids.restored(background, settings.iterations or ITERATIONS)
+    return grids.restored(background, settings.iterations or iterations_for(counted))

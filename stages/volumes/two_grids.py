@@ -21,7 +21,6 @@ from ..operators.voxels import bin_sums, binned_kernels, from_bins, within
 from ..priors.hessian import RootHessian
 from ..solvers.scaled_gradient import scaled_gradient
 
-ITERATIONS = 20
 _COARSE_PER_FINE = 5
 _WEIGHT = 0.35  # times the PSF's norm, which is the share of the noise that reaches a voxel
 _EMPTY_PERCENT = 35
@@ -35,6 +34,12 @@ def bin_factors(kernels: Array) -> list[int]:
     bright = kernel >= kernel.max() / 2
     widths = [bright.any(tuple({0, 1, 2} - {axis})).sum() for axis in range(3)]
     return [8 if width >= 16 else 4 if width >= 8 else 2 for width in widths]
+
+
+def iterations_for(counted: Counted) -> int:
+    """The finest detail converges last, and only a bright recording holds it."""
+    photons = 1 / (counted.mean_gain + counted.mean_dark)  # at the top of the working range
+    return int(np.clip(4 * photons**0.25, 18, 60))
 
 
 def fine_padding(factors: Sequence[int]) -> list[int]:
