@@ -142,7 +142,7 @@ def set_up(job: Job, scratch: Path | None = None, folded: bool = False) -> Setup
 
 def _in_3d(job: Job, stack: Stack) -> tuple[Graph, Psfs] | None:
     """The graph and the PSFs of a stack, unless it has to be restored plane by plane."""
-    graph, psfs, name = None, None, stack.sources[0].name
+    graph, psfs, name = None, None, stack.first.name
     with suppress(InputError):  # the options may be meant for another graph
         chosen = "volume" if job.graph in (None, "known-psf") else job.graph
         graph = load_graph(chosen or "", job.overrides, job.psf_size)

@@ -17,7 +17,7 @@ _MOST_BEADS = 200
 _FAINTEST = 0.15  # of a bright bead; rings and dust stay below it
 _APART, _RADIUS = 4, 8  # in widths of a bead
 _WIDER, _BRIGHTER = 1.2, 1.6  # than most, as clumps are
-_LEAST_WIDTH = 1.15  # in pixels; that of a lone hot one is 1.1
+_LEAST_WIDTH = 1.3  # in voxels; that of a lone hot pixel is 1.2
 
 
 @dataclass(frozen=True)

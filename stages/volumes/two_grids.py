@@ -122,7 +122,9 @@ class TwoGrids:
         light = scaled_gradient(
             [data, prior], from_bins(near, factors, (0, 0, 0), shape), iterations
         )
-        return np.asarray(light[0][_box(self._size, leads)] + from_bins(floor, factors, leads, self._size))
+        return np.asarray(
+            light[0][_box(self._size, leads)] + from_bins(floor, factors, leads, self._size)
+        )
 
     def _split(self, light: Array, kernels: Array, shape: Shape) -> tuple[Array, Array]:
         """The coarse light that a fine canvas has room for, and what the frames see of the rest."""

@@ -5,8 +5,8 @@ import pytest
 import tifffile
 from numpy.testing import assert_allclose
 from scipy import ndimage
-from stacked import OPTICS, VOXEL, gain, save_stack, save_with_optics, specimen, widefield
-from unsmear.pipeline import InputError, psf, restore
+from stacked import OPTICS, VOXEL, save_stack, save_with_optics, specimen, widefield
+from unsmear.pipeline import InputError, psf
 from unsmear.stages.operators.voxels import half_widths
 
 VOXELS = {"pixel_size": "120nm", "plane_spacing": 0.3}
@@ -39,9 +39,8 @@ def test_beads_give_the_psf_that_made_them(beads, tmp_path, command):
     assert_allclose(widths["theory"], 1000 * half_widths(widefield()) * VOXEL, rtol=0.01)
     found = tifffile.imread(tmp_path / "p.tif")
     assert np.unravel_index(found.argmax(), found.shape) == tuple(n // 2 for n in found.shape)
-    counts, truth = specimen()
-    sharp = restore(counts, axes="zyx", psf=tmp_path / "p.tif")["image"].values
-    assert gain(sharp, counts, truth) > 3
+    true = widefield(tuple(n // 2 for n in found.shape))
+    assert np.abs(found - true).max() < 0.12 * true.max()
 
 
 def test_a_folder_of_numbered_planes_is_a_stack_of_beads(beads, tmp_path):

@@ -1,5 +1,4 @@
 import re
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,7 @@ from stacked import (
     widefield,
 )
 from unsmear.graphs.final_pass import FinalPass
-from unsmear.pipeline import InputError, RunError, open_store, plan, restore
+from unsmear.pipeline import InputError, RunError, plan, restore
 from unsmear.pipeline.outputs.store import levels
 
 COUNTS, TRUTH = specimen()

@@ -74,7 +74,7 @@ def test_each_time_point_gets_its_own_blur_and_a_stopped_run_keeps_those_it_foun
         restore("film.tif", "out.zarr", each="t", workers=1)
     result = restore("film.tif", "out.zarr", each="t")
     assert len(found) == 4
-    assert_allclose([width_of(k) for k in result["psf"].values[0, 0]], WIDTHS, rtol=0.1)
+    assert_allclose([width_of(k) for k in result["psf"].values[0, 0]], WIDTHS, atol=0.2)
     assert_array_equal(result["image"], restore("film.tif", each="t")["image"])
     with pytest.raises(InputError, match="--share-psf"):
         restore("film.tif", each="t", save_psf="psf.tif")
