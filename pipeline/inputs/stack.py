@@ -61,7 +61,14 @@ class Stack:
     def stated(self) -> Stated:
         said = self.metadata
         sensor = said.no_data, said.gain, said.offset, said.read_noise
-        return Stated(said.tone_curve, said.lossy, said.ceiling, *sensor, said.gamma)
+        return Stated(
+            said.tone_curve,
+            said.lossy,
+            said.ceiling,
+            *sensor,
+            said.gamma,
+            said.camera_raw and said.colour,
+        )
 
 
 def open_frames(

@@ -104,6 +104,8 @@ class Stated:
     """In samples."""
     gamma: float | None = None
     """The power that turns the samples into light."""
+    demosaiced: bool = False
+    """Each pixel recorded one colour, and has the others from its neighbours."""
 
 
 @dataclass(frozen=True)

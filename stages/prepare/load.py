@@ -46,7 +46,7 @@ def _measured(inputs: Inputs, settings: Load) -> Frames:
     if settings.bad_pixels:
         raw = _without_fill(raw)
     raw = measure_sensor(_with_saturation(raw, settings), settings)
-    if settings.bad_pixels and not inputs.stated.lossy:
+    if settings.bad_pixels and not (inputs.stated.lossy or inputs.stated.demosaiced):
         raw = _without_defects(raw)
     frames = normalised_range(raw)
     sigma = raw.recording.sigma

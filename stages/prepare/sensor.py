@@ -18,6 +18,7 @@ from ..operators.resampling import binned
 ByChannel = float | list[float] | None
 _JPEG_NOISE = 5  # times the noise of rounding
 _LEAST_SHARE = 0.01
+_MOSAIC_BIN = 4
 _AGREEMENT = 2  # a stated gain is dropped if the picture's is this many times larger or smaller
 
 
@@ -45,6 +46,7 @@ def is_photograph(inputs: Inputs) -> bool:
     return (
         stated.lossy
         or stated.response_curve
+        or stated.demosaiced
         or (inputs.colour and inputs.sources[0].dtype == np.uint8)
     )
 
@@ -68,10 +70,13 @@ def measure_sensor(raw: Frames, settings: Sensor) -> Frames:
     if settings.noise:
         even = np.full_like(raw.recording.sigma, settings.noise / unit[0])
         return raw.recorded(sigma=even, variance=even[..., None] ** 2)
-    found = []
+    # Interpolation leaves the noise its coarse part only, which binning makes white again.
+    found, step = [], _MOSAIC_BIN if raw.inputs.stated.demosaiced else 1
     for frame in raw.usable:
         value, valid = sample_blocks(raw, frame)
         valid &= value < raw.recording.ceiling(frame)[:, None, None]
+        if step > 1:  # What the black level cut off has lost its noise.
+            value, valid = binned(value, step), binned(valid & (value > 0), step) == 1
         for channels in channel_groups(raw):
             blocks, seen = (a[:, channels].reshape(-1, *a.shape[2:]) for a in (value, valid))
             sigma, levels = _sigma(raw, frame, blocks, seen), background_and_top(blocks, seen)
@@ -79,7 +84,7 @@ def measure_sensor(raw: Frames, settings: Sensor) -> Frames:
             measured = (
                 np.array([sigma**2])
                 if raw.inputs.stated.lossy
-                else settings.noise_model(blocks, seen)
+                else step**2 * settings.noise_model(blocks, seen)
             )
             for c in range(channels.start, channels.stop):
                 own = {name: float(values[c]) for name, values in given.items()}
@@ -87,7 +92,7 @@ def measure_sensor(raw: Frames, settings: Sensor) -> Frames:
                 counts = own["gain"] > 0 or (
                     not is_photograph(raw.inputs) and holds_counts(levels, variance)
                 )
-                found.append((sigma, share, variance, counts, facts))
+                found.append((step * sigma, share, variance, counts, facts))
     sigmas, shares, variances, counted, records = zip(*found, strict=True)
     for name in names:
         first = [facts[name] for facts in records[: raw.shape[0]]]

@@ -31,6 +31,20 @@ def test_raw_is_linear_between_its_own_black_and_white(tmp_path, orientation):
     assert_allclose(light[:, 6:-6, 6:-6], channels_first(upright)[:, 6:-6, 6:-6], atol=0.002)
 
 
+def test_the_noise_that_demosaicing_smooths_is_not_taken_for_detail(tmp_path):
+    rng, psf = np.random.default_rng(0), np.eye(9) / 9
+    scene = np.kron(rng.random((8, 8, 3)) ** 3, np.ones((24, 24, 1))) * 0.6
+    write_dng(
+        tmp_path / "a.dng", rng.poisson(1000 * ndimage.convolve(scene, psf[..., None])) / 1000
+    )
+    pictures = (
+        frames_of(tmp_path / "a.dng")[0],
+        pipeline.restore(tmp_path / "a.dng", psf=psf)["image"],
+    )
+    before, after = (np.mean((p / 65535 - channels_first(scene)) ** 2) for p in pictures)
+    assert after < before / 2
+
+
 def test_raw_clips_to_white(tmp_path):
     write_dng(tmp_path / "a.dng", np.full((64, 96, 3), 3.0))
     assert frames_of(tmp_path / "a.dng").min() > 65500
