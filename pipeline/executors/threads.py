@@ -1,5 +1,6 @@
 """Dask's local scheduler, on one pool of threads."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
@@ -107,7 +108,8 @@ def local_threads(workers: int | None, memory: int | None) -> Iterator[Threads]:
 
 def one_thread_per_task() -> threadpool_limits:
     # Only libraries that are loaded can be limited, and SciPy has a BLAS of its own.
-    import_module("scipy.linalg")
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        import_module("scipy.linalg")
     return threadpool_limits(1)
 
 

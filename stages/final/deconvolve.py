@@ -85,6 +85,9 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
     Photon counts keep their flux and their background, and get no negative light. Volumes are
     always restored as counts.
     """
+    value = frames["value"].values
+    if (value[..., :1, :] == value.flat[0]).all() and (value == value.flat[0]).all():
+        return label_image(value[0], frames)  # the blank around a slide's tissue
     if "dz" in psf.dims:
         journal.choose("data_term", "poisson")
         volumes = (

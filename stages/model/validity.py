@@ -59,8 +59,12 @@ def fill_from_nearest(pixels: Array, valid: Array) -> None:
     if not valid.any():
         pixels[:] = 0
     elif not valid.all():
-        y, x = ndimage.distance_transform_edt(~valid, return_distances=False, return_indices=True)
-        pixels[:] = pixels[:, y, x]
+        # The nearest valid pixel lies in the box around the others, or on its rim.
+        spans = (np.flatnonzero(~valid.all(axis)) for axis in (1, 0))
+        rows, columns = (slice(max(span[0] - 1, 0), span[-1] + 2) for span in spans)
+        part, gaps = pixels[:, rows, columns], ~valid[rows, columns]
+        y, x = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+        part[:] = part[:, y, x]
 
 
 def flat_areas(equal: Array) -> Array:

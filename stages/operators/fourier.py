@@ -8,13 +8,18 @@ from .compiled import compiled
 
 
 def forward(pixels: Array, ndim: int = 2) -> Array:
-    return np.asarray(fft.rfftn(pixels, axes=range(-ndim, 0)))
+    # Axis by axis, since `rfftn` takes longer over its arguments than over a small picture.
+    spectrum = fft.rfft(pixels)
+    for axis in range(-ndim, -1):
+        spectrum = fft.fft(spectrum, axis=axis, overwrite_x=True)
+    return np.asarray(spectrum)
 
 
 def inverse(spectrum: Array, shape: Shape, overwrite: bool = False) -> Array:
     """The picture of a spectrum. With `overwrite` the spectrum is spoilt, which spares a copy."""
-    lines = fft.ifftn(spectrum, axes=range(-len(shape), -1), overwrite_x=overwrite)
-    return np.asarray(fft.irfft(lines, shape[-1]))
+    for axis in range(-len(shape), -1):
+        spectrum, overwrite = fft.ifft(spectrum, axis=axis, overwrite_x=overwrite), True
+    return np.asarray(fft.irfft(spectrum, shape[-1]))
 
 
 def solve_diagonal(pixels: Array, spectrum: Array, divisor: Array) -> Array:

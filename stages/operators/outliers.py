@@ -6,6 +6,8 @@ ridge or edge, and near 1 on a defect. A *spot* is sharp along all four directio
 at least one.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
@@ -38,8 +40,13 @@ def _mark(g: Array, noise: Array, limits: Array, found: Array, counts: Array) ->
     abrupt, thin = np.zeros(g.size, np.bool_), np.zeros((2, g.size), np.int8)
     for axis, step in enumerate((1, columns)):
         _screen(g.ravel(), step, noise, limits[0] > 1, abrupt, thin[axis])
+    if limits[0] < 1 < limits[1]:
+        _keep_spots(
+            g.ravel(), columns, limits[0] * limits[3] + _doubt(np.sqrt(noise[0]), limits), abrupt
+        )
+    near = np.empty(25, np.float32)
     for at in _set_places(abrupt.view(np.int8), rows, columns):
-        _examine(g, at // columns, at % columns, noise, limits, found, counts)
+        _examine(g, at // columns, at % columns, noise, limits, found, counts, near)
     if limits[2]:
         across, down = thin[0].reshape(g.shape), thin[1].reshape(g.shape)
         for at in _set_places(thin[0], rows, columns):
@@ -50,11 +57,15 @@ def _mark(g: Array, noise: Array, limits: Array, found: Array, counts: Array) ->
 
 @compiled
 def _set_places(flags: Array, rows: int, columns: int) -> Array:
-    """The flat indices of flags that are set, but for the padding."""
-    places = np.flatnonzero(flags)
-    y, x = places // columns, places % columns
-    inner: Array = places[(y >= 2) & (y < rows - 2) & (x >= 2) & (x < columns - 2)]
-    return inner
+    """The flat indices of flags that are set, but for the padding. They are tested by eights."""
+    places, count = np.empty(len(flags), np.int32), 0
+    words = flags[: len(flags) // 8 * 8].view(np.int64)
+    for word in range(len(words)):
+        for at in range(8 * word, 8 * word + 8 * (words[word] != 0)):
+            if flags[at] and 2 <= at // columns < rows - 2 and 2 <= at % columns < columns - 2:
+                places[count] = at
+                count += 1
+    return places[:count]
 
 
 @compiled
@@ -82,9 +93,27 @@ def _screen(
         thin[i] = np.int8(offset > limit) - np.int8(offset < -limit)
 
 
+@compiled
+def _keep_spots(flat: Array, columns: int, least: float, abrupt: Array) -> None:
+    """Clear the flags of pixels that do not bend by `least`, one way, along all four directions."""
+    up, row, down = flat, flat[columns:], flat[2 * columns :]
+    abrupt, two, twice = abrupt[columns + 1 :], np.float32(2), np.float32(2 * least)
+    for i in range(len(down) - 2):
+        a, b = row[i] + row[i + 2], up[i + 1] + down[i + 1]
+        c, d = up[i] + down[i + 2], up[i + 2] + down[i]
+        here = two * row[i + 1]
+        abrupt[i] &= (here - max(a, b, c, d) > twice) | (min(a, b, c, d) - here > twice)
+
+
+@numba.njit(inline="always")
+def _doubt(sigma: Any, limits: Array) -> Any:
+    """Where faint defects do no harm, noise alone must not lift a feature over the limit."""
+    return 0.7 * sigma * (limits[3] > 0)
+
+
 @numba.njit(inline="always")
 def _examine(
-    g: Array, y: int, x: int, noise: Array, limits: Array, found: Array, counts: Array
+    g: Array, y: int, x: int, noise: Array, limits: Array, found: Array, counts: Array, near: Array
 ) -> None:
     here = g[y, x]
     bends = (
@@ -102,26 +131,40 @@ def _examine(
     spotty = max(min(bends), -max(bends)) > limits[0] * least_size
     if limits[0] < 1 and not spotty and max(max(bends), -min(bends)) < limits[1] * least_size:
         return
-    near = np.sort(g[y - 2 : y + 3, x - 2 : x + 3].copy().ravel())
-    height, spread = here - near[12], near[18] - near[6]
+    low, median, high = _quartiles(g, y, x, near)
+    height, spread = here - median, high - low
     # Beside saturated pixels, only the steep foot of a smooth peak is seen.
-    if not abs(height) > _SIGMAS * sigma or near[18] >= noise[3]:
+    if not abs(height) > _SIGMAS * sigma or high >= noise[3]:
         return
     spot, track = (min(bends), max(bends)) if height > 0 else (-max(bends), -min(bends))
     spot, track = spot / (abs(height) + spread), track / (abs(height) + spread)
     if abs(height) > 1.5 * _SIGMAS * sigma and np.isfinite(height + track):
         counts[0, min(max(int(spot * BINS), 0), BINS - 1)] += 1
         counts[1, min(max(int(track * BINS), 0), BINS - 1)] += 1
-    if abs(height) > limits[3] and (spot > limits[0] or track > limits[1]):
+    doubt = _doubt(sigma, limits) / (abs(height) + spread)
+    if abs(height) > limits[3] and max(spot - limits[0], track - limits[1]) > doubt:
         found[y, x] = True
-        least = 1.5 * spread + 4 * np.sqrt(max(noise[0], noise[1] + noise[2] * near[12]))
+        least = 1.5 * spread + 4 * np.sqrt(max(noise[0], noise[1] + noise[2] * median))
         for i in range(y - 1, y + 2):
             for j in range(x - 1, x + 2):
-                found[i, j] |= (g[i, j] - near[12]) * np.sign(height) > least
+                found[i, j] |= (g[i, j] - median) * np.sign(height) > least
+
+
+@numba.njit(inline="always")
+def _quartiles(g: Array, y: int, x: int, near: Array) -> tuple[Any, Any, Any]:
+    """Of 5 × 5 pixels, by an insertion sort that has no branch to mispredict."""
+    for n in range(25):
+        value = g[y - 2 + n // 5, x - 2 + n % 5]
+        for k in range(n):
+            near[k], value = min(near[k], value), max(near[k], value)
+        near[n] = value
+    return near[6], near[12], near[18]
 
 
 @compiled
 def _mark_run(signs: Array, last: int, found: Array) -> None:
-    first = max(last + 1 - _RUN, 0)
-    if abs(signs[first : last + 1].sum()) >= _LEAST_IN_RUN:
+    first, total = max(last + 1 - _RUN, 0), 0
+    for at in range(first, last + 1):
+        total += signs[at]
+    if abs(total) >= _LEAST_IN_RUN:
         found[first : last + 4] = True

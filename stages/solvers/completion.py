@@ -56,10 +56,13 @@ def complete_surround(canvas: Canvas, blur_power: Array, noise: Array, rounds: i
         precision = penalty / (passed + penalty)
         rows = _Band(known.any(1), precision)
         columns = _Band(known.any(0), _transposed(precision, canvas.shape))
-        for _ in range(rounds):
-            rows.fill(frame)
-            if columns.fill(frame.swapaxes(1, 2)) < _SETTLED * sigma:
+        before = 0.0
+        for turn in range(2 * rounds):
+            change = columns.fill(frame.swapaxes(1, 2)) if turn % 2 else rows.fill(frame)
+            # The changes fall by a steady ratio, which foretells the next one.
+            if turn and change * min(change, before) <= _SETTLED * sigma * before:
                 break
+            before = change
 
 
 def complete_jointly(

@@ -1,7 +1,6 @@
 """Least squares without negative values, by an augmented Lagrangian."""
 
 import numpy as np
-from scipy import linalg
 
 from ..operators.arrays import Array
 
@@ -13,6 +12,8 @@ def solve_nonnegative(matrix: Array, target: Array, start: Array, iterations: in
 
     An ℓ1 term is a constant taken off `target`. `matrix` is overwritten.
     """
+    from scipy import linalg
+
     penalty = _PENALTY * float(matrix.diagonal().mean())
     if penalty <= 0:
         return start

@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 
 from ..errors import InputError
 from ..model import Array, Source
@@ -39,7 +39,7 @@ def distil(planes: Sequence[Source], saturation: float) -> Distilled:
     """`planes` have one channel each."""
     stack = _Stack(planes)
     spots, radius = stack.spots()
-    tree, dropped, beads = KDTree(spots), Counter[str](), []
+    tree, dropped, beads = _tree(spots), Counter[str](), []
     for spot in spots[: 3 * _MOST_BEADS]:
         found = _measured(stack, spot, radius, saturation)
         if isinstance(found, str):
@@ -87,7 +87,7 @@ class _Stack:
         cuts = (light[max(y - 24, 0) : y + 25, max(x - 24, 0) : x + 25] for y, x in places[:25])
         width = np.median([half_widths(cut).max() for cut in cuts])
         # A clipped or noisy top has several maxima.
-        twins = KDTree(places).query_pairs(width / 2, output_type="ndarray")
+        twins = _tree(places).query_pairs(width / 2, output_type="ndarray")
         return np.delete(places, twins[:, 1], 0), int(1.5 * width) + 1
 
     def column(self, spot: Array, radius: int) -> Array:
@@ -97,6 +97,12 @@ class _Stack:
         voxels = np.concatenate([plane.read(*box) for plane in self._planes]).astype(np.float32)
         margins = zip(low - spot + radius, spot + radius + 1 - high, strict=True)
         return np.pad(voxels, [(0, 0), *margins], constant_values=np.nan)
+
+
+def _tree(places: Array) -> Any:
+    from scipy.spatial import KDTree
+
+    return KDTree(places)
 
 
 def _dark_part(pixels: Array) -> tuple[float, float]:
@@ -133,7 +139,7 @@ def _measured(stack: _Stack, spot: Array, radius: int, saturation: float) -> _Be
     return _Bead(centre, float(line[top[0]]), widths)
 
 
-def _average(stack: _Stack, beads: list[_Bead], spots: KDTree, widths: Array) -> Array:
+def _average(stack: _Stack, beads: list[_Bead], spots: Any, widths: Array) -> Array:
     """The beads' least-squares PSF. Each counts only where it is the nearest of all spots."""
     radius = int(min(np.ceil(_RADIUS * widths[1:].max()), min(stack.shape[1:]) // 2))
     depths = [bead.centre[0] for bead in beads]
