@@ -1,7 +1,8 @@
 """The second phase of a run: one Dask task per tile, which reads, restores and writes it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 from uuid import uuid4
 
@@ -11,25 +12,28 @@ from dask.task_spec import Task
 from ..stages.model import Array, Frames, Psfs, Source
 from ..stages.model.frames import sample_range
 from ..stages.model.validity import ABSENT, states_of
-from ..stages.operators.arrays import folded
+from ..stages.operators.arrays import Shape, folded
 from .findings import Findings, map_cell
 from .graph import Node
 from .tasks import Account, Executor, Ledger, Progress, accounted
 from .tiling import Index, Region, Tiling
 
 _PLACES = {"t": "time point", "z": "layer", "y": "row", "x": "column"}
+Write = Callable[[Index, Array], None]
 
 
 class Sink(Protocol):
     """Where the tasks themselves put their tiles. It pickles."""
 
-    def holds(self, index: Index) -> bool:
-        """Whether an earlier run left this tile there, intact."""
+    @property
+    def group(self) -> Shape:
+        """The tiles along each axis of a block, which is one file and so has one task."""
 
-    def findings(self, index: Index) -> Findings:
-        """Those of such a tile."""
+    def kept(self, block: Index) -> Findings | None:
+        """The findings of a block that an earlier run left there, intact."""
 
-    def write(self, index: Index, pixels: Array, findings: Findings) -> None: ...
+    def writing(self, block: Index, findings: Findings) -> AbstractContextManager[Write]:
+        """Takes the block's tiles one by one. At the end it keeps them, with `findings`."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,10 @@ class FinalPass:
     """The result's sample type, if it is not the first frame's."""
     each: Sequence[tuple[Frames, Psfs]] = ()
     """Of a time-lapse whose blur was found for each time point."""
+
+    @property
+    def group(self) -> Shape:
+        return self.sink.group if self.sink else (1,) * len(self.tiling.shape)
 
     def restore(self, index: Index) -> tuple[Array, Findings]:
         """One tile on the tiling's `dims`, in the result's sample type."""
@@ -100,57 +108,73 @@ class FinalPass:
         return findings, absent, first
 
 
-@dataclass(frozen=True)
-class _Tile:
+@dataclass
+class _Block:
     index: Index
     findings: Findings
-    account: Account | None = None
-    pixels: Array | None = None
+    accounts: dict[Index, Account] = field(default_factory=dict)
+    """Of the tiles that were restored now."""
+    pixels: dict[Index, Array] = field(default_factory=dict)
 
 
-def tile_tasks(final: FinalPass, handle: Any) -> list[Task]:
-    """The tasks of all tiles; `handle` stands for `final` in them."""
+def tile_tasks(
+    final: FinalPass, handle: Any, only: Iterable[Index] | None = None
+) -> Iterator[Task]:
+    """A task for each block of tiles; `handle` stands for `final` in them."""
     name = f"{final.node.stage.name}-{uuid4().hex}"
-    return [Task((name, *index), _run_tile, handle, *index) for index in final.tiling]
+    blocks = final.tiling.in_blocks(final.group) if only is None else only
+    return (Task((name, *block), _run_block, handle, *block) for block in blocks)
 
 
 def run_final_pass(
     final: FinalPass,
     executor: Executor,
     progress: Progress,
-    collect: Callable[[Index, Array], None] | None = None,
+    collect: Write | None = None,
+    only: Sequence[Index] | None = None,
 ) -> tuple[Ledger, Findings]:
-    """Restore the tiles that the sink lacks; without a sink, hand each to `collect`."""
-    ledger, findings = Ledger(), Findings()
-    middle = tuple(count // 2 for count in final.tiling.grid)
+    """Restore the tiles that the sink lacks; without a sink, hand each to `collect`.
 
-    def receive(tile: _Tile) -> None:
-        findings.add(tile.findings)
-        if tile.account:
-            ledger.add(tile.account)
-        if tile.account and tile.index == middle:
-            ledger.keep_findings([tile.account.journal])
-        if collect and tile.pixels is not None:
-            collect(tile.index, tile.pixels)
-        progress.advance(final.node.name)
+    `only` has the blocks to look at, if not all.
+    """
+    ledger, findings, tiling = Ledger(), Findings(), final.tiling
+    middle = tuple(count // 2 for count in tiling.grid)
 
-    handle = executor.share(final)
-    tasks = tile_tasks(final, handle)
-    progress.expect(final.node.name, len(tasks))
-    executor.run(tasks, {task.key: receive for task in tasks})
+    def receive(block: _Block) -> None:
+        findings.add(block.findings)
+        for index in tiling.tiles_in(block.index, final.group):
+            if account := block.accounts.get(index):
+                ledger.add(account)
+            if account and index == middle:
+                ledger.keep_findings([account.journal])
+            if collect:
+                collect(index, block.pixels[index])
+            progress.advance(final.node.name)
+
+    some = only and sum(1 for block in only for _ in tiling.tiles_in(block, final.group))
+    progress.expect(final.node.name, some or len(tiling))
+    executor.stream(tile_tasks(final, executor.share(final), only), receive)
     return ledger, findings
 
 
-def _run_tile(final: FinalPass, *index: int) -> _Tile:
-    if final.sink and final.sink.holds(index):
-        return _Tile(index, final.sink.findings(index))
-    place = ", ".join(f"{_PLACES[a]} {i}" for a, i in zip(final.tiling.axes, index, strict=True))
-    with accounted(final.node, f" on the tile in {place}") as account:
-        pixels, findings = final.restore(index)
-    if final.sink is None:
-        return _Tile(index, findings, account, pixels)
-    final.sink.write(index, pixels, findings)
-    return _Tile(index, findings, account)
+def _run_block(final: FinalPass, *block: int) -> _Block:
+    sink, done = final.sink, _Block(block, Findings())
+    if sink and (findings := sink.kept(block)):
+        return _Block(block, findings)
+    with (
+        sink.writing(block, done.findings)
+        if sink
+        else nullcontext(done.pixels.__setitem__) as write
+    ):
+        for index in final.tiling.tiles_in(block, final.group):
+            places = zip(final.tiling.axes, index, strict=True)
+            place = ", ".join(f"{_PLACES[axis]} {number}" for axis, number in places)
+            with accounted(final.node, f" on the tile in {place}") as done.accounts[index]:
+                pixels, findings = final.restore(index)
+            done.findings.add(findings)
+            write(index, pixels)
+            del pixels  # before the next tile needs the memory
+    return done
 
 
 def _step_off(pixels: Array, no_data: float | None) -> None:

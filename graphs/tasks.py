@@ -14,8 +14,8 @@ from ..stages.errors import InputError, RunError
 from ..stages.journal import Journal, recording
 from .aliases import Table
 from .graph import Node
+from .tiling import TASKS_AT_ONCE
 
-TASKS_AT_ONCE = 4096
 MAX_MESSAGES = 2000
 """Of one table's notices, and of its warnings: enough for every frame, but not for every tile."""
 
@@ -103,7 +103,7 @@ def accounted(node: Node, place: str = "") -> Iterator[Account]:
         account = Account(journal)
         try:
             yield account
-        except (InputError, OSError, MemoryError):
+        except (InputError, RunError, OSError, MemoryError):
             raise
         except Exception as error:
             raise RunError(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
 from math import ceil, log2, prod
+from operator import mul
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ..stages.operators.fourier import fast_length
 CANVAS = 1024
 """The side at which the FFT does most pixels a second, of those that leave room for a halo."""
 MIN_TILE = 16
+TASKS_AT_ONCE = 4096
+"""How many tiles' tasks a local scheduler holds."""
 MODEST_TASK_BYTES = 640_000_000
 """Many frames or channels make tiles shrink toward this, unless the halo is too wide for it."""
 # Below this, a second tile costs more in halo and set-up than a second core gives back.
@@ -56,6 +59,14 @@ class Tiling:
 
     def __iter__(self) -> Iterator[Index]:
         return product(*map(range, self.grid))
+
+    def in_blocks(self, group: Shape) -> "Tiling":
+        """The coarser grid whose cells have `group` tiles along each axis."""
+        return replace(self, tile=tuple(map(mul, self.tile, group)))
+
+    def tiles_in(self, block: Index, group: Shape) -> Iterator[Index]:
+        spans = zip(block, group, self.grid, strict=True)
+        return product(*(range(i * count, min((i + 1) * count, n)) for i, count, n in spans))
 
     def region(self, index: Index) -> Region:
         return self._grown(index, 0, 0)
@@ -157,7 +168,7 @@ def _shrunk(
         sides = product(*(_sides(length, footprint, longest) for length in shape[-2:]))
         options = (fixed_tiling(shape, (*depth, *across), footprint) for across in sides)
         tiling = min(options, key=lambda option: _cost(option, footprint))
-        task, standing = task_bytes(tiling, footprint), len(tiling) * per_tile
+        task, standing = task_bytes(tiling, footprint), min(len(tiling), TASKS_AT_ONCE) * per_tile
         modest = task <= MODEST_TASK_BYTES or longest <= 3 * border
         fits = task + standing <= memory or standing > task
         if (modest and fits) or max(tiling.tile[-2:]) <= MIN_TILE:

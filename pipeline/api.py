@@ -15,12 +15,13 @@ from ..stages.errors import InputError, RunError
 from .batches import Defaults, batch_demand, run_batch
 from .executors import Demand, Machines, open_machines
 from .formats.base.cache import release_pixels
-from .inputs.items import Item, at_home
+from .inputs.items import Item
 from .inputs.job import Job
 from .outputs.dataset import as_dataset, read_lazily
 from .run.planning import demand_of, make_plan
 from .run.record import Observer
 from .run.running import run
+from .storage import Url, path_for
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
     Scheduler = Client | Cluster | str | os.PathLike[str]
 
-__all__ = ["InputError", "RunError", "batch", "open_store", "plan", "psf", "restore"]
+__all__ = ["InputError", "RunError", "batch", "open_store", "plan", "psf", "restore", "verify"]
 
 PathLike = str | os.PathLike[str]
 
@@ -159,10 +160,10 @@ def batch(
     does not set its own. A job that fails raises nothing: the summary has its state and reason.
     """
     job = Job.from_arguments(locals() | {"out": None, "report": None})
-    defaults = Defaults(job, at_home(out), format, bool(report))
-    demand = partial(batch_demand, at_home(jobs), defaults)
+    defaults = Defaults(job, path_for(out), format, bool(report))
+    demand = partial(batch_demand, path_for(jobs), defaults)
     with _machines(workers, memory, client, cluster, demand) as machines:
-        return run_batch(at_home(jobs), defaults, machines, Observer())
+        return run_batch(path_for(jobs), defaults, machines, Observer())
 
 
 def psf(
@@ -195,11 +196,25 @@ def psf(
         release_pixels()
 
 
-def open_store(path: PathLike) -> xr.Dataset:
+def open_store(path: PathLike | Url) -> xr.Dataset:
     """Open a finished `.zarr` result lazily, in the form that `restore` returns."""
     from .outputs.store import open_finished
 
-    return open_finished(at_home(path))
+    return open_finished(path_for(path))
+
+
+def verify(
+    store: PathLike, *, workers: int | None = None, client: Scheduler | None = None
+) -> dict[str, Any]:
+    """Check that every chunk of a `.zarr` result is there and matches its checksum.
+
+    Nothing is written, and damage raises nothing: the answer has `sound`, `complete`, the number
+    of `files`, and the names of those `missing` and `damaged`. `restore` repairs a store.
+    """
+    from .run.verifying import verify_store
+
+    with open_machines(workers, client=client, tell=Observer().notice) as machines:
+        return verify_store(path_for(store), machines, Observer())
 
 
 @contextmanager

@@ -6,32 +6,36 @@ from dataclasses import replace
 from ...stages.errors import InputError
 from ..executors import Machines, open_machines
 from ..faults import explain
+from ..outputs.claims import Owner
 from ..run.budget import is_small
 from ..run.record import Silent
 from ..run.running import Run, prepared
+from ..storage import redacted
 from .entries import Entry
 from .receipts import Receipt, is_current
 from .summary import Outcome
 
 
-def attempt_if_small(entry: Entry, memory: int, share: int) -> Outcome | None:
+def attempt_if_small(entry: Entry, batch: Owner, memory: int, share: int) -> Outcome | None:
     """In a process of its own. It is told all the memory, so that it chooses the usual tile."""
     with open_machines(workers=1, memory=memory) as machines:
-        return attempt(entry, machines, share)
+        return attempt(entry, batch, machines, share)
 
 
-def attempt(entry: Entry, machines: Machines, share: int | None = None) -> Outcome | None:
+def attempt(
+    entry: Entry, batch: Owner, machines: Machines, share: int | None = None
+) -> Outcome | None:
     """Bring a job up to date. With a `share` of memory, leave a job that is not small in it."""
     if entry.job is None or entry.job.out is None:
         return Outcome(entry.name, "failed", reason=entry.fault)
     start, job = time.perf_counter(), entry.job
-    outcome = Outcome(entry.name, "failed", frames=[str(frame) for frame in job.frames])
+    outcome = Outcome(entry.name, "failed", frames=list(map(redacted, job.frames)))
     try:
         # The receipt, not the run, decides what may be replaced.
         with prepared(replace(job, overwrite=True), machines, Silent()) as ready:
             if share and not is_small(ready.setup, machines.capacity, share):
                 return None
-            ran, warnings = _bring_up_to_date(ready, Receipt(entry.job.out), job.overwrite)
+            ran, warnings = _bring_up_to_date(ready, batch, Receipt(entry.job.out), job.overwrite)
         outcome = replace(
             outcome,
             state="done" if ran else "skipped",
@@ -45,7 +49,9 @@ def attempt(entry: Entry, machines: Machines, share: int | None = None) -> Outco
     return replace(outcome, seconds=round(time.perf_counter() - start, 3))
 
 
-def _bring_up_to_date(ready: Run, receipt: Receipt, overwrite: bool) -> tuple[bool, list[str]]:
+def _bring_up_to_date(
+    ready: Run, batch: Owner, receipt: Receipt, overwrite: bool
+) -> tuple[bool, list[str]]:
     """Run a job unless its result is current. Give whether it ran, and its warnings."""
     setup, job, earlier = ready.setup, ready.setup.job, receipt.read()
     present = [path for path in job.outputs if path.exists()]
@@ -55,11 +61,15 @@ def _bring_up_to_date(ready: Run, receipt: Receipt, overwrite: bool) -> tuple[bo
         raise InputError(
             f"{present[0]}: exists, and this batch did not write it. Replace it with --overwrite."
         )
+    assert ready.claim
+    batch.check()  # a batch that was taken over must not take jobs back
+    ready.claim.seize()
     receipt.open()
     try:
         warnings = ready.execute().record["warnings"]
     except Exception:
-        if earlier is None and (present or not receipt.out.exists()):
+        unfinished = earlier is None and (present or not receipt.out.exists())
+        if unfinished and ready.claim.owner.holds():
             receipt.withdraw()  # whatever is or comes there is not the batch's to replace
         raise
     receipt.close(setup, warnings)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from ...stages import journal
 from ...stages.errors import InputError
+from ..storage import AnyPath
 
 _CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 1258, 874, 932, 936, 949, 950)
 
@@ -14,7 +14,7 @@ Jobs = list[dict[str, Any]]
 
 
 def code_page_of(
-    content: bytes, name: Path, parse: Callable[[str], Jobs], exists: Callable[[str], bool]
+    content: bytes, name: AnyPath, parse: Callable[[str], Jobs], exists: Callable[[str], bool]
 ) -> str:
     """The one under which most of the list's paths exist, unless an equal one gives other jobs."""
     readings: dict[str, Jobs] = {}

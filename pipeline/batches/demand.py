@@ -1,7 +1,6 @@
 """What a batch needs of a cluster that is yet to be started."""
 
 from dataclasses import replace
-from pathlib import Path
 
 from ...stages import journal
 from ...stages.errors import InputError
@@ -9,6 +8,7 @@ from ..executors import Demand, Machines
 from ..inputs.job import Job
 from ..inputs.setup import set_up
 from ..run.planning import demand_of
+from ..storage import AnyPath
 from .entries import Defaults, read_entries
 from .receipts import Receipt, is_current
 from .running import prepare_folder
@@ -16,7 +16,7 @@ from .running import prepare_folder
 _PLANNED_JOBS = 32
 
 
-def batch_demand(source: Path, defaults: Defaults, machines: Machines) -> Demand:
+def batch_demand(source: AnyPath, defaults: Defaults, machines: Machines) -> Demand:
     """From the plans of some of the jobs that are due, evenly spread over the list."""
     with journal.recording():  # the batch itself will tell
         due = [e.job for e in read_entries(source, defaults) if e.job and _is_due(e.job)]

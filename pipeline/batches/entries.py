@@ -8,15 +8,16 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from ...graphs.definition import builtin_graphs
 from ...stages.errors import InputError
 from ...stages.model.registry import suggest
 from ..formats import writers
-from ..inputs.items import at_home, is_picture, pictures_in
-from ..inputs.job import Job, sample_type, separate_axes
+from ..inputs.items import is_picture, pictures_in
+from ..inputs.job import Job, graph_named, sample_type, separate_axes
 from ..inputs.optics import parse_optics
+from ..storage import AnyPath, Url, entries_of, is_url, lexists, lies_in, path_for
 from .lists import KEYS, MAX_JOBS, Row, read_list
 
 MAX_NAME_BYTES = 200
@@ -37,18 +38,18 @@ class Defaults:
     """What a batch's own options say for every job."""
 
     job: Job
-    folder: Path
+    folder: AnyPath
     format: str = "tif"
     reports: bool = False
 
 
-def read_entries(source: Path, defaults: Defaults) -> list[Entry]:
+def read_entries(source: AnyPath, defaults: Defaults) -> list[Entry]:
     _suffix(defaults.format)
     base = source if source.is_dir() else source.parent
     if source.is_dir():
         rows = _rows_of_folder(source, defaults.folder)
     else:
-        rows = read_list(source, lambda text: any(map(os.path.lexists, _found(text, base))))
+        rows = read_list(source, lambda text: any(lexists(path_for(p)) for p in _found(text, base)))
     if not rows:
         raise InputError(f"{source}: holds no jobs.")
     if len(rows) > MAX_JOBS:
@@ -56,14 +57,14 @@ def read_entries(source: Path, defaults: Defaults) -> list[Entry]:
     return _without_clashes([_entry(row, base, defaults) for row in rows])
 
 
-def _rows_of_folder(source: Path, results: Path) -> list[Row]:
+def _rows_of_folder(source: AnyPath, results: AnyPath) -> list[Row]:
     if source.resolve() == results.resolve():
         raise InputError(f"{source}: holds the jobs, so the results need another folder.")
     folders = [
         path
-        for path in sorted(source.iterdir())
+        for path in entries_of(source)
         if path.is_dir() and not is_picture(path) and not path.name.startswith((".", "__MACOSX"))
-        if not results.resolve().is_relative_to(path.resolve())
+        if not lies_in(results, path)
     ]
     pictures = pictures_in(source)
     stems = Counter(_folded(_stem(path)) for path in [*pictures, *folders])
@@ -74,7 +75,7 @@ def _rows_of_folder(source: Path, results: Path) -> list[Row]:
     return [Row(str(path), {"name": name, "frames": [path.name]}) for path, name in names.items()]
 
 
-def _entry(row: Row, base: Path, defaults: Defaults) -> Entry:
+def _entry(row: Row, base: AnyPath, defaults: Defaults) -> Entry:
     name = str(row.values.get("name", row.place))
     try:
         if row.fault:
@@ -84,7 +85,7 @@ def _entry(row: Row, base: Path, defaults: Defaults) -> Entry:
         frames = _paths(row.values, "frames", base)
         if not frames:
             raise InputError("the job has no frames.")
-        name = name if "name" in row.values else _stem(Path(frames[0]))
+        name = name if "name" in row.values else _stem(path_for(frames[0]))
         _check_name(name)
         return Entry(name, _job(name, frames, row.values, base, defaults))
     except UnicodeEncodeError:
@@ -94,7 +95,7 @@ def _entry(row: Row, base: Path, defaults: Defaults) -> Entry:
 
 
 def _job(
-    name: str, frames: list[str], values: Mapping[str, Any], base: Path, defaults: Defaults
+    name: str, frames: list[str | Url], values: Mapping[str, Any], base: AnyPath, defaults: Defaults
 ) -> Job:
     common, masks = defaults.job, _paths(values, "mask", base)
     if len(masks) > 1:
@@ -121,13 +122,13 @@ def _job(
     )
 
 
-def _graph(graph: str, base: Path) -> str | Path:
+def _graph(graph: str, base: AnyPath) -> str | Path | None:
     if graph.lower() in builtin_graphs():
         return graph.lower()
-    return base / graph if Path(graph).suffix else graph
+    return graph_named(base / graph if Path(graph).suffix and not is_url(graph) else graph)
 
 
-def _paths(values: Mapping[str, Any], key: str, base: Path) -> list[str]:
+def _paths(values: Mapping[str, Any], key: str, base: AnyPath) -> list[str | Url]:
     given = values.get(key, [])
     texts = given if isinstance(given, list) else [given]
     if not all(isinstance(text, str) and text and "\0" not in text for text in texts):
@@ -135,15 +136,25 @@ def _paths(values: Mapping[str, Any], key: str, base: Path) -> list[str]:
     return [path for text in texts for path in _found(text, base)]
 
 
-def _found(text: str, base: Path) -> list[str]:
+def _found(text: str, base: AnyPath) -> list[str | Url]:
     """What a path means: the file of that very name, else a list, a Windows path or a pattern."""
-    if os.path.lexists(os.fsencode(base / text)):
-        return [str(base / text)]
+    plain = not re.search(r"[;|\n*\\~]", text)
+    if is_url(text):
+        path = path_for(text)
+    else:
+        path = Path(text) if isinstance(base, Url) and text.startswith("/") else base / text
+    if plain or (not re.search(r"[;|\n]\s*\w+://", text) and lexists(path)):
+        return [path if isinstance(path, Url) else str(path)]
     if len(parts := re.split(r"[;|\n]", text)) > 1:
         return [path for part in parts if part.strip() for path in _found(part.strip(), base)]
-    text = str(at_home(text.replace("\\", "/")))
-    matches = sorted(glob.glob(text, root_dir=base)) if "*" in text else []  # noqa: PTH207
-    return [str(base / match) for match in matches or [text]]
+    path = path_for(text.replace("\\", "/"))
+    if isinstance(base, Url) and isinstance(path, Path) and not path.is_absolute():
+        path = base / path.as_posix()
+    if isinstance(path, Url):
+        return [*path.matches()] or [path]
+    root = base if isinstance(base, Path) else Path()
+    matches = sorted(glob.glob(str(path), root_dir=root)) if "*" in text else []  # noqa: PTH207
+    return [str(root / match) for match in matches or [str(path)]]
 
 
 def _text(values: Mapping[str, Any], key: str) -> str:
@@ -196,7 +207,7 @@ def _without_clashes(entries: list[Entry]) -> list[Entry]:
     """Fail the jobs that would write over another job's result or input."""
     jobs = [entry.job for entry in entries if entry.job]
     items = {item for job in jobs for item in (*job.frames, *job.psf, *job.masks) if _named(item)}
-    inputs = {Path(str(item)).resolve() for item in items}
+    inputs = {path_for(item).resolve() for item in items}
     taken: set[str] = set()
     checked = []
     for entry in entries:
@@ -213,11 +224,11 @@ def _without_clashes(entries: list[Entry]) -> list[Entry]:
     return checked
 
 
-def _named(item: Any) -> bool:
-    return isinstance(item, str | os.PathLike)
+def _named(item: Any) -> TypeGuard[str | os.PathLike[str] | Url]:
+    return isinstance(item, str | os.PathLike | Url)
 
 
-def _stem(path: Path) -> str:
+def _stem(path: AnyPath) -> str:
     if path.is_dir() and not is_picture(path):
         return path.name
     return re.sub(r"(\.ome)?\.[^.]+(\.gz|\.fz|\.zip)?$", "", path.name, flags=re.IGNORECASE)

@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from ...graphs.definition import parse_override
 from ...graphs.text import parse_toml, read_text
 from ...stages import journal
 from ...stages.errors import InputError
+from ..storage import AnyPath
 from .code_pages import code_page_of
 
 MAX_BYTES = 32_000_000
@@ -48,7 +49,7 @@ class Row:
     fault: str | None = None
 
 
-def read_list(path: Path, exists: Callable[[str], bool]) -> list[Row]:
+def read_list(path: AnyPath, exists: Callable[[str], bool]) -> list[Row]:
     """`exists` tells whether a path, as the list spells it, names any file."""
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".tsv", ".txt", ".toml") and path.exists():
@@ -58,11 +59,13 @@ def read_list(path: Path, exists: Callable[[str], bool]) -> list[Row]:
     def jobs(text: str) -> list[dict[str, Any]]:
         return [row.values for row in islice(parse(text.replace("\r", "\n"), path), MAX_JOBS)]
 
-    text = read_text(path, MAX_BYTES, lambda content: code_page_of(content, path, jobs, exists))
+    text = read_text(
+        cast(Path, path), MAX_BYTES, lambda content: code_page_of(content, path, jobs, exists)
+    )
     return list(islice(parse(text, path), MAX_JOBS + 1))
 
 
-def _toml_rows(text: str, path: Path) -> Iterator[Row]:
+def _toml_rows(text: str, path: AnyPath) -> Iterator[Row]:
     document = parse_toml(text, str(path))
     lists = [document.pop(key) for key in list(document) if key.lower() in ("job", "jobs")]
     common = _options(document)
@@ -98,7 +101,7 @@ def _key(heading: str) -> str:
     return _SYNONYMS.get(key, key)
 
 
-def _csv_rows(text: str, path: Path) -> Iterator[Row]:
+def _csv_rows(text: str, path: AnyPath) -> Iterator[Row]:
     for delimiter in ",;\t":
         lines = _lines(text, delimiter, path)
         try:
@@ -115,7 +118,7 @@ def _csv_rows(text: str, path: Path) -> Iterator[Row]:
     raise InputError(f'{path}: has no header with a column "frames", as in: name,frames,psf')
 
 
-def _lines(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+def _lines(text: str, delimiter: str, path: AnyPath) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not blank, each with its line's number and its cells trimmed."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -128,7 +131,7 @@ def _lines(text: str, delimiter: str, path: Path) -> Iterator[tuple[int, list[st
         raise InputError(f"{path}, line {reader.line_num}: {error}.") from error
 
 
-def _columns(header: list[str], path: Path) -> list[str | None]:
+def _columns(header: list[str], path: AnyPath) -> list[str | None]:
     """Each column's option; None for one that is the user's own."""
     keys: list[str | None] = []
     for heading in header:

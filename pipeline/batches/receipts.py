@@ -2,10 +2,10 @@
 
 import json
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from ..inputs.setup import Setup
+from ..storage import AnyPath, put
 
 FOLDER = ".unsmear"
 
@@ -14,10 +14,10 @@ FOLDER = ".unsmear"
 class Receipt:
     """The note that the batch began to write `out`, and with what it finished it."""
 
-    out: Path
+    out: AnyPath
 
     @property
-    def _file(self) -> Path:
+    def _file(self) -> AnyPath:
         return self.out.parent / FOLDER / f"{self.out.name}.json"
 
     def read(self) -> dict[str, Any] | None:
@@ -30,12 +30,11 @@ class Receipt:
 
     def open(self) -> None:
         """Withdraw any earlier success, because the result is about to be replaced."""
-        self._file.write_text("{}")
+        put(self._file, b"{}")
 
     def close(self, setup: Setup, warnings: list[str]) -> None:
-        # One that is cut short reads as a job that was begun.
         note = {"recipe": setup.recipe, "tile": setup.job.tile, "warnings": warnings}
-        self._file.write_text(json.dumps(note))
+        put(self._file, json.dumps(note).encode())
 
     def withdraw(self) -> None:
         self._file.unlink(missing_ok=True)

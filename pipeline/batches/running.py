@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import nullcontext
-from pathlib import Path
 
 from dask.task_spec import Task
 from dask.typing import Key
@@ -15,8 +14,10 @@ from ...stages.errors import InputError
 from ...stages.model.registry import catalogue
 from ..executors import Machines
 from ..executors.processes import Processes, can_fork, forked
-from ..outputs.destination import check_replaceable, claim
+from ..outputs.claims import Owner, claim
+from ..outputs.destination import check_address, check_replaceable
 from ..run.record import Messages, Observer, Record
+from ..storage import AnyPath, Url
 from .attempt import attempt, attempt_if_small
 from .entries import Defaults, Entry, read_entries
 from .receipts import FOLDER
@@ -26,7 +27,9 @@ MAX_IN_FLIGHT = 64
 Receiver = Callable[[int, Outcome | None], None]
 
 
-def run_batch(source: Path, defaults: Defaults, machines: Machines, observer: Observer) -> Record:
+def run_batch(
+    source: AnyPath, defaults: Defaults, machines: Machines, observer: Observer
+) -> Record:
     start, folder = time.perf_counter(), defaults.folder
     with journal.recording() as own:
         entries = read_entries(source, defaults)
@@ -34,15 +37,18 @@ def run_batch(source: Path, defaults: Defaults, machines: Machines, observer: Ob
     if defaults.job.graph:  # a fault here would fail every job alike
         load_graph(defaults.job.graph)
     prepare_folder(source, defaults)
-    with claim(folder / FILES[0]):
-        outcomes = _run_all(entries, machines, observer)
+    with claim(folder / FILES[0]) as held:
+        held.seize()
+        outcomes = _run_all(entries, held.owner, machines, observer)
         summary = summarise(outcomes, time.perf_counter() - start)
         write_summary(folder, summary, defaults.reports)
     return summary
 
 
-def prepare_folder(source: Path, defaults: Defaults) -> None:
+def prepare_folder(source: AnyPath, defaults: Defaults) -> None:
     folder = defaults.folder
+    if isinstance(folder, Url):
+        check_address(folder)
     for file in (folder / name for name in FILES[: 2 + defaults.reports]):
         if file.resolve() == source.resolve():
             raise InputError(f"{file}: is the job list, and the summary would replace it.")
@@ -50,14 +56,19 @@ def prepare_folder(source: Path, defaults: Defaults) -> None:
     try:
         for name in [FOLDER, "reports"][: 1 + defaults.reports]:
             (folder / name).mkdir(parents=True, exist_ok=True)
+        if not (folder / FOLDER).is_dir():  # an object store has no empty folders
+            (folder / FOLDER / "batch").write_bytes(b"")
     except OSError as error:
         raise InputError(f"{folder}: cannot be the results' folder: {error.strerror}.") from error
 
 
-def _run_all(entries: list[Entry], machines: Machines, observer: Observer) -> list[Outcome]:
+def _run_all(
+    entries: list[Entry], batch: Owner, machines: Machines, observer: Observer
+) -> list[Outcome]:
     capacity, outcomes = machines.capacity, {}
 
     def receive(number: int, outcome: Outcome | None) -> None:
+        batch.check()
         if outcome:
             outcomes[number] = outcome
             for message in outcome.warnings if outcome.state == "done" else ():
@@ -65,23 +76,26 @@ def _run_all(entries: list[Entry], machines: Machines, observer: Observer) -> li
             observer.advance("jobs")
 
     many = not capacity.remote and 1 < capacity.threads <= len(entries) // 2
+    many = many and not isinstance(batch.out, Url)  # a client's connections survive no fork
     catalogue()  # loads the stages once, for all processes
     with forked(capacity.threads) if many and can_fork() else nullcontext() as processes:
         observer.expect("jobs", len(entries))
         if processes:
-            _run_small_ones(entries, processes, capacity.memory, receive)
+            _run_small_ones(entries, batch, processes, capacity.memory, receive)
     rest = {number: entry for number, entry in enumerate(entries) if number not in outcomes}
-    _drive(rest, machines, receive)
+    _drive(rest, batch, machines, receive)
     return [outcomes[number] for number in range(len(entries))]
 
 
 def _run_small_ones(
-    entries: list[Entry], processes: Processes, memory: int, receive: Receiver
+    entries: list[Entry], batch: Owner, processes: Processes, memory: int, receive: Receiver
 ) -> None:
     share = memory // (processes.count + 1)
     # Dask starts with the key that sorts last.
     numbers: dict[Key, int] = {f"job-{len(entries) - n:06}": n for n in range(len(entries))}
-    tasks = [Task(key, attempt_if_small, entries[n], memory, share) for key, n in numbers.items()]
+    tasks = [
+        Task(key, attempt_if_small, entries[n], batch, memory, share) for key, n in numbers.items()
+    ]
 
     def ended(key: Key, outcome: Outcome | EOFError | None) -> None:
         if isinstance(outcome, EOFError):
@@ -92,13 +106,15 @@ def _run_small_ones(
     processes.run(tasks, ended)
 
 
-def _drive(entries: dict[int, Entry], machines: Machines, receive: Receiver) -> None:
+def _drive(entries: dict[int, Entry], batch: Owner, machines: Machines, receive: Receiver) -> None:
     """Run jobs on the one scheduler. These threads only wait for their tasks."""
     # Two jobs for each thread keep it busy while one of them is between phases.
     in_flight = min(2 * machines.capacity.threads * machines.capacity.processes, MAX_IN_FLIGHT)
     drivers = ThreadPoolExecutor(in_flight)
     try:
-        futures = {drivers.submit(attempt, entry, machines): n for n, entry in entries.items()}
+        futures = {
+            drivers.submit(attempt, entry, batch, machines): n for n, entry in entries.items()
+        }
         for future in as_completed(futures):
             receive(futures[future], future.result())
     finally:

@@ -4,11 +4,10 @@ import csv
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Literal, get_args
 
-from ..formats.base.atomic import replacing
 from ..run.record import Record
+from ..storage import AnyPath, replacing
 from ..version import __version__
 
 FILES = "summary.json", "summary.csv", "index.html"
@@ -39,7 +38,7 @@ def summarise(outcomes: Sequence[Outcome], seconds: float) -> Record:
     }
 
 
-def write_summary(folder: Path, summary: Record, index: bool) -> None:
+def write_summary(folder: AnyPath, summary: Record, index: bool) -> None:
     with replacing(folder / FILES[0]) as draft:
         draft.write_text(json.dumps(summary, indent=2) + "\n")
     # Excel takes a file without the byte-order mark for a legacy code page.
@@ -54,7 +53,7 @@ def write_summary(folder: Path, summary: Record, index: bool) -> None:
         _write_index(folder, summary)
 
 
-def _write_index(folder: Path, summary: Record) -> None:
+def _write_index(folder: AnyPath, summary: Record) -> None:
     from ..report import IndexEntry, write_index
 
     entries = [

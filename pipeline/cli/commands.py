@@ -10,7 +10,7 @@ from ..version import __version__
 from . import options as opt
 from .session import load_libraries, session
 from .terminal import say, show, show_json
-from .views import batch_text, plan_text, psf_text, run_summary
+from .views import batch_text, plan_text, psf_text, run_summary, verdict_text
 
 if TYPE_CHECKING:
     from ..executors import Demand, Machines
@@ -159,10 +159,12 @@ def batch(
     """Run many restorations. A second run does only what is missing, failed or changed."""
     load_libraries()
     from ..batches import Defaults, batch_demand, run_batch
+    from ..storage import path_for
 
-    defaults = Defaults(_job(context.params), folder, suffix, reports)
-    with session(context.params, partial(batch_demand, jobs, defaults)) as (machines, observer):
-        summary = run_batch(jobs, defaults, machines, observer)
+    source = path_for(jobs)
+    defaults = Defaults(_job(context.params), path_for(folder), suffix, reports)
+    with session(context.params, partial(batch_demand, source, defaults)) as (machines, observer):
+        summary = run_batch(source, defaults, machines, observer)
     if json:
         show_json(summary)
     if not quiet or summary["counts"]["failed"]:
@@ -190,6 +192,28 @@ def psf(
         show_json(record)
     elif not quiet:
         show(psf_text(record))
+
+
+@app.command()
+def verify(
+    context: typer.Context,
+    store: opt.Store,
+    workers: opt.Workers = None,
+    scheduler: opt.Scheduler = None,
+    json: opt.Json = False,
+    quiet: opt.Quiet = False,
+) -> None:
+    """Check that every chunk of a store is there and matches its checksum. Nothing is written."""
+    with session(context.params) as (machines, observer):
+        from ..run.verifying import verify_store
+        from ..storage import path_for
+
+        verdict = verify_store(path_for(store), machines, observer)
+    if json:
+        show_json(verdict)
+    if not (quiet and verdict["sound"]):
+        say("", verdict_text(verdict))
+    raise typer.Exit(0 if verdict["sound"] else 1)
 
 
 @app.command()

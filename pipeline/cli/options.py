@@ -24,8 +24,8 @@ Frames = Annotated[
         show_default=False,
     ),
 ]
-Out = Annotated[Path, _option("--out", "OUT", _OUTPUT, _OUT, "-o")]
-PlannedOut = Annotated[Path | None, _option("--out", "OUT", _OUTPUT, _OUT, "-o")]
+Out = Annotated[str, _option("--out", "OUT", _OUTPUT, _OUT, "-o")]
+PlannedOut = Annotated[str | None, _option("--out", "OUT", _OUTPUT, _OUT, "-o")]
 Psf = Annotated[
     list[str] | None,
     _option("--psf", "FILE", _INPUT, "A known PSF per frame; one means the same blur in all."),
@@ -85,10 +85,10 @@ Cluster = Annotated[
     _option("--cluster", "QUEUE", _MACHINES, "Start workers as jobs: slurm, pbs, lsf, sge, ..."),
 ]
 SavePsf = Annotated[
-    Path | None, _option("--save-psf", "FILE", _OUTPUT, "Write the PSFs, in a form --psf reads.")
+    str | None, _option("--save-psf", "FILE", _OUTPUT, "Write the PSFs, in a form --psf reads.")
 ]
 Report = Annotated[
-    Path | None, _option("--report", "FILE.html", _OUTPUT, "Write a page that shows what was done.")
+    str | None, _option("--report", "FILE.html", _OUTPUT, "Write a page that shows what was done.")
 ]
 Dtype = Annotated[
     str | None, _option("--dtype", "TYPE", _OUTPUT, "Such as float32. Default: the first frame's.")
@@ -98,7 +98,7 @@ Json = Annotated[bool, _option("--json", "", _OUTPUT, "Print the record as JSON.
 Quiet = Annotated[bool, _option("--quiet", "", _OUTPUT, "Print only warnings and errors.", "-q")]
 
 Jobs = Annotated[
-    Path,
+    str,
     typer.Argument(
         metavar="JOBS",
         help="A folder, in which each subfolder and each loose picture is a job; "
@@ -106,7 +106,7 @@ Jobs = Annotated[
         show_default=False,
     ),
 ]
-Folder = Annotated[Path, _option("--out", "DIR", _OUTPUT, "The folder for the results.", "-o")]
+Folder = Annotated[str, _option("--out", "DIR", _OUTPUT, "The folder for the results.", "-o")]
 Format = Annotated[
     str, _option("--format", "SUFFIX", _OUTPUT, "png, jpg, ome.tif, fits or zarr. Default: tif.")
 ]
@@ -122,7 +122,7 @@ Beads = Annotated[
 Like = Annotated[
     str | None, _option("--like", "FILE", _INPUT, "A picture whose optics and voxels to take.")
 ]
-PsfOut = Annotated[Path, _option("--out", "PSF", _OUTPUT, "A .tif, .ome.tif or .fits.", "-o")]
+PsfOut = Annotated[str, _option("--out", "PSF", _OUTPUT, "A .tif, .ome.tif or .fits.", "-o")]
 Mermaid = Annotated[bool, _option("--mermaid", "", _OUTPUT, "Print the graph as Mermaid.")]
 DemoFolder = Annotated[Path, _option("--out", "DIR", _OUTPUT, "Default: unsmear-demo.", "-o")]
 GraphName = Annotated[str, typer.Argument(metavar="NAME|FILE", show_default=False)]
@@ -131,3 +131,6 @@ Resolved = Annotated[
 ]
 StageName = Annotated[str | None, typer.Argument(metavar="NAME", show_default=False)]
 Markdown = Annotated[bool, _option("--markdown", "", _OUTPUT, "Print the whole reference.")]
+Store = Annotated[
+    str, typer.Argument(metavar="STORE", help="A .zarr result, or its URL.", show_default=False)
+]

@@ -89,3 +89,17 @@ def batch_text(summary: Record, failures_only: bool) -> str:
 
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def verdict_text(verdict: dict[str, Any], most: int = 20) -> str:
+    store = verdict["store"]
+    if verdict["sound"]:
+        return f"{store} is sound: all {verdict['files']:,} files are there and intact."
+    if not verdict["complete"]:
+        return f"{store} is unfinished. Repeat the command that began it."
+    faults = [f"  {kind}  {name}" for kind in ("missing", "damaged") for name in verdict[kind]]
+    rest = [f"  and {len(faults) - most:,} more, which --json lists"] * (len(faults) > most)
+    advice = "Repeat the `restore` command that made it; only what is lost is restored again."
+    if "zarr.json" in verdict["missing"] + verdict["damaged"]:
+        advice = "Without zarr.json it cannot be repaired. Remove it, and restore it anew."
+    return "\n".join([f"{store} is damaged:", *faults[:most], *rest, advice])

@@ -4,13 +4,13 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeVar
 from uuid import uuid4
 
 from dask.task_spec import DataNode, Task
 
 from ...graphs.tasks import Executor
+from ..storage import AnyPath
 
 Result = TypeVar("Result")
 
@@ -44,7 +44,7 @@ class Machines(Executor):
         """Wait until a run can have this memory, and hold it to this many tasks at a time."""
 
     @abstractmethod
-    def seeing(self, paths: Sequence[Path]) -> "Machines":
+    def seeing(self, paths: Sequence[AnyPath]) -> "Machines":
         """The same, for a run that refuses workers which cannot see these paths."""
 
     def threads_for_one_task(self) -> int:

@@ -9,7 +9,6 @@ from concurrent.futures import wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from pathlib import Path
 from queue import Empty, SimpleQueue
 from threading import Event
 from typing import Any
@@ -23,6 +22,7 @@ from distributed.comm.core import CommClosedError
 from distributed.deploy.cluster import Cluster as Deployment
 
 from ...stages.errors import InputError, RunError
+from ..storage import AnyPath
 from ..version import __version__
 from .base import Capacity, Machines
 from .connecting import connect
@@ -84,7 +84,7 @@ class Cluster(Machines):
         requirements = replace(self.requirements, memory_per_thread=needed)
         return nullcontext(replace(self, requirements=requirements))
 
-    def seeing(self, paths: Sequence[Path]) -> Machines:
+    def seeing(self, paths: Sequence[AnyPath]) -> Machines:
         requirements = replace(self.requirements, paths=tuple(paths))
         with _losses_explained():
             # A worker that cannot answer has left, or is checked by its first task.

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 from distributed import Client, get_worker
 
 from ...stages.errors import InputError, RunError
 from ..sizes import format_bytes
+from ..storage import AnyPath
 from ..version import __version__
 from .threads import memory_at_hand, one_thread_per_task
 
@@ -17,7 +17,7 @@ from .threads import memory_at_hand, one_thread_per_task
 @dataclass(frozen=True)
 class Requirements:
     version: str
-    paths: tuple[Path, ...] = ()
+    paths: tuple[AnyPath, ...] = ()
     memory_per_thread: int = 0
 
     def unmet(self, dask_worker: Any) -> str | None:

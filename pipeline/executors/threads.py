@@ -18,6 +18,7 @@ from dask.task_spec import DataNode, Task
 from dask.typing import Key
 from threadpoolctl import threadpool_limits
 
+from ..storage import AnyPath
 from .base import Capacity, Machines
 
 # How long an interrupted run waits for its running tasks, so that their tiles are kept.
@@ -89,7 +90,7 @@ class Threads(Machines):
     def threads_for_one_task(self) -> int:
         return self.capacity.threads if self.memory.runs == 1 else 1
 
-    def seeing(self, paths: Sequence[Path]) -> Machines:
+    def seeing(self, paths: Sequence[AnyPath]) -> Machines:
         """Threads see what the caller sees."""
         return self
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from threading import Lock
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 
 from ...stages.journal import warn
 from ...stages.model import Array
+from ..storage import Url
 from .base.cache import STRIPS, WHOLE
 from .base.extras import library
 from .base.format import Format
@@ -32,8 +33,12 @@ _OTHER |= {"sora", "liveSR", "RCM", "dsdConfocal", "sweptFieldConfocalSlit", "tr
 @contextmanager
 def _opened(location: Location) -> Iterator[Any]:
     nd2 = library("nd2", location.name, "a Nikon file")
-    with quietly(), nd2.ND2File(str(location.path)) as file:
-        yield file
+    with quietly():
+        if isinstance(location.path, Url):  # its stream holds nothing, so it may stay open
+            yield nd2.ND2File(location.path.open("rb"))
+        else:
+            with nd2.ND2File(str(location.path)) as file:
+                yield file
 
 
 def list_parts(location: Location) -> list[str]:
@@ -56,7 +61,7 @@ def open_nd2(location: Location) -> Raster:
 
     def read(box: Box) -> Array:
         # The library keeps its index while the file is closed, and closing drops its memory map.
-        with lock, file:
+        with lock, nullcontext() if isinstance(location.path, Url) else file:
             window = partial(_window, file, frame)
             if packed:
                 window = partial(_cached, WHOLE if large else STRIPS, lock, window)

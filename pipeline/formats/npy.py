@@ -11,11 +11,18 @@ from .base.raw import RawArray
 
 
 def open_npy(location: Location) -> Raster:
-    mapped = np.load(location.path, mmap_mode="r", allow_pickle=False)
-    shape, dtype, axes = mapped.shape, mapped.dtype, "?" * mapped.ndim
-    if mapped.flags.c_contiguous:
-        return Raster(RawArray(location.path, mapped.offset, shape, dtype).read, shape, dtype, axes)
-    transposed = RawArray(location.path, mapped.offset, shape[::-1], dtype)
+    with location.path.open("rb") as stream:
+        first = np.lib.format.read_magic(stream) == (1, 0)
+        read_header = (
+            np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+        )
+        shape, fortran_order, dtype = read_header(stream)
+        offset, axes = stream.tell(), "?" * len(shape)
+    if dtype.hasobject:
+        raise ValueError("it holds Python objects")
+    if not fortran_order:
+        return Raster(RawArray(location.path, offset, shape, dtype).read, shape, dtype, axes)
+    transposed = RawArray(location.path, offset, shape[::-1], dtype)
     return Raster(lambda box: transposed.read(box[::-1]).T, shape, dtype, axes)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...stages.model import Array, Source
 from ..formats.base.cache import WHOLE
+from ..storage import AnyPath, Url, files_under
 
 _CHUNK, _CHANNELS = 512, 4
 _BAND_BYTES = 64 * 2**20
@@ -22,7 +23,7 @@ class CopiedSource:
     """Reads from a copy at `store`, which the first read makes."""
 
     original: Source
-    store: Path
+    store: AnyPath
     part: range | None = None
     """The channels, if not all."""
 
@@ -46,17 +47,35 @@ class CopiedSource:
         return replace(self, part=self._channels[start:stop])
 
     def read(self, rows: slice, columns: slice) -> Array:
-        import zarr
-
-        if not self.store.exists():
+        if not (marker := self.store / "zarr.json").exists():
             with _one_at_a_time:  # So that only one whole picture is in memory.
-                if not self.store.exists():
+                if not marker.exists():
                     _publish(self.original, self.store)
         channels = slice(self._channels.start, self._channels.stop)
-        return np.asarray(zarr.open_array(self.store, mode="r")[channels, rows, columns])
+        return np.asarray(_opened(self.store)[channels, rows, columns])
 
 
-def _publish(source: Source, store: Path) -> None:
+def _opened(store: AnyPath) -> Any:
+    import zarr
+
+    from ..storage.zarr_store import zarr_store
+
+    return zarr.open_array(zarr_store(store), mode="r", zarr_format=3)
+
+
+def _upload(source: Source, store: Url) -> None:
+    """The metadata come last. Workers that do this together write the same bytes."""
+    with tempfile.TemporaryDirectory(prefix="unsmear-") as folder:
+        _copy(source, Path(folder))
+        WHOLE.clear()
+        for name in sorted(files_under(Path(folder)), key="zarr.json".__eq__):
+            (store / name).upload(Path(folder, name))
+
+
+def _publish(source: Source, store: AnyPath) -> None:
+    if isinstance(store, Url):
+        _upload(source, store)
+        return
     store.parent.mkdir(parents=True, exist_ok=True)
     draft = Path(tempfile.mkdtemp(dir=store.parent, suffix=".partial"))
     try:

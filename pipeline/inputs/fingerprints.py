@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ...stages.errors import InputError
 from ..formats.base.raster import Location, blaming
+from ..storage import AnyPath, Url
 from .items import Item, expand
 
 _SAMPLED_BYTES = 2**16
@@ -25,8 +26,10 @@ def fingerprint(item: "Item | Location") -> str:
     return digest.hexdigest()[:32]
 
 
-def _state_of(path: Path) -> bytes:
-    if path.is_dir():
+def _state_of(path: AnyPath) -> bytes:
+    if isinstance(path, Url) and path.is_dir():
+        return ascii(sorted(path.files().items()) or _markers_on_web(path)).encode()
+    if isinstance(path, Path) and path.is_dir():
         digest = hashlib.sha256()
         for folder, subfolders, names in os.walk(path):
             subfolders.sort()
@@ -41,6 +44,14 @@ def _state_of(path: Path) -> bytes:
         return _size_and_time(path) + start + stream.read()
 
 
-def _size_and_time(path: Path) -> bytes:
+def _markers_on_web(store: Url) -> list[bytes]:
+    """A web server lists no files, so only a store's own description can tell."""
+    files = (store / name for name in ("zarr.json", ".zarray", ".zattrs"))
+    return [_state_of(file) for file in files if file.exists()]
+
+
+def _size_and_time(path: AnyPath) -> bytes:
+    if isinstance(path, Url):
+        return "{} {};".format(*path.stat()).encode()
     status = path.stat()
     return f"{status.st_size} {status.st_mtime_ns};".encode()

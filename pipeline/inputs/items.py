@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -11,39 +12,41 @@ import numpy as np
 from ...stages.errors import InputError
 from ..formats import formats
 from ..formats.base.raster import Location, blaming
+from ..storage import AnyPath, Url, path_for
 
 if TYPE_CHECKING:
     import dask.array
     import xarray
 
 Item: TypeAlias = (
-    "str | os.PathLike[str] | np.ndarray[Any, Any] | dask.array.Array | xarray.DataArray"
+    "str | os.PathLike[str] | Url | np.ndarray[Any, Any] | dask.array.Array | xarray.DataArray"
 )
+_PART = re.compile(r"(.+)\[([^\[\]]+)\]")
 
 
-def at_home(path: str | os.PathLike[str]) -> Path:
-    """Expand `~`. `Path.expanduser` would raise on a file whose own name starts with one."""
-    return Path(os.path.expanduser(path))  # noqa: PTH111
-
-
-def locate(item: str | os.PathLike[str]) -> Location:
-    name = os.fspath(item)
-    if "://" in name:
-        raise InputError(f"{name} is an address; only local and mounted files can be read.")
+def locate(item: "str | os.PathLike[str] | Url") -> Location:
+    path, part = path_for(item).absolute(), None
+    name = str(path) if isinstance(path, Url) or isinstance(item, Url) else os.fspath(item)
     with blaming(name):
-        path, part = at_home(name).absolute(), None
-        if not path.exists() and (chosen := re.fullmatch(r"(.+)\[([^\[\]]+)\]", str(path))):
-            path, part = Path(chosen[1]), chosen[2]
-        if not name or not path.exists():
+        if not (found := path.exists()) and (chosen := _PART.fullmatch(name)):
+            path, part = _without_part(path, chosen[2]), chosen[2]
+            found = path.exists()
+        if not name or not found:
             raise FileNotFoundError
     return Location(path, name, part)
+
+
+def _without_part(path: AnyPath, part: str) -> AnyPath:
+    if isinstance(path, Url):
+        return replace(path, path=path.path.removesuffix(f"[{part}]"))
+    return Path(str(path).removesuffix(f"[{part}]"))
 
 
 def expand(items: Sequence[Item]) -> list[Any]:
     """Turn paths into locations, and folders into those of their pictures. Arrays stay."""
     expanded: list[Any] = []
     for item in items:
-        if not isinstance(item, str | os.PathLike):
+        if not isinstance(item, str | os.PathLike | Url):
             expanded.append(item)
         elif (place := locate(item)).path.is_dir() and not is_store(place.path):
             expanded.extend(_folder(place))
@@ -56,19 +59,22 @@ def _folder(place: Location) -> list[Location]:
     paths = pictures_in(place.path)
     if not paths:
         raise InputError(f"The folder {place.name} holds no pictures.")
-    return [Location(path, str(Path(place.name) / path.name)) for path in paths]
+    return [
+        Location(path, str(path if isinstance(path, Url) else Path(place.name, path.name)))
+        for path in paths
+    ]
 
 
-def paths_of(items: Sequence[Item]) -> tuple[Path, ...]:
+def paths_of(items: Sequence[Item]) -> tuple[AnyPath, ...]:
     """The files and stores that `items` stand for."""
     return tuple(place.path for place in expand(items) if isinstance(place, Location))
 
 
-def is_store(path: Path) -> bool:
+def is_store(path: AnyPath) -> bool:
     return any((path / marker).is_file() for marker in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def is_picture(path: Path) -> bool:
+def is_picture(path: AnyPath) -> bool:
     """Whether a folder's entry is meant as a picture. Hidden files never are."""
     if path.name.startswith("."):
         return False
@@ -76,7 +82,7 @@ def is_picture(path: Path) -> bool:
     return is_store(path) if path.is_dir() else path.name.lower().endswith(suffixes)
 
 
-def pictures_in(folder: Path) -> list[Path]:
+def pictures_in(folder: AnyPath) -> list[AnyPath]:
     """The pictures directly in a folder, with 2 before 10."""
     with blaming(str(folder)):
         paths = sorted(filter(is_picture, folder.iterdir()), key=_natural_order)
@@ -85,5 +91,5 @@ def pictures_in(folder: Path) -> list[Path]:
     return [path for path in paths if path.suffix.lower() not in twins or path.stem not in others]
 
 
-def _natural_order(path: Path) -> tuple[str, str]:
+def _natural_order(path: AnyPath) -> tuple[str, str]:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name.casefold()), path.name

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from ...stages.errors import InputError
 from ..sizes import whole_number
-from .items import Item, at_home
+from ..storage import AnyPath, Url, is_url, path_for
+from .items import Item
 from .optics import Typed, parse_optics
 
 _SAMPLE_TYPES = "uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64"
@@ -24,7 +25,7 @@ class Job:
     """The arguments of `restore` that say what to compute, as against where."""
 
     frames: tuple[Item, ...]
-    out: Path | None = None
+    out: AnyPath | None = None
     psf: tuple[Item, ...] = ()
     psf_size: int | None = None
     mask: "Item | None" = None
@@ -32,8 +33,8 @@ class Job:
     graph: str | Path | None = None
     overrides: Mapping[str, Any] = field(default_factory=dict)
     tile: int | None = None
-    save_psf: Path | None = None
-    report: Path | None = None
+    save_psf: AnyPath | None = None
+    report: AnyPath | None = None
     overwrite: bool = False
     dtype: np.dtype[Any] | None = None
     optics: Typed = field(default_factory=dict)
@@ -53,7 +54,7 @@ class Job:
             psf_size=whole_number(given["psf_size"], "--psf-size"),
             mask=given["mask"],
             axes=given["axes"],
-            graph=Path(graph) if isinstance(graph, os.PathLike) else graph,
+            graph=graph_named(graph),
             overrides=dict(given["overrides"] or {}),
             tile=whole_number(given["tile"], "--tile"),
             save_psf=output_path(given.get("save_psf"), "--save-psf"),
@@ -74,7 +75,7 @@ class Job:
         return () if self.mask is None else (self.mask,)
 
     @property
-    def outputs(self) -> list[Path]:
+    def outputs(self) -> list[AnyPath]:
         return [path for path in (self.out, self.save_psf, self.report) if path]
 
 
@@ -108,9 +109,14 @@ def _is_one(item: Any) -> bool:
     return isinstance(item, str | Mapping) or hasattr(item, "shape")
 
 
-def output_path(path: Any, flag: str) -> Path | None:
+def graph_named(graph: Any) -> str | Path | None:
+    """A URL has all the methods with which a graph's file is read."""
+    return cast(Path, path_for(graph)) if is_url(graph) or isinstance(graph, os.PathLike) else graph
+
+
+def output_path(path: Any, flag: str) -> AnyPath | None:
     if path is None:
         return None
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+    if not isinstance(path, str | os.PathLike | Url) or path == "":
         raise InputError(f"{flag} must be a path, not {path!r}.")
-    return at_home(path)
+    return path_for(path)

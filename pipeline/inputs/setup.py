@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from ...stages.model import Inputs, Psfs, label_psfs
 from ...stages.model.inputs import Volumes
 from ...stages.model.ports import focal_planes
 from ..formats.base.limits import MAX_PSF_SIDE
+from ..storage import AnyPath
 from .fingerprints import fingerprint
 from .items import paths_of
 from .job import Job
@@ -81,7 +81,7 @@ class Setup:
         return prod(self.shape) * self.stack.dtype.itemsize
 
     @cached_property
-    def read_by_workers(self) -> tuple[Path, ...]:
+    def read_by_workers(self) -> tuple[AnyPath, ...]:
         return *self.stack.paths, *paths_of(self.job.masks)
 
     @cached_property
@@ -111,7 +111,7 @@ class Setup:
         return next((change for key, change in _CHANGES.items() if key not in same), None)
 
 
-def set_up(job: Job, scratch: Path | None = None, folded: bool = False) -> Setup:
+def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Setup:
     """Read headers, PSFs and the graph, and refuse what cannot work."""
     _check_numbers(job)
     stack = open_frames(job.frames, job.axes, scratch, time_lapse="t" in job.each)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from ..formats.base.cache import STRIPS, WHOLE
 from ..formats.base.limits import check_frame_count, check_shape
 from ..formats.base.metadata import Metadata
 from ..formats.base.raster import Location
+from ..storage import AnyPath
 from .axes import ambiguity, length, suggestion, unnamed
 from .copies import CopiedSource
 from .fingerprints import fingerprint
@@ -35,7 +35,7 @@ class Stack:
     dtype: np.dtype[Any]
     """The result's sample type."""
     metadata: Metadata
-    paths: tuple[Path, ...]
+    paths: tuple[AnyPath, ...]
     fingerprints: tuple[str, ...]
     held_bytes: int
     """The most memory that reading takes in one process, beside the windows themselves."""
@@ -74,7 +74,7 @@ class Stack:
 def open_frames(
     items: Sequence[Item],
     axes: str | None = None,
-    scratch: Path | None = None,
+    scratch: AnyPath | None = None,
     time_lapse: bool = False,
 ) -> Stack:
     """Read the inputs' headers, and no pixels.
@@ -128,7 +128,7 @@ def _opened(entries: list[Any], axes: str | None, time_lapse: bool) -> list[Pict
     if not time_lapse:
         check_frame_count("The input", len(entries))
     pictures: list[Picture] = []
-    companions: set[Path] = set()
+    companions: set[AnyPath] = set()
     for number, entry in enumerate(entries, start=1):
         if isinstance(entry, Location) and entry.path.resolve() in companions:
             continue
@@ -229,7 +229,7 @@ def _to_copy(pictures: list[Picture]) -> list[Picture]:
     return copied
 
 
-def _placed(source: RasterSource, picture: Picture, scratch: Path | None) -> Layered:
+def _placed(source: RasterSource, picture: Picture, scratch: AnyPath | None) -> Layered:
     if scratch is None:
         return source
     name = f"{picture.fingerprint}-{source.axes}-{source.frame}-{source.first_channel}"

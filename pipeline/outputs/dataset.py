@@ -1,7 +1,6 @@
 """The labelled result that the Python interface returns."""
 
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..formats.base.labelled import labelled_as_input
 from ..formats.base.metadata import Metadata
 from ..inputs.setup import Setup
 from ..inputs.stack import open_frames
+from ..storage import AnyPath
 
 _LAZY_CHUNK = 2048
 _MOST_REPEATS = 256
@@ -102,7 +102,7 @@ def _hyperstack(image: xr.DataArray, metadata: Metadata) -> xr.DataArray:
     return stack
 
 
-def read_lazily(path: Path, times: int) -> Any:
+def read_lazily(path: AnyPath, times: int) -> Any:
     """A Dask array (c, y, x) over a picture file, alpha last."""
     import dask.array
 

@@ -1,17 +1,12 @@
 """Guarding the paths that a run writes to."""
 
 import os
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from ...stages.errors import InputError
 from ..inputs.items import paths_of
 from ..inputs.job import Job
 from ..inputs.setup import Setup
+from ..storage import AnyPath, Url, lexists, lies_in, path_for, same_file
 from .pictures import check_output
 from .psfs import check_psf_output
 
@@ -19,13 +14,9 @@ MAX_NAME_BYTES = 240
 """File systems allow 255, and the names of the lock and the work folder are longer."""
 
 
-def work_folder(out: Path) -> Path:
+def work_folder(out: AnyPath) -> AnyPath:
     """A hidden folder beside the output, for what a run needs only until it ends."""
-    return _beside(out, "unsmear")
-
-
-def scratch_folder(out: Path) -> Path:
-    return work_folder(out) / "scratch"
+    return beside(out, "unsmear")
 
 
 def check_outputs(setup: Setup) -> None:
@@ -52,63 +43,47 @@ def check_outputs(setup: Setup) -> None:
 
 def check_folders(job: Job) -> None:
     for path in job.outputs:
-        if not path.name or path.name == "..":
+        if not path.name or path.name == ".." or path == path.parent:
             raise InputError(f"{path}: is a folder. Name a file, such as {path / 'sharp.tif'}.")
         if len(os.fsencode(path.name)) > MAX_NAME_BYTES:
             raise InputError(f"{path}: the name is too long; the limit is {MAX_NAME_BYTES} bytes.")
-        if not path.parent.is_dir():
+        if isinstance(path, Url):
+            check_address(path)
+        elif not path.parent.is_dir():
             raise InputError(f"{path}: the folder {path.parent} does not exist.")
-        if not os.access(path.parent, os.W_OK):
+        elif not os.access(path.parent, os.W_OK):
             raise InputError(f"{path}: the folder {path.parent} is not writable.")
 
 
-def check_replaceable(file: Path, overwrite: bool) -> None:
+def check_address(url: Url) -> None:
+    if url.read_only:
+        raise InputError(f"{url}: {url.protocol}:// can only be read.")
+    try:
+        url.exists()
+    except OSError as error:
+        raise InputError(f"{url}: cannot be reached: {error.strerror}.") from error
+
+
+def check_replaceable(file: AnyPath, overwrite: bool) -> None:
     if file.is_dir():
         raise InputError(f"{file}: is a folder. Name a file, such as {file / 'sharp.tif'}.")
-    if os.path.lexists(file) and not overwrite:
+    if lexists(file) and not overwrite:
         raise InputError(f"{file}: exists. Choose another name, or replace it with --overwrite.")
 
 
-@contextmanager
-def claim(out: Path) -> Iterator[Path]:
-    """Keep other runs off an output, and give the lock's file.
-
-    The system drops the lock when its process dies, so a killed run blocks nobody.
-    """
-    file = _beside(out, "lock")
-    lock = FileLock(file)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise InputError(f"{out}: another run is writing it.") from None
-    except OSError as error:
-        raise InputError(f"{out}: cannot be written: {error.strerror}.") from error
-    try:
-        yield file
-    finally:
-        with suppress(OSError):  # Windows removes it on release instead
-            file.unlink()
-        lock.release()
-
-
-def remove(folder: Path) -> None:
-    shutil.rmtree(folder, ignore_errors=True)
-
-
-def _beside(out: Path, suffix: str) -> Path:
+def beside(out: AnyPath, suffix: str) -> AnyPath:
     """Links are followed, so that this is on the output's disk and the same for all its names."""
     target = out.resolve()
     return target.with_name(f".{target.name}.{suffix}")
 
 
-def _check_spares_inputs(path: Path, setup: Setup) -> None:
-    job, target = setup.job, path.resolve()
-    graph = [Path(job.graph)] if job.graph else []
+def _check_spares_inputs(path: AnyPath, setup: Setup) -> None:
+    job = setup.job
+    graph = [path_for(job.graph)] if job.graph else []
     for source in (*setup.read_by_workers, *paths_of(job.psf), *graph):
-        same = target.exists() and source.exists() and target.samefile(source)
-        if same or source.resolve().is_relative_to(target):
+        if same_file(path, source) or lies_in(source, path):
             raise InputError(f"{path}: writing it would destroy the input {source}.")
-        if target.is_relative_to(source.resolve()):
+        if lies_in(path, source):
             raise InputError(f"{path}: lies inside the input {source}.")
-    if job.out and path is not job.out and target.is_relative_to(job.out.resolve()):
+    if job.out and path is not job.out and lies_in(path, job.out):
         raise InputError(f"{path}: lies inside the result {job.out}.")

@@ -2,24 +2,23 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 
 from ...stages.errors import InputError
 from ...stages.journal import notice, warn
 from ..formats import formats, writers
-from ..formats.base.atomic import replacing
 from ..formats.base.format import Format, Pixels
 from ..formats.base.limits import MAX_DECODED_BYTES
 from ..formats.base.metadata import Metadata
 from ..formats.base.views import UpsideDown, WithSrgbCurve
 from ..inputs.stack import Stack
+from ..storage import AnyPath, replacing
 from .losses import WORDS, stated_in
 
 _KEEPERS = ".tif", ".ome.tif", ".fits"
 _ADVICE = "Write a .tif or .zarr to keep everything."
 
 
-def check_output(path: Path, stack: Stack) -> None:
+def check_output(path: AnyPath, stack: Stack) -> None:
     """Before the run: refuse a format that cannot hold the result, and warn of what it loses."""
     kind = _format_of(path)
     kind.require(str(path))
@@ -40,7 +39,7 @@ def check_output(path: Path, stack: Stack) -> None:
         notice(f"The input's first row is its lowest, so it is the last of {path.name}.")
 
 
-def write_picture(path: Path, pixels: Pixels, metadata: Metadata, workers: int = 1) -> None:
+def write_picture(path: AnyPath, pixels: Pixels, metadata: Metadata, workers: int = 1) -> None:
     """Write pixels (c, y, x), alpha last. The file appears complete or not at all."""
     kind = _format_of(path)
     assert kind.write
@@ -49,7 +48,7 @@ def write_picture(path: Path, pixels: Pixels, metadata: Metadata, workers: int =
 
 
 def write_series(
-    path: Path, pictures: Sequence[tuple[str, Pixels, Metadata]], workers: int = 1
+    path: AnyPath, pictures: Sequence[tuple[str, Pixels, Metadata]], workers: int = 1
 ) -> None:
     """Write several named pictures into one OME-TIFF."""
     from ..formats.tiff.ome import write_all
@@ -70,7 +69,7 @@ def _as_written(kind: Format, metadata: Metadata) -> Metadata:
     return metadata.but(icc=None) if kind.depths and metadata.camera_raw else metadata
 
 
-def _format_of(path: Path) -> Format:
+def _format_of(path: AnyPath) -> Format:
     for suffix, kind in writers().items():
         if path.name.lower().endswith(suffix):
             return kind
@@ -78,7 +77,7 @@ def _format_of(path: Path) -> Format:
     raise InputError(f"{path}: the output's name must end in {endings} or .zarr.")
 
 
-def _check_fits_in(kind: Format, path: Path, stack: Stack) -> None:
+def _check_fits_in(kind: Format, path: AnyPath, stack: Stack) -> None:
     channels, rows, columns = stack.shape
     if kind.depths and stack.metadata.times > 1:
         raise InputError(

@@ -1,7 +1,5 @@
 """Saves PSFs in a form that reads back."""
 
-from pathlib import Path
-
 import numpy as np
 import xarray as xr
 
@@ -10,15 +8,15 @@ from ...stages.journal import warn
 from ...stages.model import Array, Psfs, centres_of
 from ...stages.model.ports import PSFS, focal_planes
 from ...stages.operators.arrays import folded
-from ..formats.base.atomic import replacing
 from ..formats.base.metadata import Metadata
 from ..formats.fits import astropy_fits
 from ..inputs.psfs.layout import PsfLayout, digest_of
 from ..inputs.stack import Stack
+from ..storage import AnyPath, replacing
 from .pictures import write_picture
 
 
-def check_psf_output(path: Path, planes: bool = False) -> None:
+def check_psf_output(path: AnyPath, planes: bool = False) -> None:
     suffix = path.suffix.lower()
     if suffix not in (".tif", ".tiff", ".fits", ".png") or (
         ".ome." in path.name.lower() and not planes
@@ -28,7 +26,9 @@ def check_psf_output(path: Path, planes: bool = False) -> None:
         astropy_fits(str(path))
 
 
-def write_psfs(path: Path, psfs: Psfs, stack: Stack, calibration: xr.Dataset | None = None) -> None:
+def write_psfs(
+    path: AnyPath, psfs: Psfs, stack: Stack, calibration: xr.Dataset | None = None
+) -> None:
     """Save PSFs with their layout: a page for each kernel, or in PNG one sheet of them all."""
     if "dz" in psfs.dims and path.suffix.lower() != ".png":
         write_volume_psfs(path, psfs.values[0], stack.metadata)
@@ -66,7 +66,7 @@ def write_psfs(path: Path, psfs: Psfs, stack: Stack, calibration: xr.Dataset | N
         _write_pages(path, pages, metadata)
 
 
-def write_volume_psfs(path: Path, kernels: Array, of: Metadata) -> None:
+def write_volume_psfs(path: AnyPath, kernels: Array, of: Metadata) -> None:
     """Kernels (frame, c, dz, dy, dx) need no layout: they are a stack with the picture's voxels."""
     metadata = Metadata(
         times=len(kernels),
@@ -90,7 +90,7 @@ def _sheet(pages: Array, rows: int) -> Array:
     )
 
 
-def _write_pages(path: Path, pages: Array, metadata: Metadata) -> None:
+def _write_pages(path: AnyPath, pages: Array, metadata: Metadata) -> None:
     import tifffile
 
     with replacing(path) as draft:

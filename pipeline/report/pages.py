@@ -13,9 +13,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ...stages.model import Array, Psfs
 from ...stages.model.ports import focal_planes
-from ..formats.base.atomic import replacing
 from ..formats.base.format import Pixels
 from ..inputs.stack import Stack
+from ..storage import AnyPath, replacing
 from .charts import convergence_charts, graph_arcs
 from .comparison import compare
 from .kernels import field_of, profiles_of, psf_views
@@ -40,7 +40,7 @@ class IndexEntry:
     seconds: float | None = None
     reason: str | None = None
     warnings: Sequence[str] = ()
-    report: Path | None = None
+    report: AnyPath | None = None
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class _Channels:
 
 
 def write_report(
-    path: Path, record: Mapping[str, Any], stack: Stack, pixels: Pixels, psfs: Psfs
+    path: AnyPath, record: Mapping[str, Any], stack: Stack, pixels: Pixels, psfs: Psfs
 ) -> None:
     """Describe a run. `pixels` (c, y, x) is its result, which is read in bounded blocks."""
     middle = pixels.shape[0] // stack.metadata.times * (stack.metadata.times // 2)
@@ -87,7 +87,7 @@ def write_report(
     _save(path, page)
 
 
-def write_index(path: Path, entries: Sequence[IndexEntry]) -> None:
+def write_index(path: AnyPath, entries: Sequence[IndexEntry]) -> None:
     """List a batch's jobs, the failed ones first, with links to the reports that exist."""
     ordered = sorted(entries, key=lambda entry: entry.state != "failed")
     page = _templates.get_template("index.html").render(
@@ -98,12 +98,12 @@ def write_index(path: Path, entries: Sequence[IndexEntry]) -> None:
     _save(path, page)
 
 
-def _link(report: Path | None, folder: Path) -> str | None:
+def _link(report: AnyPath | None, folder: AnyPath) -> str | None:
     if report is None or not report.exists():
         return None
-    return quote(os.fsencode(Path(os.path.relpath(report, folder)).as_posix()))
+    return quote(os.fsencode(Path(os.path.relpath(str(report), str(folder))).as_posix()))
 
 
-def _save(path: Path, page: str) -> None:
+def _save(path: AnyPath, page: str) -> None:
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")  # A name may be no valid text.

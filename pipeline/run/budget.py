@@ -3,10 +3,11 @@
 import shutil
 from dataclasses import dataclass
 from math import prod
+from pathlib import Path
 
 import numpy as np
 
-from ...graphs.tiling import Tiling, choose_tiling, fixed_tiling, task_bytes
+from ...graphs.tiling import TASKS_AT_ONCE, Tiling, choose_tiling, fixed_tiling, task_bytes
 from ...stages import journal
 from ...stages.errors import InputError
 from ...stages.model import Psfs, label_psfs
@@ -95,7 +96,7 @@ def budget_for(
         tiling = tiling.repeated("z", setup.sizes["z"], setup.sizes["z"])
     if "t" in setup.sizes:
         tiling = tiling.repeated("t", setup.sizes["t"], 1)
-    records = len(tiling) * per_tile
+    records = min(len(tiling), TASKS_AT_ONCE) * per_tile
     threads = min(capacity.threads, len(tiling), (room - records) // per_task)
     return Budget(tiling, resident + records, per_task, max(threads, fewest))
 
@@ -150,7 +151,7 @@ def disk_bytes(setup: Setup, capacity: Capacity) -> int:
 
 def check_disk(setup: Setup, capacity: Capacity, written: int = 0) -> None:
     """Refuse a run that would not fit even at half its size; warn of one that may not fit."""
-    if setup.job.out is None:
+    if not isinstance(setup.job.out, Path):
         return
     folder = setup.job.out.parent
     needed, free = disk_bytes(setup, capacity), shutil.disk_usage(folder).free + written

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from ..formats.base.atomic import replacing
-from ..inputs.items import at_home
 from ..inputs.setup import Setup
+from ..storage import replacing
 from ..version import __version__
 
 
@@ -26,7 +25,7 @@ class Cache:
     def of(cls, setup: Setup) -> Self:
         recipe = {key: value for key, value in setup.recipe.items() if key != "dtype"}
         digest = hashlib.sha256(json.dumps([__version__, setup.folded, recipe]).encode())
-        root = at_home(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
+        root = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or "~/.cache"))  # noqa: PTH111
         return cls(root / "unsmear" / "estimates" / digest.hexdigest()[:32])
 
     def get(self, name: str) -> bytes | None:

@@ -27,6 +27,7 @@ from ..inputs.psfs.volumes import alike
 from ..inputs.stack import Stack, open_frames
 from ..outputs.destination import check_folders, check_replaceable
 from ..outputs.psfs import check_psf_output, write_volume_psfs
+from ..storage import same_file
 from .record import Messages, Observer, plain
 
 
@@ -53,7 +54,7 @@ def make_psf(
         check_psf_output(path, planes=True)
         if path.suffix.lower() == ".png":
             raise InputError(f"{path}: PNG holds no planes. Write a .tif or .fits.")
-        if path.exists() and any(map(path.samefile, paths_of(beads or like))):
+        if any(same_file(path, source) for source in paths_of(beads or like)):
             raise InputError(f"{path}: writing it would destroy the input.")
     with journal.recording() as entries:
         stack = _opened(beads or like, axes) if beads or like else None

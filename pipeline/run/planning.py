@@ -11,7 +11,8 @@ from ..executors import Capacity, Demand, Machines
 from ..formats.zarr.state import read_state
 from ..inputs.job import Job
 from ..inputs.setup import Setup, set_up
-from ..outputs.destination import check_folders, check_outputs, scratch_folder, work_folder
+from ..outputs.destination import check_folders, check_outputs, work_folder
+from ..storage import AnyPath
 from .budget import (
     Budget,
     assumed_psf,
@@ -36,15 +37,19 @@ def store_for(job: Job) -> "Store":
     from ..outputs.store import Store
 
     assert job.out
-    work = work_folder(job.out)
-    return Store(job.out.resolve() if job.to_store else work / "store", work)
+    return Store(job.out.resolve() if job.to_store else work_folder(job.out) / "store")
 
 
-def set_up_or_resume(job: Job, scratch: Path) -> Setup:
+def set_up_or_resume(job: Job, scratch: AnyPath) -> Setup:
     """An unfinished stack of format 1 has its planes among the channels, and ends that way."""
     store = job.out if job.to_store else job.out and work_folder(job.out) / "store"
     state = read_state(store) if store else None
-    if state and not state["complete"] and state["format"] == 1 and "planes" in state["metadata"]:
+    if state and "record" in state and not job.overwrite:
+        # It is repaired or refused. The report and the PSFs of its first run are not in the way.
+        report, psf = (p if p and not p.exists() else None for p in (job.report, job.save_psf))
+        job = replace(job, report=report, save_psf=psf)
+    continued = state and not (state["complete"] and job.overwrite)
+    if state and continued and state["format"] == 1 and "planes" in state["metadata"]:
         with journal.recording(), suppress(InputError):
             if (setup := set_up(job, scratch, folded=True)).change_from(state["recipe"]) is None:
                 return setup
@@ -65,18 +70,25 @@ def check_run(setup: Setup, capacity: Capacity, written: int = 0) -> Budget:
     return first
 
 
-def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
+def make_plan(job: Job, machines: Machines, observer: Observer, audit: bool = True) -> Record:
+    """Without `audit`, a finished store of this job is taken for one that needs repair."""
     capacity, messages = machines.capacity, Messages(observer)
     check_folders(job)
     with journal.recording() as entries:
         # With a scratch folder the run's copies are counted. Only reading would make them.
-        setup = set_up_or_resume(job, scratch_folder(job.out or Path("plan")))
+        setup = set_up_or_resume(job, work_folder(job.out or Path("plan")))
         machines.seeing(setup.read_by_workers)
         staged = goes_through_store(setup, capacity)
-        resumable = staged and store_for(job).resume(setup)
-        first = check_run(setup, capacity, store_for(job).bytes_written() if resumable else 0)
-        psf = resumable[0].psf if resumable else assumed_psf(setup)
-        stored = (resumable[1], resumable[0].frames.recording) if resumable else (None, None)
+        earlier = store_for(job).earlier(setup, repair=not job.overwrite) if staged else None
+        first = check_run(setup, capacity, store_for(job).bytes_written() if earlier else 0)
+        if earlier and audit:
+            store_for(job).damage(setup, machines, observer)
+        resumable = earlier and earlier.estimates
+        psf = resumable.psf if resumable else assumed_psf(setup)
+        stored = (
+            (earlier.tile if earlier else None),
+            resumable.frames.recording if resumable else None,
+        )
         final = budget_for(setup, psf, capacity, *stored)
         if max(first.peak, final.peak) > capacity.memory:
             journal.warn(f"With a blur of {psf.sizes['dy']} px, the memory may not be enough.")
@@ -106,7 +118,7 @@ def make_plan(job: Job, machines: Machines, observer: Observer) -> Record:
 
 
 def demand_of(job: Job, machines: Machines) -> Demand:
-    plan = make_plan(job, machines, Silent())
+    plan = make_plan(job, machines, Silent(), audit=False)
     return Demand(plan["memory"]["peak"], plan["tasks"])
 
 

@@ -2,9 +2,10 @@
 
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,17 +24,20 @@ from ..executors import Machines
 from ..formats.base.metadata import Metadata
 from ..inputs.job import Job
 from ..inputs.setup import Setup
+from ..outputs.claims import Claim, claim
 from ..outputs.dataset import result_psf
-from ..outputs.destination import check_folders, claim, remove, scratch_folder, work_folder
+from ..outputs.destination import check_folders, check_outputs, work_folder
 from ..outputs.pictures import write_picture
 from ..outputs.psfs import write_psfs
-from .budget import budget_for, check_memory, goes_through_store
+from ..storage import AnyPath, move
+from .budget import Budget, budget_for, check_memory, goes_through_store
 from .cache import Cache
 from .planning import check_run, set_up_or_resume, store_for
 from .record import Messages, Observer, Record, describe_run, plain, tell_findings
 
 if TYPE_CHECKING:
     from ..outputs.store import Store
+    from ..outputs.store.accounting import Audit
     from ..outputs.store.levels import Level
 
 
@@ -56,28 +60,23 @@ def prepared(job: Job, machines: Machines, observer: Observer) -> Iterator["Run"
     """Lock a job's output and open its inputs."""
     start = time.perf_counter()
     check_folders(job)
-    with journal.recording() as own, _workplace(job) as (scratch, shared):
+    with journal.recording() as own, _workplace(job) as (scratch, held):
         setup = set_up_or_resume(job, scratch)
-        folders = [path.absolute().parent for path in job.outputs]
+        folders = [path.absolute().parent for path in job.outputs if isinstance(path, Path)]
+        shared = [held.witness] if held else []
         machines = machines.seeing([*setup.read_by_workers, *folders, *shared])
-        yield Run(setup, machines, Messages(observer), own, start)
+        yield Run(setup, machines, Messages(observer), own, start, held)
 
 
 @contextmanager
-def _workplace(job: Job) -> Iterator[tuple[Path, list[Path]]]:
-    """A scratch folder, and files by which workers can tell that they see the output's folder."""
+def _workplace(job: Job) -> Iterator[tuple[AnyPath, Claim | None]]:
+    """A scratch folder, and the claim to the output."""
     if job.out is None:
         with tempfile.TemporaryDirectory(prefix="unsmear-") as folder:
-            yield Path(folder), []
-        return
-    scratch = scratch_folder(job.out)
-    with claim(job.out) as lock:
-        try:
-            yield scratch, [lock]
-        finally:
-            remove(scratch)
-            with suppress(OSError):  # it stays if it holds a store to resume
-                scratch.parent.rmdir()
+            yield Path(folder), None
+    else:
+        with claim(job.out) as held:
+            yield held.scratch, held
 
 
 @dataclass(frozen=True)
@@ -89,6 +88,7 @@ class Run:
     messages: Messages
     journal: journal.Journal
     start: float
+    claim: Claim | None
 
     def execute(self) -> Result:
         staged = goes_through_store(self.setup, self.machines.capacity)
@@ -99,41 +99,55 @@ class Run:
 
     def _in_memory(self) -> Result:
         setup, out = self.setup, self.setup.job.out
-        estimates = self._estimate()
+        budget = check_run(setup, self.machines.capacity)
+        self._seize()
+        estimates = self._estimate(budget)
         pixels = np.empty(setup.shape, setup.stack.dtype)
         with self._final_pass(estimates) as (machines, tiling):
 
             def collect(index: Index, tile: Array) -> None:
                 tiling.on_dims(pixels, tiling.whole)[tiling.selection(tiling.region(index))] = tile
 
-            ledger, findings = self._restore(estimates, machines, tiling, collect=collect)
+            final = self._final(estimates, tiling)
+            ledger, findings = run_final_pass(final, machines, self.messages.observer, collect)
             if out:
                 self._write_draft(out, pixels, machines)
         record = self._record(estimates, ledger, findings, tiling)
         with self._after_extras(record, estimates, pixels):
             if out:
-                _publish_file(setup.job)
+                self._publish_file()
         return Result(record, result_psf(estimates, setup), setup.stack.metadata, pixels)
 
     def _through(self, store: "Store") -> Result:
-        from ..outputs.store.levels import Folded, build_pyramid
+        from ..outputs.store.accounting import complete
+        from ..outputs.store.levels import Folded
 
-        setup, job = self.setup, self.setup.job
-        earlier = store.resume(setup)
+        setup, job, observer = self.setup, self.setup.job, self.messages.observer
+        budget = check_run(setup, self.machines.capacity, store.bytes_written())
+        damage = store.damage(setup, self.machines, observer) if job.to_store else None
+        self._seize()
+        assert self.claim
+        earlier = store.earlier(setup, repair=bool(damage))
         if earlier:
-            check_run(setup, self.machines.capacity, store.bytes_written())
-            journal.notice(f"Resuming the unfinished run of {job.out}.")
-            self.messages.pass_on(self.journal, *earlier[0].ledgers.values())
-        estimates, tile = earlier or (self._estimate(), None)
-        if earlier and setup.estimates_each:
-            estimates = self._estimate_each(self.machines)
-        with self._final_pass(estimates, tile) as (machines, tiling):
-            if not earlier:
-                store.begin(setup, estimates, tiling)
-            levels = store.take_over(setup, tiling)
-            ledger, findings = self._restore(estimates, machines, tiling, sink=levels[0])
+            journal.notice(_resuming(job, damage))
+        if earlier and earlier.estimates:
+            self.messages.pass_on(self.journal, *earlier.estimates.ledgers.values())
+            each = setup.estimates_each
+            estimates = self._estimate_each(self.machines) if each else earlier.estimates
+        else:
+            estimates = self._estimate(budget)
+        with self._final_pass(estimates, earlier.tile if earlier else None) as (machines, tiling):
+            if earlier:
+                levels = store.reopen(setup, earlier, estimates, tiling, self.claim, damage)
+            else:
+                levels = store.begin(setup, estimates, tiling, self.claim)
+            self.messages.pass_on(self.journal)
+            final = self._final(estimates, tiling, levels[0])
+            ledger, findings = run_final_pass(final, machines, observer)
+            findings = store.recorded_findings() or findings
+            again = partial(run_final_pass, final, machines, observer, None)
+            complete(levels if job.to_store else levels[:1], again, machines, observer)
             if job.to_store:
-                build_pyramid(levels, machines, self.messages.observer)
                 store.flush()
             elif job.out:
                 self._write_draft(job.out, Folded(levels[0]), machines)
@@ -142,12 +156,17 @@ class Run:
             if job.to_store:
                 store.finish(levels, setup.stack.metadata, record)
             else:
-                _publish_file(job)
+                self._publish_file()
         return Result(record, result_psf(estimates, setup), setup.stack.metadata, None)
 
-    def _estimate(self) -> Estimates:
+    def _seize(self) -> None:
+        if self.claim:
+            self.claim.seize()
+            if not self.claim.locked:  # an earlier run may just have ended
+                check_outputs(self.setup)
+
+    def _estimate(self, budget: Budget) -> Estimates:
         setup = self.setup
-        budget = check_run(setup, self.machines.capacity)
         self.messages.pass_on(self.journal)
         with self.machines.reserve(budget.own, budget.threads) as machines:
             if setup.estimates_each:
@@ -172,16 +191,11 @@ class Run:
         with self.machines.reserve(budget.own, budget.threads) as machines:
             yield machines, budget.tiling
 
-    def _restore(
-        self,
-        estimates: Estimates,
-        machines: Machines,
-        tiling: Tiling,
-        sink: "Level | None" = None,
-        collect: Callable[[Index, Array], None] | None = None,
-    ) -> tuple[Ledger, Findings]:
+    def _final(
+        self, estimates: Estimates, tiling: Tiling, sink: "Level | None" = None
+    ) -> FinalPass:
         setup = self.setup
-        final = FinalPass(
+        return FinalPass(
             setup.graph.result,
             estimates.frames,
             estimates.psf,
@@ -190,14 +204,31 @@ class Run:
             setup.job.dtype,
             estimates.each,
         )
-        return run_final_pass(final, machines, self.messages.observer, collect)
 
-    def _write_draft(self, out: Path, pixels: Any, machines: Machines) -> None:
+    def _write_draft(self, out: AnyPath, pixels: Any, machines: Machines) -> None:
         """Write a single file as a task, so that on a cluster no pixel reaches the client."""
         self.messages.observer.expect("write", 1)
-        arguments = _draft(out), pixels, self.setup.stack.metadata, machines.threads_for_one_task()
+        arguments = (
+            self._draft(out),
+            pixels,
+            self.setup.stack.metadata,
+            machines.threads_for_one_task(),
+        )
         self.messages.pass_on(machines.call("write", _write_picture, *arguments))
         self.messages.observer.advance("write")
+
+    def _draft(self, out: AnyPath) -> AnyPath:
+        """What a killed writer leaves in its scratch folder, the next run clears away."""
+        assert self.claim
+        return self.claim.scratch / "draft" / out.name
+
+    def _publish_file(self) -> None:
+        job = self.setup.job
+        assert job.out and self.claim
+        self.claim.owner.check()
+        move(self._draft(job.out), job.out.resolve())
+        if (work_folder(job.out) / "store").exists():
+            store_for(job).discard()
 
     def _record(
         self, estimates: Estimates, ledger: Ledger, findings: Findings, tiling: Tiling
@@ -222,6 +253,8 @@ class Run:
         job, stack, psf = self.setup.job, self.setup.stack, estimates.psf
         if estimates.each:  # the report shows the middle time point
             psf = estimates.each[len(estimates.each) // 2][1]
+        if self.claim:
+            self.claim.owner.check()
         try:
             if job.report:
                 from ..report import write_report
@@ -237,19 +270,13 @@ class Run:
         yield
 
 
-def _draft(out: Path) -> Path:
-    """What a killed writer leaves in the scratch folder, the next run clears away."""
-    return scratch_folder(out) / out.name
+def _resuming(job: Job, damage: "Audit | None") -> str:
+    if not damage:
+        return f"Resuming the unfinished run of {job.out}."
+    return f"Repairing {job.out}. Files missing or damaged: {len(damage.faults):,}."
 
 
-def _write_picture(path: Path, pixels: Any, metadata: Metadata, threads: int) -> journal.Journal:
+def _write_picture(path: AnyPath, pixels: Any, metadata: Metadata, threads: int) -> journal.Journal:
     with journal.recording() as entries:
         write_picture(path, pixels, metadata, threads)
     return entries
-
-
-def _publish_file(job: Job) -> None:
-    assert job.out
-    _draft(job.out).replace(job.out.resolve())
-    if (work_folder(job.out) / "store").exists():
-        store_for(job).discard()

@@ -248,10 +248,10 @@ def test_jobs_run_side_by_side_and_few_are_in_flight(desk, monkeypatch):
         toys.write_scan(Path(f"in/{number}.tif"))
     meeting, flying, most, attempt = threading.Barrier(2), set(), [], running.attempt
 
-    def counted(entry, machines):
+    def counted(entry, *rest):
         flying.add(entry.name)
         most.append(len(flying))
-        outcome = attempt(entry, machines)
+        outcome = attempt(entry, *rest)
         flying.remove(entry.name)
         return outcome
 

@@ -140,7 +140,7 @@ def changing(client):
     client.run(lambda: hasattr(toys, "patch") and toys.patch.undo())
 
 
-@pytest.mark.parametrize("hidden", ["scan.tif", ".out.zarr.lock"])
+@pytest.mark.parametrize("hidden", ["scan.tif", "witness"])
 def test_a_path_that_workers_cannot_see_is_refused(desk, client, changing, hidden):
     changing("pathlib:Path", "exists", lambda path: path.name != hidden and os.access(path, 0))
     with pytest.raises(InputError, match=f"the worker tcp://.* cannot see .*{hidden}"):

@@ -83,7 +83,7 @@ def test_a_hundred_gigapixels_are_planned_and_compiled_in_little_memory(desk):
         tracemalloc.stop()
     tiling = Tiling((side, side), tuple(found["tiling"]["tile"]))
     tasks = tile_tasks(FinalPass(load_graph("known-psf").result, None, None, tiling), None)
-    assert 80_000 < len(tasks) == found["tiling"]["tiles"] < 200_000
+    assert 80_000 < sum(1 for _ in tasks) == found["tiling"]["tiles"] < 200_000
     assert found["disk"] == pytest.approx(2e11 * 4 / 3, rel=1e-3)
 
 
@@ -114,10 +114,13 @@ def test_a_run_that_cannot_fit_is_refused_before_it_starts(desk, command, events
     assert not Path("out.zarr").exists()
 
 
-def test_more_tiles_than_the_memory_can_list_are_refused(desk):
-    zarr.create_array("huge.zarr", shape=(10**5, 10**5), chunks=(1024, 1024), dtype="u1")
-    with pytest.raises(InputError, match="leave out --tile"):
-        plan("huge.zarr", "out.zarr", graph="toy.toml", tile=16, memory="8GB")
+def test_forty_million_tiles_need_no_more_memory_than_a_few_thousand(desk, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: shutil._ntuple_diskusage(0, 0, 10**13))
+    peaks = []
+    for side in (2000, 10**5):
+        zarr.create_array(f"{side}.zarr", shape=(side, side), chunks=(1024, 1024), dtype="u1")
+        peaks.append(plan(f"{side}.zarr", "out.zarr", graph="toy.toml", tile=16)["memory"]["peak"])
+    assert peaks[0] == peaks[1]
 
 
 def test_memory_that_runs_out_on_the_way_gives_a_message(desk, command, monkeypatch):

@@ -35,6 +35,7 @@ FLAGS = {
     "plan": f"frames {JOB} {OUTPUT} --save-psf --mermaid",
     "batch": f"jobs {JOB} {OUTPUT} --format",
     "psf": "beads -o --out --optics --like --axes --overwrite --json -q --quiet",
+    "verify": "store --workers --scheduler --json -q --quiet",
     "demo": "-o --out",
     "stages": "name --markdown",
     "graphs show": "name --resolved",
@@ -51,6 +52,7 @@ SIGNATURES = {
     "batch": f"(jobs, out, *, format='tif', {SHARED}, report=False, {LAST})",
     "psf": "(beads=None, out=None, *, optics=None, like=None, axes=None, overwrite=False)",
     "open_store": "(path)",
+    "verify": "(store, *, workers=None, client=None)",
 }
 FOR_STAGES = {
     "stage": "(name, *, role='stage', per_patch=False, footprint=None, min_frames=1, "

@@ -11,8 +11,9 @@ import tifffile
 import toys
 import xarray as xr
 import zarr
+from unsmear.graphs.findings import Findings
 from unsmear.pipeline import InputError, RunError, open_store, restore
-from unsmear.pipeline.outputs.store import store
+from unsmear.pipeline.outputs.store import chunks, store
 from unsmear.pipeline.run import budget
 
 SHAPE, TILES = (300, 530), 15
@@ -85,7 +86,7 @@ def read(out):
         ("out.zarr", "unsmear.pipeline.outputs.store.store", "_flush", 1, "SIGKILL", None),
         ("out.zarr", "toys", "spy", 5 + 9, "SIGKILL", [7]),
         ("out.zarr", "toys", "spy", 5 + 9, "SIGINT", [6, 7]),
-        ("out.zarr", "unsmear.pipeline.outputs.store.levels", "halved", 2, "SIGKILL", [0]),
+        ("out.zarr", "unsmear.pipeline.outputs.store.pyramid", "halved", 2, "SIGKILL", [0]),
         ("out.zarr", "unsmear.pipeline.outputs.store.store", "describe", 1, "SIGKILL", [0]),
         ("out.tif", "tifffile:TiffWriter", "write", 1, "SIGKILL", [0]),
     ],
@@ -219,16 +220,16 @@ def test_an_edited_graph_file_is_a_change(unfinished, command):
 
 
 def test_a_full_disk_leaves_a_store_that_resumes(expected, command, monkeypatch):
-    written, write = [], zarr.Array.__setitem__
+    written, add = [], chunks.FileWriter.add
 
-    def fill_up(self, place, pixels):
-        if self.path == "image" and len(written) == 4:
+    def fill_up(self, corner, pixels):
+        if len(written) == 4:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        written.extend([place] * (self.path == "image"))
-        write(self, place, pixels)
+        written.append(corner)
+        add(self, corner, pixels)
 
     with monkeypatch.context() as patch:
-        patch.setattr(zarr.Array, "__setitem__", fill_up)
+        patch.setattr(chunks.FileWriter, "add", fill_up)
         ending = command(*RESTORE, "out.zarr")
     assert ending.status == 1
     assert "the disk is full" in ending.err
@@ -275,8 +276,11 @@ def test_a_worker_of_a_killed_run_cannot_write_into_the_next(expected, command, 
 
     def straggle(event, *_):
         if event == "tile":
-            with pytest.raises(RunError, match="another run has taken it over") as refusal:
-                levels[0].write((1, 1), np.ones((1, 128, 128), np.uint16))
+            with (
+                pytest.raises(RunError, match="another run has taken it over") as refusal,
+                levels[0].writing((1, 1), Findings()) as write,
+            ):
+                write((1, 1), np.ones((1, 128, 128), np.uint16))
             refusals.append(refusal)
 
     monkeypatch.setattr(toys, "spy", straggle)

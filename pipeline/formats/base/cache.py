@@ -32,6 +32,9 @@ class Cache:
             self._keep(key, array)
             return array
 
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._arrays
+
     def clear(self) -> None:
         with self._lock:
             self._arrays.clear()

@@ -4,7 +4,6 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 from PIL import Image
@@ -12,6 +11,7 @@ from PIL import Image
 from ....stages.errors import InputError
 from ....stages.journal import notice, warn
 from ....stages.model import Array
+from ...storage import AnyPath
 from .curves import COLOUR_CHUNKS, with_chunks
 from .exif import Exif, parse_exif
 from .metadata import Metadata, positive_pair
@@ -46,7 +46,7 @@ def open_photo(kind: str, location: Location) -> Raster:
 
 
 @contextmanager
-def _opened(path: Path, kind: str) -> Iterator[Image.Image]:
+def _opened(path: AnyPath, kind: str) -> Iterator[Image.Image]:
     # Image.open would refuse large scans, by a limit that only a global setting lifts.
     plugin = getattr(import_module(f"PIL.{kind}ImagePlugin"), f"{kind}ImageFile")
     with path.open("rb") as stream:
@@ -55,7 +55,7 @@ def _opened(path: Path, kind: str) -> Iterator[Image.Image]:
         yield image
 
 
-def _scan_png(path: Path) -> tuple[str | None, dict[str, bytes]]:
+def _scan_png(path: AnyPath) -> tuple[str | None, dict[str, bytes]]:
     """The mode of a 16-bit PNG, and the chunks on colour and EXIF, which Pillow would not give."""
     deep, chunks = None, dict[str, bytes]()
     with path.open("rb") as stream:
@@ -116,7 +116,7 @@ def _check_plausible(location: Location, shape: tuple[int, int, int]) -> None:
         )
 
 
-def _decode(path: Path, kind: str, mode: str) -> Array:
+def _decode(path: AnyPath, kind: str, mode: str) -> Array:
     if kind == "Png" and mode == "LA":  # Pillow misses the transparent grey below 8 bits.
         with _opened(path, kind) as image:
             if image.mode != "P":
@@ -131,7 +131,7 @@ def _decode(path: Path, kind: str, mode: str) -> Array:
     return pixels
 
 
-def _decode_deep(path: Path, shape: tuple[int, int, int]) -> Array:
+def _decode_deep(path: AnyPath, shape: tuple[int, int, int]) -> Array:
     import imagecodecs
 
     return np.asarray(imagecodecs.png_decode(path.read_bytes())).reshape(shape)

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ....stages.errors import InputError
 from ....stages.model import Array
+from ...storage import AnyPath, RequestError
 from .metadata import Metadata
 
 Box = tuple[slice, ...]
@@ -37,7 +37,7 @@ class Raster:
     """What passes through the cache of strips."""
     wasteful: bool = False
     """Reading by window works, but decodes each pixel many times."""
-    companions: tuple[Path, ...] = ()
+    companions: tuple[AnyPath, ...] = ()
     """Other files that hold some of the pixels."""
     format: str = "array"
 
@@ -51,7 +51,7 @@ def blaming(name: str) -> Iterator[None]:
     """Turn whatever a decoder raises on a bad file into a message that names the file."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, RequestError):
         raise
     except FileNotFoundError as error:
         raise InputError(f"{name} does not exist.") from error
@@ -68,6 +68,6 @@ def blaming(name: str) -> Iterator[None]:
 class Location:
     """A file or store, and which of its pictures is meant if the user wrote `name[part]`."""
 
-    path: Path
+    path: AnyPath
     name: str
     part: str | None = None

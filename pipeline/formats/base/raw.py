@@ -1,6 +1,7 @@
 """Uncompressed arrays in files. A memory map would count every page touched against the process."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -8,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ....stages.model import Array
+from ...storage import AnyPath, Url, read_ranges
 from .raster import Box, extent
 
 _SKIPPED_BYTES = 4096
@@ -18,7 +20,7 @@ _SKIPPED_BYTES = 4096
 class RawArray:
     """An array in C order that starts `offset` bytes into a file."""
 
-    path: Path
+    path: AnyPath
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -35,6 +37,7 @@ class RawArray:
     def write(self, block: Array, corner: tuple[int, int, int]) -> None:
         """Put a block into an array of three dimensions."""
         (first, top, left), (_, rows, columns) = corner, self.shape
+        assert isinstance(self.path, Path)
         with self.path.open("r+b") as stream:
             for number, plane in enumerate(block, start=first):
                 runs = plane[None] if plane.shape[1] == columns else plane
@@ -58,14 +61,24 @@ class RawArray:
         for part, stride in zip(box[:split], strides, strict=False):
             starts = (starts[:, None] + np.arange(part.start, part.stop) * stride).ravel()
         runs = block.reshape(len(starts), -1).view(np.uint8)
-        with self.path.open("rb") as stream:
-            for start, run in zip(starts.tolist(), runs, strict=True):
-                stream.seek(start)
-                if stream.readinto(run.data) != len(run):
-                    raise EOFError("it ends before its last pixel")
+        if sum(self._fill(starts.tolist(), runs)) != runs.size:
+            raise EOFError("it ends before its last pixel")
         return block[(slice(None),) * (split + 1) + box[split + 1 :]]
 
+    def _fill(self, starts: list[int], runs: Array) -> Iterator[int]:
+        """Gives the number of bytes that each run got."""
+        if isinstance(self.path, Url):
+            parts = read_ranges(self.path, starts, [runs.shape[1]] * len(starts))
+            for run, data in zip(runs, parts, strict=True):
+                run.data[: len(data)] = data
+                yield len(data)
+            return
+        with self.path.open("rb") as stream:
+            for start, run in zip(starts, runs, strict=True):
+                stream.seek(start)
+                yield stream.readinto(run.data)
 
-def check_length(path: Path, needed: int) -> None:
+
+def check_length(path: AnyPath, needed: int) -> None:
     if (size := path.stat().st_size) < needed:
         raise EOFError(f"its header calls for {needed:,} bytes, but it has {size:,}")

@@ -6,7 +6,6 @@ czifile lists them. They are decoded here, since its version for Python 3.11 kno
 import math
 import struct
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, Any, Self
 
 import imagecodecs
@@ -14,6 +13,7 @@ import numpy as np
 
 from ....stages.errors import InputError
 from ....stages.model import Array
+from ...storage import AnyPath
 from ..base.cache import STRIPS, WHOLE
 from ..base.limits import MAX_PIECE_BYTES, check_decodable
 from ..base.raster import Box
@@ -77,12 +77,12 @@ class Block:
             return
         raise InputError(f"{name} {fault}. In ZEN, save it as one uncompressed CZI.")
 
-    def notes(self, path: Path) -> bytes:
+    def notes(self, path: AnyPath) -> bytes:
         """Its own XML, which has the stage's position."""
         with path.open("rb") as stream:
             return stream.read(self._seek_notes(stream)[0])
 
-    def read(self, path: Path, key: object, box: Box) -> Array:
+    def read(self, path: AnyPath, key: object, box: Box) -> Array:
         """A window along `AXES`, with red first. `key` stands for the file in the caches."""
         with path.open("rb") as stream:
             notes, size = self._seek_notes(stream)

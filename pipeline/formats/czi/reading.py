@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from functools import partial
-from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from ....stages.errors import InputError
 from ....stages.model import Array
+from ...storage import AnyPath
 from ..base.extras import library
 from ..base.limits import MAX_PIECE_BYTES
 from ..base.parts import chosen, numbered, only
@@ -80,7 +80,7 @@ def _parsed(xml: str | bytes) -> Element:
 
 
 def _read(
-    path: Path,
+    path: AnyPath,
     key: object,
     blocks: list[Block],
     starts: Array,

@@ -3,17 +3,18 @@
 import itertools
 import math
 from functools import partial
-from pathlib import Path
 from typing import IO
 
 import numpy as np
 from tifffile import TiffFrame, TiffPage
 
 from ....stages.model import Array
+from ...storage import Url, read_ranges
 from ..base.cache import STRIPS, WHOLE
 from ..base.limits import MAX_PIECE_BYTES, check_decodable
-from ..base.raster import Box, extent
+from ..base.raster import Box, Location, extent
 from ..base.raw import RawArray, check_length
+from .sets import file_of
 
 _WINDOW_ROWS = 1280
 
@@ -21,10 +22,10 @@ _WINDOW_ROWS = 1280
 class Page:
     """Its dimensions are tifffile's: separate samples, depth, y, x and interleaved samples."""
 
-    def __init__(self, page: TiffPage | TiffFrame, name: str) -> None:
+    def __init__(self, page: TiffPage | TiffFrame, location: Location) -> None:
         key = page.keyframe
         assert key is not None and key.dtype is not None
-        self.path = Path(page.parent.filehandle.path)
+        self.path = file_of(page.parent, location)
         self.shape, self.dtype = key.shaped, key.dtype
         self._offsets = np.array(page.dataoffsets, np.int64)
         self._counts = np.array(page.databytecounts, np.int64)
@@ -40,7 +41,7 @@ class Page:
         self._cache = None
         if self._raw is None:
             self._check_complete()
-            check_decodable(name, piece_bytes)
+            check_decodable(location.name, piece_bytes)
             if piece_bytes > MAX_PIECE_BYTES:
                 self._cache = WHOLE
             elif not key.is_tiled:
@@ -64,20 +65,31 @@ class Page:
             return self._raw.read(box)
         window = np.empty(extent(box), self.dtype)
         spans = [_spans(part, step) for part, step in zip(box, self._piece, strict=True)]
+        overlaps = [tuple(zip(*overlap, strict=True)) for overlap in itertools.product(*spans)]
+        indices = [int(np.ravel_multi_index(place, self._grid)) for place, _, _ in overlaps]
+        fetched = self._fetch(indices) if isinstance(self.path, Url) else {}
         with self.path.open("rb") as stream:
-            for overlap in itertools.product(*spans):
-                place, inside_piece, inside_window = zip(*overlap, strict=True)
-                piece = self._piece_at(stream, int(np.ravel_multi_index(place, self._grid)))
+            for index, (_, inside_piece, inside_window) in zip(indices, overlaps, strict=True):
+                piece = self._piece_at(stream, index, fetched.pop(index, b""))
                 window[inside_window] = self._blank if piece is None else piece[inside_piece]
         return window
 
-    def _piece_at(self, stream: IO[bytes], index: int) -> Array | None:
+    def _fetch(self, indices: list[int]) -> dict[int, bytes]:
+        """Asked for together, pieces share requests and the time that those take."""
+        if self._cache is WHOLE:
+            return {}
+        new = [index for index in indices if self._counts[index] and (self, index) not in STRIPS]
+        parts = read_ranges(self.path, self._offsets[new].tolist(), self._counts[new].tolist())
+        return dict(zip(new, parts, strict=True))
+
+    def _piece_at(self, stream: IO[bytes], index: int, fetched: bytes) -> Array | None:
         if not (self._offsets[index] and self._counts[index]):  # A sparse file leaves it out.
             return None
 
         def decode() -> Array:
             stream.seek(self._offsets[index])
-            return np.asarray(self._decode(stream.read(self._counts[index]), index)[0])[None]
+            data = fetched or stream.read(self._counts[index])
+            return np.asarray(self._decode(data, index)[0])[None]
 
         return self._cache.get((self, index), decode) if self._cache else decode()
 

@@ -7,13 +7,13 @@ import struct
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile, TiffPageSeries
 
 from ....stages.errors import InputError
 from ....stages.model import Array
+from ...storage import AnyPath
 from ..base.cache import STRIPS
 from ..base.parts import warn_of_others
 from ..base.raster import Box, Location, Raster, extent
@@ -39,9 +39,9 @@ def open_tiff(location: Location) -> Raster:
         raster = _stored(chosen, location)
         raster = replace(
             raster,
-            metadata=describe(tiff, number),
+            metadata=describe(tiff, number, location),
             companions=tuple(
-                sorted({*raster.companions, source.resolve()} - {location.path.resolve()})
+                sorted({*raster.companions, source.resolve()} - {location.path.resolve()}, key=str)
             ),
             orientation=int(key.tags.valueof("Orientation", 1)),
             doubtful_colour=raster.axes == "syx" and _is_bare_array(tiff),
@@ -111,7 +111,7 @@ def _choose(tiff: TiffFile, location: Location) -> tuple[int, list[TiffPageSerie
     return number, [every[number]]
 
 
-def _is_in(series: TiffPageSeries, path: Path) -> bool:
+def _is_in(series: TiffPageSeries, path: AnyPath) -> bool:
     return any(page is not None and page.parent.filename == path.name for page in series)
 
 
@@ -129,7 +129,7 @@ def _stored(chosen: list[TiffPageSeries], location: Location) -> Raster:
         stored = key.dtype.newbyteorder(key.parent.byteorder)
         raw = RawArray(location.path, first.dataoffset, shape, stored)
         return Raster(raw.read, shape, key.dtype, axes)
-    pages = [Page(page, location.name) for series in chosen for page in series if page is not None]
+    pages = [Page(page, location) for series in chosen for page in series if page is not None]
     if len(pages) != math.prod(outer):
         raise EOFError(f"its header claims {math.prod(outer):,} pages, but {len(pages)} were found")
     return Raster(
@@ -164,8 +164,10 @@ def _outer_shape_and_axes(
     return tuple(n for n, _ in sizes[:split]), axes
 
 
-def _other_files(pages: Sequence[Page], path: Path) -> tuple[Path, ...]:
-    return tuple(sorted({p.resolve() for p in {page.path for page in pages}} - {path.resolve()}))
+def _other_files(pages: Sequence[Page], path: AnyPath) -> tuple[AnyPath, ...]:
+    return tuple(
+        sorted({p.resolve() for p in {page.path for page in pages}} - {path.resolve()}, key=str)
+    )
 
 
 def _read(pages: Sequence[Page], outer: tuple[int, ...], kept: list[int], box: Box) -> Array:

@@ -1,29 +1,30 @@
 """OME-TIFF in several files, of which only one, or a companion of pure XML, describes them all."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
 
 from tifffile import TiffFile
 
 from ....stages.errors import InputError
+from ...storage import AnyPath, Url
 from ..base.raster import Location
 
 
 @contextmanager
-def described(location: Location) -> Iterator[tuple[TiffFile, Path]]:
+def described(location: Location) -> Iterator[tuple[TiffFile, AnyPath]]:
     """A TIFF whose series are those of the location's whole set, and the file that describes it."""
     source, member = location.path, location.path
     if not _is_xml(source):
-        with TiffFile(source) as tiff:
+        with _opened(source) as tiff:
             named = _describer(tiff)
             if named is None:
                 yield tiff, source
                 return
         source = _beside(location, named)
     if not _is_xml(source):
-        with TiffFile(source) as tiff:
+        with _opened(source) as tiff:
             yield tiff, source
         return
     root = ElementTree.fromstring(source.read_bytes())
@@ -32,11 +33,41 @@ def described(location: Location) -> Iterator[tuple[TiffFile, Path]]:
         if first is None:
             raise InputError(f"{location.name} is XML that names no OME-TIFF file.")
         member = _beside(location, first.attrib["FileName"])
-    with TiffFile(member, omexml=ElementTree.tostring(root, "unicode")) as tiff:
+    with _opened(member, ElementTree.tostring(root, "unicode")) as tiff:
         yield tiff, source
 
 
-def _is_xml(path: Path) -> bool:
+def file_of(tiff: TiffFile, location: Location) -> AnyPath:
+    """Where one of a set's files is."""
+    if isinstance(location.path, Url):
+        return location.path.with_name(tiff.filename)
+    return Path(tiff.filehandle.path)
+
+
+@contextmanager
+def _opened(path: AnyPath, xml: str | None = None) -> Iterator[TiffFile]:
+    with ExitStack() as stack:
+        source = stack.enter_context(path.open("rb")) if isinstance(path, Url) else path
+        tiff = stack.enter_context(TiffFile(source, omexml=xml))
+        if isinstance(path, Url) and len(tiff.pages):
+            # tifffile looks for the other files only on a disk, and only if it lacks them.
+            for uuid, name in _members(xml or tiff.ome_metadata).items():
+                if name != path.name and uuid not in tiff._files and path.with_name(name).exists():
+                    stream = stack.enter_context(path.with_name(name).open("rb"))
+                    tiff._files[uuid] = TiffFile(stream, _root=tiff)
+        yield tiff
+
+
+def _members(xml: str | None) -> dict[str | None, str]:
+    """The names of a set's files, by UUID."""
+    if not xml or "FileName" not in xml:
+        return {}
+    root = ElementTree.fromstring(xml)
+    named = root.iterfind(".//{*}TiffData/{*}UUID[@FileName]")
+    return {e.text: e.attrib["FileName"] for e in named if e.text != root.get("UUID")}
+
+
+def _is_xml(path: AnyPath) -> bool:
     with path.open("rb") as stream:
         return stream.read(2) not in (b"II", b"MM")
 
@@ -49,7 +80,7 @@ def _describer(tiff: TiffFile) -> str | None:
     return None if pointer is None else pointer.get("MetadataFile")
 
 
-def _beside(location: Location, name: str) -> Path:
+def _beside(location: Location, name: str) -> AnyPath:
     path = location.path.parent / name
     if not path.exists():
         raise InputError(

@@ -2,7 +2,6 @@
 
 import math
 from fractions import Fraction
-from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,7 +10,9 @@ from tifffile import COMPRESSION, RESUNIT, TiffFile, TiffPage
 from ..base.exif import CAMERA_IFD, GPS_IFD, TEXT_TAGS, Exif, exif_of_tiff
 from ..base.metadata import Metadata, Pair, positive_pair
 from ..base.ome_xml import with_image
+from ..base.raster import Location
 from ..base.units import MICROMETRES, converted, number
+from .sets import file_of
 from .slides import with_aperio, with_hamamatsu
 
 _GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42113, 50844)
@@ -19,11 +20,11 @@ _FINEST_PRINT_DPI = 600
 _LOSSY = COMPRESSION.JPEG, COMPRESSION.APERIO_JP2000_YCBC, COMPRESSION.APERIO_JP2000_RGB
 
 
-def describe(tiff: TiffFile, series: int) -> Metadata:
+def describe(tiff: TiffFile, series: int, location: Location) -> Metadata:
     page = tiff.series[series].keyframe
     exif = Exif()
     if any(tag in page.tags for tag in (*TEXT_TAGS, CAMERA_IFD, GPS_IFD)):
-        with Path(page.parent.filehandle.path).open("rb") as stream:
+        with file_of(page.parent, location).open("rb") as stream:
             exif = exif_of_tiff(stream)
     places = [page.tags[code] for code in _GEOTIFF_TAGS if code in page.tags]
     developed = exif.camera and CAMERA_IFD in page.tags and page.bitspersample == 8

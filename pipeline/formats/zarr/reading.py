@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from math import prod
-from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -11,6 +10,7 @@ from zarr.core.sync import sync
 
 from ....stages.errors import InputError
 from ....stages.model import Array
+from ...storage import AnyPath
 from ..base.arrays import with_colour
 from ..base.metadata import Metadata
 from ..base.ome_xml import with_image
@@ -44,7 +44,7 @@ def open_zarr(location: Location) -> Raster:
         return _open_ome(node, name, _from_ome_xml(root, part))
 
 
-def _is_group(path: Path) -> bool:
+def _is_group(path: AnyPath) -> bool:
     return any((path / marker).is_file() for marker in ("zarr.json", ".zgroup"))
 
 

@@ -1,17 +1,17 @@
 """What one of unsmear's own stores says of itself, to its readers and to its writer."""
 
 import json
-from pathlib import Path
 from typing import Any
 
 from ....stages.errors import InputError
+from ...storage import AnyPath
 from ...version import __version__
 
 FORMAT = 2
 """The newest. A store that needs nothing of it is written as format 1."""
 
 
-def read_state(path: Path) -> dict[str, Any] | None:
+def read_state(path: AnyPath) -> dict[str, Any] | None:
     """unsmear's attributes of a store, or None if the path is not one of its stores."""
     try:
         return _state_in(json.loads((path / "zarr.json").read_bytes())["attributes"], path)
@@ -19,7 +19,7 @@ def read_state(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def finished_state(path: Path) -> dict[str, Any]:
+def finished_state(path: AnyPath) -> dict[str, Any]:
     return _finished(read_state(path), path)
 
 
@@ -28,7 +28,7 @@ def finished_state_in(attributes: Any, name: str) -> dict[str, Any]:
     return _finished(_state_in(attributes, name), name)
 
 
-def _state_in(attributes: Any, name: Path | str) -> dict[str, Any] | None:
+def _state_in(attributes: Any, name: AnyPath | str) -> dict[str, Any] | None:
     try:
         state = dict(attributes["unsmear"])
         newer = state["format"] > FORMAT
@@ -42,7 +42,7 @@ def _state_in(attributes: Any, name: Path | str) -> dict[str, Any] | None:
     return state
 
 
-def _finished(state: dict[str, Any] | None, name: Path | str) -> dict[str, Any]:
+def _finished(state: dict[str, Any] | None, name: AnyPath | str) -> dict[str, Any]:
     if state is None:
         raise InputError(f"{name}: is not an unsmear store.")
     if not state["complete"]:

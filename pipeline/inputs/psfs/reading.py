@@ -118,8 +118,13 @@ def _from_store(place: Location, size: tuple[int, int], stack: Stack) -> Psfs:
 
 
 def stored_psfs(place: Location) -> Psfs:
+    from ...storage.zarr_store import zarr_store
+
     finished_state(place.path)
-    with blaming(place.name), xr.open_zarr(place.path, chunks=None, consolidated=False) as store:
+    with (
+        blaming(place.name),
+        xr.open_zarr(zarr_store(place.path), chunks=None, consolidated=False) as store,
+    ):
         return xr.DataArray(store["psf"].load())
 
 

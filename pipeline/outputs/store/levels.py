@@ -4,96 +4,159 @@ So no reader sees an array with tiles missing: until `publish`, there is no arra
 """
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
-from itertools import pairwise
 from math import ceil, prod
-from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 import zarr
-from dask.task_spec import Task
+from zarr.abc.buffer import Buffer
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import LocalStore, MemoryStore, StorePath
+from zarr.storage import MemoryStore, StorePath, WrapperStore
 
+from ....graphs.final_pass import Write
 from ....graphs.findings import Findings
-from ....graphs.tasks import Executor, Progress
 from ....graphs.tiling import Index, Tiling
 from ....stages.errors import RunError
 from ....stages.model import Array
-from ...formats.base.atomic import replacing
-from ...formats.base.halving import halved
+from ....stages.operators.arrays import Shape
+from ...storage import AnyPath, RequestError, put, replacing
+from ...storage.zarr_store import zarr_store
+from ..claims import Owner
+from .chunks import FileWriter, Layout, key_of
+from .small_files import DAMAGED, GROUP, ROOT
 
-UNFINISHED = "unfinished"
-"""A file that names the run which may write tiles. A finished store has none."""
-FINDINGS = "findings"
-"""Until then, a folder with what the tiles counted, so that a resumed run can tell of it."""
+RECEIPTS = "findings"
+"""In an unfinished store: for each block, its file's checksum and what its tiles counted."""
+UNSHARDED_FILES = 4096
+"""A level with more tiles than this puts several into each file."""
+_SHARD_TILES, _SHARD_SAMPLES = 64, 2**28
 COARSEST = 512
 _LEAST_CHUNK = 256
 
 
+class LostChunkError(RunError):
+    pass
+
+
 @dataclass(frozen=True)
 class Level:
-    """One scale, with one chunk for each tile. It is the final pass's sink."""
+    """One scale, with one file for each block of tiles. It is the final pass's sink."""
 
-    root: Path
-    run: str
+    root: AnyPath
+    owner: Owner
+    series: str
+    """Tells these tiles from those of other estimates, which a straggler may still write.
+
+    If it is empty, any sound file is taken for one of them.
+    """
     channels: int
     dtype: str
     tiling: Tiling
     number: int = 0
     plane_factor: int = 1
     """How many planes of the finest level one of its own averages."""
+    group: Shape = ()
 
     @property
     def name(self) -> str:
         return f"{self.number}/image" if self.number else "image"
 
     @property
-    def array(self) -> "zarr.Array[Any]":
-        return _array(self)
+    def blocks(self) -> Tiling:
+        return self.tiling.in_blocks(self.group)
+
+    @property
+    def layout(self) -> Layout:
+        # Viewers and writers read a stack plane by plane, so its tile is a shard of planes.
+        shape, tile, block = (
+            self.tiling.with_channels(sides, self.channels)
+            for sides in (self.tiling.shape, self.tiling.tile, self.blocks.tile)
+        )
+        if "z" in self.tiling.axes:
+            return Layout(shape, (*[1] * (len(tile) - 2), *tile[-2:]), block)
+        return Layout(shape, tile, None if block == tile else block)
 
     @property
     def factors(self) -> dict[str, int]:
         return {"z": self.plane_factor, "y": 2**self.number, "x": 2**self.number}
 
-    def holds(self, index: Index) -> bool:
-        key = map(str, self.tiling.with_channels(index, 0))
-        if not self.root.joinpath(self.name, "c", *key).exists():
-            return False
+    def file_name(self, block: Index) -> str:
+        return f"{self.name}/{key_of(self.tiling.with_channels(block, 0))}"
+
+    def kept(self, block: Index) -> Findings | None:
         try:
-            self.array[self.tiling.selection(self.tiling.region(index))]
-        except (ValueError, RuntimeError):  # a chunk that a dying machine never got onto its disk
-            return False
-        return True
+            receipt = dict(json.loads(self._receipt(block).read_bytes()))
+        except (FileNotFoundError, ValueError, TypeError):
+            if self.series:
+                return None
+            receipt = {}
+        try:
+            index = self.tiling.with_channels(block, 0)
+            found = self.layout.checksum(self.root / self.file_name(block), index)
+        except OSError:
+            return None
+        if found is None or found != receipt.pop("checksum", found):
+            return None
+        return Findings(**receipt)
 
-    def findings(self, index: Index) -> Findings:
-        file = self._findings_file(index)
-        return Findings(**json.loads(file.read_text())) if file.exists() else Findings()
+    def fault(self, block: Index) -> str | None:
+        return None if self.kept(block) else DAMAGED
 
-    def write(self, index: Index, pixels: Array, findings: Findings | None = None) -> None:
-        # A cluster's workers may still be at a killed run's tiles when the next run starts.
-        marker = self.root / UNFINISHED
-        if not marker.exists() or marker.read_text() != self.run:
-            raise RunError(f"{self.root} was removed, or another run has taken it over.")
-        if findings and findings != Findings():
-            self._findings_file(index).parent.mkdir(exist_ok=True)
-            with replacing(self._findings_file(index)) as draft:
-                draft.write_text(json.dumps(asdict(findings)))
-        self.array[self.tiling.selection(self.tiling.region(index))] = pixels
+    @contextmanager
+    def writing(self, block: Index, findings: Findings) -> Iterator[Write]:
+        def write(index: Index, pixels: Array) -> None:
+            corner = tuple(span.start for span in self.tiling.region(index))
+            file.add(self.tiling.with_channels(corner, 0), pixels.astype(self.dtype, copy=False))
 
-    def _findings_file(self, index: Index) -> Path:
-        return self.root / FINDINGS / f"{'.'.join(map(str, index))}.json"
+        def sign() -> None:
+            self.owner.check()
+            put(
+                self._receipt(block), json.dumps(asdict(findings) | {"checksum": checksum}).encode()
+            )
 
-    def publish(self) -> None:
-        """Write the metadata that makes the chunks an array."""
-        if self.number:
-            zarr.open_group(self.root / str(self.number), mode="a")
-        draft = self.root / self.name / "zarr.partial"
-        draft.write_text(_metadata(self))
-        draft.replace(draft.with_suffix(".json"))
+        with (
+            replacing(self.root / self.file_name(block), sign, sync=False) as draft,
+            draft.open("wb") as stream,
+        ):
+            file = FileWriter(self.layout, stream)
+            yield write
+            checksum = file.close()
+
+    def read(self, selection: Any) -> Array:
+        """Zarr by itself would give black for a chunk that is not there."""
+        try:
+            return np.asarray(_array(self)[selection])
+        except RequestError:
+            raise
+        except (ValueError, RuntimeError) as error:
+            raise LostChunkError(
+                f"{self.root}: a chunk was lost or damaged during the run. "
+                "Repeat the command to restore it again."
+            ) from error
+
+    def metadata_files(self) -> dict[str, bytes]:
+        """What makes the chunks an array."""
+        group = {f"{self.number}/{ROOT}": json.dumps(GROUP).encode()} if self.number else {}
+        return group | {f"{self.name}/{ROOT}": _metadata(self)}
+
+    def sharded(self) -> "Level":
+        """With blocks just large enough to keep the files few, since a task is redone whole."""
+        group, grid = [1] * len(self.tiling.shape), self.tiling.grid
+        most = min(_SHARD_TILES, _SHARD_SAMPLES // (self.channels * prod(self.tiling.tile)))
+        while (
+            len(self.tiling.in_blocks(tuple(group))) > UNSHARDED_FILES and 2 * prod(group) <= most
+        ):
+            growing = [k for k in reversed(range(len(grid))) if group[k] < grid[k]]
+            group[min(growing, key=lambda k: (k < len(grid) - 2, group[k]))] *= 2
+        return replace(self, group=tuple(map(min, group, grid)))
+
+    def _receipt(self, block: Index) -> AnyPath:
+        name = ".".join(map(str, block)) + (f"-{self.number}" if self.number else "")
+        return self.root / RECEIPTS / self.series / f"{name}.json"
 
     def with_coarser(self, plane_ratio: float | None = None) -> list["Level"]:
         """This level and those above it, each half as large, down to one that fits a screen.
@@ -144,62 +207,35 @@ class Folded:
             selection: list[Any] = [*at, rows, columns]
             own = slice(max(start - plane * count, 0), stop - plane * count)
             selection.insert(tiling.dims.index("c"), own)
-            parts.append(np.asarray(self.level.array[tuple(selection)]))
+            parts.append(self.level.read(tuple(selection)))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def build_pyramid(levels: list[Level], executor: Executor, progress: Progress) -> None:
-    """Fill each coarser level from the one below it."""
-    if len(levels) > 1:
-        progress.expect("pyramid", sum(len(level.tiling) for level in levels[1:]))
-    for fine, coarse in pairwise(levels):
-        name, pair = f"pyramid-{uuid4().hex}", executor.share((fine, coarse))
-        tasks = [Task((name, *index), _shrink, pair, *index) for index in coarse.tiling]
-        executor.run(tasks, {task.key: lambda _: progress.advance("pyramid") for task in tasks})
-
-
-def _shrink(pair: tuple[Level, Level], *index: int) -> None:
-    fine, coarse = pair
-    if coarse.holds(index):
-        return
-    tiling, region = coarse.tiling, coarse.tiling.region(index)
-    deep, depth = coarse.plane_factor // fine.plane_factor, tiling.along("z", region)
-    across = [slice(2 * span.start, 2 * span.stop) for span in region[-2:]]
-    if depth is None:
-        below = np.asarray(fine.array[tiling.selection((*region[:-2], *across))])
-        coarse.write(index, tiling.on_dims(halved(below.reshape(-1, *below.shape[-2:])), region))
-        return
-    planes = []
-    for z in range(depth.start, depth.stop):
-        box = *region[:-3], slice(deep * z, deep * (z + 1)), *across
-        below = np.asarray(fine.array[tiling.selection(box)])
-        mean = below.mean(-3, np.result_type(below.dtype, np.float32))
-        small = halved(mean.reshape(-1, *mean.shape[-2:]))
-        planes.append((small if below.dtype.kind == "f" else np.rint(small)).astype(below.dtype))
-    coarse.write(index, tiling.on_dims(np.concatenate(planes), region))
-
-
-def _metadata(level: Level) -> str:
-    tiling = level.tiling
-    # Viewers and writers read a stack plane by plane, so its tile is a shard of planes.
-    tile, by_plane = tiling.with_channels(tiling.tile, level.channels), "z" in tiling.axes
+def _metadata(level: Level) -> bytes:
+    layout = level.layout
     template = zarr.create_array(
         MemoryStore(),
-        shape=tiling.with_channels(tiling.shape, level.channels),
-        chunks=(*[1] * (len(tile) - 2), *tile[-2:]) if by_plane else tile,
-        shards=tile if by_plane else None,
+        shape=layout.shape,
+        chunks=layout.chunk,
+        shards=layout.shard,
         dtype=level.dtype,
         compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="bitshuffle"), Crc32cCodec()],
         fill_value=0,
-        dimension_names=tuple(tiling.dims),
+        dimension_names=tuple(level.tiling.dims),
     )
     prototype = zarr.core.buffer.default_buffer_prototype()
-    return template.metadata.to_buffer_dict(prototype)["zarr.json"].to_bytes().decode()
+    return template.metadata.to_buffer_dict(prototype)[ROOT].to_bytes()
+
+
+class _Strict(WrapperStore[Any]):
+    async def get(self, key: str, *arguments: Any, **options: Any) -> Buffer:
+        found: Buffer | None = await self._store.get(key, *arguments, **options)
+        if not found:
+            raise ValueError(f"{key} is missing or empty")
+        return found
 
 
 @lru_cache(maxsize=32)
 def _array(level: Level) -> "zarr.Array[Any]":
-    place = StorePath(LocalStore(level.root), level.name)
-    # An all-black tile must leave a chunk, or a resumed run could not tell it from a missing one.
-    config: Any = {"write_empty_chunks": True}
-    return zarr.Array(zarr.AsyncArray(json.loads(_metadata(level)), place, config))
+    place = StorePath(_Strict(zarr_store(level.root)), level.name)
+    return zarr.Array(zarr.AsyncArray(json.loads(_metadata(level)), place))

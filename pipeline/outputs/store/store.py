@@ -3,42 +3,62 @@
 import json
 import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import xarray as xr
-import zarr
 
 from ....graphs.estimation import Estimates
-from ....graphs.tasks import Ledger
+from ....graphs.findings import Findings
+from ....graphs.tasks import Executor, Ledger, Progress
 from ....graphs.tiling import Tiling
 from ....stages import journal
-from ....stages.errors import InputError
-from ....stages.released import error_into_recording, from_stored, to_stored
+from ....stages.errors import InputError, RunError
+from ....stages.operators.arrays import Shape
+from ....stages.released import error_into_recording, from_stored
 from ...formats.base.metadata import Metadata
 from ...formats.zarr.state import FORMAT, finished_state, read_state
 from ...inputs.setup import Setup
+from ...storage import AnyPath, Url, files_under, put, remove
+from ...storage.zarr_store import zarr_store
 from ...version import __version__
-from ..dataset import as_dataset, psf_by_channel, result_psf, with_coordinates
-from ..destination import remove
-from .levels import FINDINGS, UNFINISHED, Level
+from ..claims import Claim, Owner
+from ..dataset import as_dataset, with_coordinates
+from .accounting import Audit, audit, load_group, unreadable_estimates
+from .levels import RECEIPTS, Level
 from .ome import describe
+from .small_files import GROUP, ROOT, checksums, estimates_as_files, faults_among
 
+UNFINISHED = "unfinished"
+"""A file that a finished store lacks."""
+_WHILE_UNFINISHED = "ledgers", "series", "run"
 _SYNCS_AT_ONCE = 16
+State = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """What an earlier run of the same job left."""
+
+    state: State
+    estimates: Estimates | None
+    """Unless they are damaged."""
+
+    @property
+    def tile(self) -> Shape:
+        return tuple(self.state["tile"])
 
 
 @dataclass(frozen=True)
 class Store:
-    """The store at `path`, which may not exist yet. `spare` is a folder on the same disk."""
+    """The store at `path`, which may not exist yet."""
 
-    path: Path
-    spare: Path
+    path: AnyPath
 
     def check_writable(self, setup: Setup) -> None:
-        """Refuse to replace anything but a store, and a store unless that was asked for."""
+        """Refuse to replace anything but a store, and another job's unless that was asked for."""
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             return
         state = read_state(self.path)
@@ -46,108 +66,218 @@ class Store:
             raise InputError(
                 f"{self.path}: exists and is not an unsmear store. Choose another name."
             )
-        if setup.job.overwrite:
+        if setup.job.overwrite or not (change := _change(state, setup)):
             return
         if state["complete"]:
-            raise InputError(
-                f"{self.path}: exists. Choose another name, or replace it with --overwrite."
-            )
-        if change := _change(state, setup):
-            raise InputError(
-                f"{self.path}: is an unfinished run with {change}.\n"
-                "Repeat that run's command to finish it, or start again with --overwrite."
-            )
+            raise self._exists()
+        raise InputError(
+            f"{self.path}: is an unfinished run with {change}.\n"
+            "Repeat that run's command to finish it, or start again with --overwrite."
+        )
 
-    def resume(self, setup: Setup) -> tuple[Estimates, tuple[int, ...]] | None:
-        """The estimates and the tile of an unfinished run of the same job, if there is one."""
+    def damage(self, setup: Setup, executor: Executor, progress: Progress) -> Audit | None:
+        """That of a finished store which this job is to repair. A sound one is refused."""
         state = read_state(self.path)
-        if state is None or state["complete"] or _change(state, setup):
+        if not state or not state["complete"] or setup.job.overwrite:
             return None
-        calibration, psf = (self._load(name) for name in ("calibration", "psf"))
-        ledgers = {
-            name: Ledger(**ledger, earlier_table=state["recipe"]["tables"][name])
-            for name, ledger in state["ledgers"].items()
-        }
-        frames, kernels = error_into_recording(from_stored(setup.inputs, calibration), psf["psf"])
-        return Estimates(frames, kernels, ledgers), tuple(state["tile"])
+        found = audit(self.path, state, executor, progress)
+        if not found.faults:
+            raise self._exists()
+        return found
 
-    def begin(self, setup: Setup, estimates: Estimates, tiling: Tiling) -> None:
+    def earlier(self, setup: Setup, repair: bool = False) -> Earlier | None:
+        state = read_state(self.path)
+        if state and state["complete"] and not (repair or setup.job.overwrite):
+            raise self._exists()  # it was finished a moment ago
+        if not state or (state["complete"] and not repair) or _change(state, setup):
+            return None
+        ledgers = state.get("ledgers") or _ledgers_in(state)
+        if not ledgers:  # it was killed as it began
+            return None
+        if any(name.startswith("estimates/") for name in self._small_faults(state)):
+            return Earlier(state, None)
+        calibration, psf = (load_group(self.path, f"estimates/{n}") for n in ("calibration", "psf"))
+        frames, kernels = error_into_recording(from_stored(setup.inputs, calibration), psf["psf"])
+        tables = state["recipe"]["tables"]
+        ledgers = {name: Ledger(**own, earlier_table=tables[name]) for name, own in ledgers.items()}
+        return Earlier(state, Estimates(frames, kernels, ledgers))
+
+    def begin(
+        self, setup: Setup, estimates: Estimates, tiling: Tiling, claim: Claim
+    ) -> list[Level]:
         """Put a store with the estimates and no tiles in place of whatever was there."""
-        new, old = self.spare / "new", self.spare / "old"
-        remove(new)
-        remove(old)
-        is_flat = tiling.axes == "yx"
-        if is_flat:
-            psf = psf_by_channel(estimates.psf, setup.shape[0], setup.stack.metadata.alpha)
-        else:  # there may be one for all channels, or one for each plane and time point too
-            psf = result_psf(estimates, setup).rename(c="kernel")
-        options: dict[str, Any] = {"mode": "a", "consolidated": False, "zarr_format": 3}
-        psf.to_dataset(name="psf").to_zarr(new, **options)
-        to_stored(estimates.frames).to_zarr(new, group="estimates/calibration", **options)
-        estimates.psf.to_dataset(name="psf").to_zarr(new, group="estimates/psf", **options)
+        files = estimates_as_files(setup, estimates, tiling.axes == "yx")
         state = {
-            "format": 1 if is_flat else FORMAT,
+            "format": 1,
             "complete": False,
             "recipe": setup.recipe,
             "tile": tiling.tile,
             "metadata": setup.stack.metadata.to_json(),
-            "ledgers": {name: ledger.as_json() for name, ledger in estimates.ledgers.items()},
-        }
-        zarr.open_group(new).update_attributes({"unsmear": state | _makers(setup, tiling)})
-        _flush(new)
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        if self.path.exists():
-            self.path.rename(old)
-        new.rename(self.path)
-        remove(old)
-
-    def take_over(self, setup: Setup, tiling: Tiling) -> list[Level]:
-        """Become the one run that may write tiles, and give the levels to write them to."""
-        run = uuid4().hex
-        (self.path / UNFINISHED).write_text(run)
-        grid = Tiling(tiling.shape, tiling.tile, axes=tiling.axes)
-        finest = Level(self.path.absolute(), run, setup.sizes["c"], setup.stack.dtype.name, grid)
-        levels = finest.with_coarser(setup.stack.metadata.plane_ratio if "z" in grid.axes else None)
-        state, makers = read_state(self.path) or {}, _makers(setup, tiling)
-        if any(state.get(key) != value for key, value in makers.items()):
-            journal.notice("The tiles of another version of unsmear are restored again.")
-            for name in [FINDINGS, *(level.name for level in levels)]:
-                remove(self.path / name)
-            zarr.open_group(self.path).update_attributes({"unsmear": state | makers})
+            "files": checksums(files),
+            "series": claim.owner.run,
+        } | _makers(setup, tiling)
+        levels = [level.sharded() for level in self._levels(setup, tiling, state, claim.owner)]
+        if any(level.layout.shard for level in levels) or tiling.axes != "yx":
+            state |= {"format": FORMAT, "tiles_per_file": [level.group for level in levels]}
+        files[UNFINISHED] = claim.owner.run.encode()
+        ledgers = {name: ledger.as_json() for name, ledger in estimates.ledgers.items()}
+        if isinstance(self.path, Url):
+            # With no rename, the state is made invalid first and valid last.
+            self._write_state(state, claim.owner)
+            for entry in list(self.path.iterdir()):
+                if entry.is_dir():
+                    claim.owner.check()
+                    remove(entry)
+            self._write(files, claim.owner)
+            self._write_state(state | {"ledgers": ledgers}, claim.owner)
+        else:
+            assert isinstance(claim.scratch, Path)
+            new, old = claim.scratch / "new", claim.scratch / "old"
+            Store(new)._write(files, claim.owner)
+            Store(new)._write_state(state | {"ledgers": ledgers}, claim.owner)
+            _flush(new)
+            claim.owner.check()
+            if self.path.exists():
+                self.path.rename(old)
+            new.rename(self.path)
+            remove(old)
         return levels
+
+    def reopen(
+        self,
+        setup: Setup,
+        earlier: Earlier,
+        estimates: Estimates,
+        tiling: Tiling,
+        claim: Claim,
+        damage: Audit | None,
+    ) -> list[Level]:
+        """Go on with an unfinished store, or make a damaged one unfinished again."""
+        state, owner, makers = dict(earlier.state), claim.owner, _makers(setup, tiling)
+        files = {}
+        if self._small_faults(state):
+            files = estimates_as_files(setup, estimates, tiling.axes == "yx")
+            if not earlier.estimates and not _same_estimates(checksums(files), state, makers):
+                journal.notice("The estimates have changed, so all tiles are restored again.")
+                return self.begin(setup, estimates, tiling, claim)
+            state["files"] = checksums(files)
+        tiles_needed = not damage or any(name.startswith("image/") for name in damage.faults)
+        outdated = tiles_needed and any(state.get(key) != value for key, value in makers.items())
+        if outdated:
+            journal.notice("The tiles of another version of unsmear are restored again.")
+            state |= makers | {"series": owner.run}
+            state.pop("record", None)
+        levels = self._levels(setup, tiling, state, owner)
+        state["files"] = _without_levels(state.get("files", {}), levels)
+        if earlier.estimates is None or "ledgers" not in state:
+            state["ledgers"] = {name: own.as_json() for name, own in estimates.ledgers.items()}
+        self._write_state(state | {"complete": False, "run": owner.run}, owner)
+        self._write(files | {UNFINISHED: owner.run.encode()}, owner)
+        for level in levels:
+            (self.path / level.name / ROOT).unlink(missing_ok=True)
+        for name in [RECEIPTS, *(level.name for level in levels)] if outdated else []:
+            remove(self.path / name)
+        return levels
+
+    def recorded_findings(self) -> Findings | None:
+        """Of a store under repair, whose sound tiles no longer tell of their own."""
+        counts = (read_state(self.path) or {}).get("record", {}).get("pixels")
+        return counts and Findings(**{key: counts[key] for key in counts if key != "cell"})
 
     def flush(self) -> None:
         """Get every chunk onto the disk, as must be done before `finish`."""
-        _flush(self.path)
+        if isinstance(self.path, Path):
+            _flush(self.path)
 
     def finish(self, levels: list[Level], metadata: Metadata, record: dict[str, Any]) -> None:
-        """Let readers see the picture."""
-        for level in reversed(levels):
-            level.publish()
-        state = (read_state(self.path) or {}) | {"complete": True, "record": record}
-        del state["ledgers"]
-        attributes = {"unsmear": state, "ome": describe(levels, metadata)}
-        zarr.open_group(self.path).update_attributes(attributes)
-        remove(self.path / FINDINGS)
-        (self.path / UNFINISHED).unlink()
+        """Let readers see the picture, if it is still all there."""
+        owner, ome = levels[0].owner, describe(levels, metadata)
+        state, present = read_state(self.path), files_under(self.path)
+        names = (level.file_name(block) for level in levels for block in level.blocks)
+        lost = [name for name in names if not present.get(name)]
+        lost += self._small_faults(state) if state else [ROOT]
+        if lost or not state:
+            raise RunError(
+                f"{self.path}: {lost[0]} was lost or damaged during the run. "
+                "Repeat the command to restore it again."
+            )
+        files = {k: v for level in reversed(levels) for k, v in level.metadata_files().items()}
+        self._write(files, owner, sync=True)
+        if state.get("files"):
+            state["files"] |= checksums(files)
+        state = {key: value for key, value in state.items() if key not in _WHILE_UNFINISHED}
+        self._write_state(state | {"complete": True, "record": record}, owner, ome)
+        remove(self.path / RECEIPTS)
+        (self.path / UNFINISHED).unlink(missing_ok=True)
 
     def discard(self) -> None:
         """Remove the store; a kill on the way leaves nothing that could be resumed."""
-        remove(self.spare / "old")
-        remove(self.path.rename(self.spare / "old"))
+        (self.path / ROOT).unlink(missing_ok=True)
+        remove(self.path)
 
     def bytes_written(self) -> int:
-        return sum(file.stat().st_size for file in self.path.rglob("*"))
+        """Only a disk's room is checked."""
+        return sum(files_under(self.path).values()) if isinstance(self.path, Path) else 0
 
-    def _load(self, name: str) -> xr.Dataset:
-        group = f"estimates/{name}"
-        return xr.load_dataset(self.path, engine="zarr", group=group, consolidated=False)
+    def _levels(self, setup: Setup, tiling: Tiling, state: State, owner: Owner) -> list[Level]:
+        grid = Tiling(tiling.shape, tiling.tile, axes=tiling.axes)
+        series, dtype = state.get("series", ""), setup.stack.dtype.name
+        finest = Level(self.path.absolute(), owner, series, setup.sizes["c"], dtype, grid)
+        levels = finest.with_coarser(setup.stack.metadata.plane_ratio if "z" in grid.axes else None)
+        groups = state.get("tiles_per_file") or [[1] * len(grid.shape)] * len(levels)
+        return [replace(level, group=tuple(g)) for level, g in zip(levels, groups, strict=True)]
+
+    def _small_faults(self, state: State) -> dict[str, str]:
+        listed = state.get("files")
+        return faults_among(self.path, listed) if listed else unreadable_estimates(self.path)
+
+    def _write(self, files: dict[str, bytes], owner: Owner, sync: bool = False) -> None:
+        for name, data in files.items():
+            put(self.path / name, data, owner.check, sync)
+
+    def _write_state(self, state: State, owner: Owner, ome: Any = None) -> None:
+        attributes = {"unsmear": state} | ({"ome": ome} if ome else {})
+        document = json.dumps(
+            GROUP | {"attributes": _others(self.path, state) | attributes}, indent=2
+        )
+        self._write({ROOT: document.encode()}, owner, sync=True)
+
+    def _exists(self) -> InputError:
+        return InputError(
+            f"{self.path}: exists. Choose another name, or replace it with --overwrite."
+        )
 
 
-def open_finished(path: Path) -> xr.Dataset:
+def _others(path: AnyPath, state: State) -> dict[str, Any]:
+    """The attributes that a user has added, which a repair keeps."""
+    if "record" not in state:
+        return {}
+    attributes = json.loads((path / ROOT).read_bytes())["attributes"]
+    return {key: value for key, value in attributes.items() if key not in ("unsmear", "ome")}
+
+
+def _ledgers_in(state: State) -> dict[str, Any]:
+    """The estimation's part of a finished store's record."""
+    keys = {field.name for field in fields(Ledger)}
+    stages = state.get("record", {}).get("stages", [])[:-1]
+    return {stage["table"]: {key: stage[key] for key in keys & stage.keys()} for stage in stages}
+
+
+def _same_estimates(new: dict[str, int | None], state: State, makers: State) -> bool:
+    if not (old := state.get("files")):  # then only the version vouches for them
+        return bool(state.get("version") == makers["version"])
+    return all(old.get(name) == checksum for name, checksum in new.items())
+
+
+def _without_levels(listed: dict[str, int], levels: list[Level]) -> dict[str, int]:
+    late = {name for level in levels for name in level.metadata_files()}
+    return {name: checksum for name, checksum in listed.items() if name not in late}
+
+
+def open_finished(path: AnyPath) -> xr.Dataset:
     """Open a finished store lazily, in the form that `restore` returns."""
     state = finished_state(path)
-    dataset = xr.open_zarr(path, consolidated=False)
+    dataset = xr.open_zarr(zarr_store(path), consolidated=False)
     metadata = Metadata.from_json(state["metadata"])
     if "kernel" not in dataset.dims:
         return with_coordinates(dataset, metadata, state["record"])
@@ -172,7 +302,8 @@ def _change(state: dict[str, Any], setup: Setup) -> str | None:
 
 def _flush(folder: Path) -> None:
     """Sync all files, and drop those that a killed writer left half done."""
-    files = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
+    kept = (walked for walked in os.walk(folder) if Path(walked[0]).parent != folder / RECEIPTS)
+    files = (Path(parent, name) for parent, _, names in kept for name in names)
     # These threads only wait, and a disk commits together what it is asked for together.
     with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
         while some := list(islice(files, 64 * _SYNCS_AT_ONCE)):
