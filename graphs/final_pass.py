@@ -139,6 +139,8 @@ def run_final_pass(
     """
     ledger, findings, tiling = Ledger(), Findings(), final.tiling
     middle = tuple(count // 2 for count in tiling.grid)
+    if only and not final.sink:
+        middle = only[len(only) // 2]
 
     def receive(block: _Block) -> None:
         findings.add(block.findings)

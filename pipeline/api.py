@@ -6,19 +6,30 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import xarray as xr
 from numpy.typing import DTypeLike
 
 from ..stages.errors import InputError, RunError
-from .batches import Defaults, batch_demand, run_batch
+from .batches import (
+    Defaults,
+    batch_demand,
+    demand_of_any,
+    failures,
+    parts_of_job,
+    plan_any,
+    run_batch,
+    run_collection,
+)
+from .batches.collection import Parts
 from .executors import Demand, Machines, open_machines
 from .formats.base.cache import release_pixels
+from .formats.base.raster import Location
+from .formats.zarr.state import read_parts
 from .inputs.items import Item
 from .inputs.job import Job
 from .outputs.dataset import as_dataset, read_lazily
-from .run.planning import demand_of, make_plan
 from .run.record import Observer
 from .run.running import run
 from .storage import Url, path_for
@@ -55,6 +66,7 @@ def restore(
     optics: Mapping[str, Any] | None = None,
     each: str | Sequence[str] | None = None,
     share_psf: bool = False,
+    region: str | tuple[slice, slice] | None = None,
     cluster: str | None = None,
 ) -> xr.Dataset:
     """Remove the blur from one or several frames of a scene.
@@ -78,13 +90,15 @@ def restore(
         dtype: The result's sample type; by default the first frame's. Values keep their units.
         optics: What the file does not say of its microscope, as in `{"aperture": 1.4}`.
         each: Axes along which each part is restored on its own: "t", "series" or "z".
+        region: Only these rows and columns, as in "0:1000,500:1500" or `np.s_[:1000, 500:1500]`.
         share_psf: With `each="t"`, find one blur for all time points.
         cluster: A queue, such as "slurm", whose jobs become the workers; `workers` caps them.
 
     Returns:
         `image` (c, y, x), `psf` (patch, frame, c, dy, dx) and the attribute `record`.
         Planes and time points are folded into `c`; `hyperstack` has them on their own axes,
-        and `psf_3d` is the PSF of a stack that was restored in 3-D.
+        and `psf_3d` is the PSF of a stack that was restored in 3-D. A plate, or several
+        series, give an `xarray.DataTree` with such a result for each.
         `image` is read lazily from `out` if it was too large to assemble, or is a store.
 
     Raises:
@@ -92,13 +106,15 @@ def restore(
         RunError: A stage or the cluster failed on the way.
     """
     job = Job.from_arguments(locals())
-    with _machines(workers, memory, client, cluster, partial(demand_of, job)) as machines:
+    with _machines(workers, memory, client, cluster, partial(demand_of_any, job)) as machines:
+        if parts := parts_of_job(job):
+            return cast(xr.Dataset, _restore_parts(job, parts, machines))
         result = run(job, machines, Observer())
     if job.out and job.to_store:
         return open_store(job.out)
     pixels = result.pixels
     if job.out and pixels is None:
-        pixels = read_lazily(job.out, result.metadata.times)
+        pixels = read_lazily(job.out, time_lapse=result.metadata.times > 1)
     return as_dataset(pixels, result.psf, result.metadata, result.record)
 
 
@@ -123,12 +139,15 @@ def plan(
     optics: Mapping[str, Any] | None = None,
     each: str | Sequence[str] | None = None,
     share_psf: bool = False,
+    region: str | tuple[slice, slice] | None = None,
     cluster: str | None = None,
 ) -> dict[str, Any]:
     """Give the stages, tiles, memory and disk of the same call to `restore`; compute nothing."""
     job = Job.from_arguments(locals())
-    with _machines(workers, memory, client, cluster, partial(demand_of, job), dry=True) as machines:
-        return make_plan(job, machines, Observer())
+    with _machines(
+        workers, memory, client, cluster, partial(demand_of_any, job), dry=True
+    ) as machines:
+        return plan_any(job, machines, Observer())
 
 
 def batch(
@@ -152,6 +171,7 @@ def batch(
     optics: Mapping[str, Any] | None = None,
     each: str | Sequence[str] | None = None,
     share_psf: bool = False,
+    region: str | tuple[slice, slice] | None = None,
     cluster: str | None = None,
 ) -> dict[str, Any]:
     """Run the jobs of a folder or of a CSV or TOML list, and give the summary.
@@ -199,8 +219,10 @@ def psf(
 def open_store(path: PathLike | Url) -> xr.Dataset:
     """Open a finished `.zarr` result lazily, in the form that `restore` returns."""
     from .outputs.store import open_finished
+    from .outputs.store.groups import open_members
 
-    return open_finished(path_for(path))
+    opened: Any = open_members if read_parts(path_for(path)) else open_finished
+    return cast(xr.Dataset, opened(path_for(path)))
 
 
 def verify(
@@ -215,6 +237,28 @@ def verify(
 
     with open_machines(workers, client=client, tell=Observer().notice) as machines:
         return verify_store(path_for(store), machines, Observer())
+
+
+def _restore_parts(job: Job, parts: Parts, machines: Machines) -> Any:
+    if job.out is None:
+        results = {path: run(parts.job(job, path), machines, Observer()) for path in parts.names}
+        return xr.DataTree.from_dict(
+            {path: as_dataset(r.pixels, r.psf, r.metadata, r.record) for path, r in results.items()}
+        )
+    record = run_collection(job, parts, machines, Observer())
+    if record["counts"]["failed"]:
+        raise RunError(failures(record))
+    if job.to_store:
+        return open_store(job.out)
+    images = {
+        path: read_lazily(Location(job.out, str(job.out), path), time_lapse="t" in job.each)
+        for path in parts.names
+    }
+    tree = xr.DataTree.from_dict(
+        {p: xr.Dataset({"image": (tuple("cyx"), v)}) for p, v in images.items()}
+    )
+    tree.attrs["record"] = record
+    return tree
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from dataclasses import replace
 from ...stages.errors import InputError
 from ..executors import Machines, open_machines
 from ..faults import explain
+from ..formats.zarr.state import read_state
 from ..outputs.claims import Owner
 from ..run.budget import is_small
 from ..run.record import Silent
@@ -35,7 +36,11 @@ def attempt(
         with prepared(replace(job, overwrite=True), machines, Silent()) as ready:
             if share and not is_small(ready.setup, machines.capacity, share):
                 return None
-            ran, warnings = _bring_up_to_date(ready, batch, Receipt(entry.job.out), job.overwrite)
+            if job.member:
+                ran, warnings = _complete_member(ready, batch, job.overwrite)
+            else:
+                receipt = Receipt(entry.job.out)
+                ran, warnings = _bring_up_to_date(ready, batch, receipt, job.overwrite)
         outcome = replace(
             outcome,
             state="done" if ran else "skipped",
@@ -47,6 +52,19 @@ def attempt(
     except Exception as error:
         outcome = replace(outcome, reason=explain(error)[1])
     return replace(outcome, seconds=round(time.perf_counter() - start, 3))
+
+
+def _complete_member(ready: Run, batch: Owner, overwrite: bool) -> tuple[bool, list[str]]:
+    """A field of a plate needs no receipt, since it is a store and knows its own recipe."""
+    assert ready.setup.job.out
+    state = read_state(ready.setup.job.out)
+    change = state and ready.setup.change_from(state["recipe"])
+    if state and state["complete"] and not change:
+        return False, state["record"]["warnings"]
+    if change and not overwrite:
+        raise InputError(f"an earlier run restored it with {change}. Replace it with --overwrite.")
+    batch.check()
+    return True, ready.execute().record["warnings"]
 
 
 def _bring_up_to_date(

@@ -7,8 +7,8 @@ from ...stages.errors import InputError
 from ..executors import Demand, Machines
 from ..inputs.job import Job
 from ..inputs.setup import set_up
-from ..run.planning import demand_of
 from ..storage import AnyPath
+from .dispatch import demand_of_any
 from .entries import Defaults, read_entries
 from .receipts import Receipt, is_current
 from .running import prepare_folder
@@ -39,6 +39,6 @@ def _is_due(job: Job) -> bool:
 
 def _demand(job: Job, machines: Machines) -> Demand:
     try:
-        return demand_of(replace(job, overwrite=True), machines)
+        return demand_of_any(replace(job, overwrite=True), machines)
     except InputError:  # it fails in its turn, and stops no other
         return Demand(0, 1)

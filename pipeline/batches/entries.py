@@ -17,6 +17,7 @@ from ..formats import writers
 from ..inputs.items import is_picture, pictures_in
 from ..inputs.job import Job, graph_named, sample_type, separate_axes
 from ..inputs.optics import parse_optics
+from ..inputs.regions import parse_region
 from ..storage import AnyPath, Url, entries_of, is_url, lexists, lies_in, path_for
 from .lists import KEYS, MAX_JOBS, Row, read_list
 
@@ -116,6 +117,7 @@ def _job(
         dtype=sample_type(_text(values, "dtype") or common.dtype),
         optics={**common.optics, **parse_optics(_several(values, "optics"))},
         each=separate_axes(_several(values, "each")) or common.each,
+        region=parse_region(_text(values, "region") or None) or common.region,
         share_psf=_truth(values, "share_psf", common.share_psf),
         tile=_whole_number(values, "tile", common.tile),
         report=defaults.folder / "reports" / f"{name}.html" if defaults.reports else None,

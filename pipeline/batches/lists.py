@@ -35,6 +35,7 @@ KEYS = {
     "optics",
     "each",
     "share_psf",
+    "region",
 }
 _ROWS_ABOVE_HEADER = 20
 _SYNONYMS = {"frame": "frames", "psfs": "psf", "job": "name"}

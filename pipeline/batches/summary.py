@@ -50,24 +50,24 @@ def write_summary(folder: AnyPath, summary: Record, index: bool) -> None:
         writer.writerow(_COLUMNS)
         writer.writerows([_cell(job[column]) for column in _COLUMNS] for job in summary["jobs"])
     if index:
-        _write_index(folder, summary)
+        write_index(folder / FILES[2], summary)
 
 
-def _write_index(folder: AnyPath, summary: Record) -> None:
-    from ..report import IndexEntry, write_index
+def write_index(page: AnyPath, summary: Record) -> None:
+    from .. import report
 
     entries = [
-        IndexEntry(
+        report.IndexEntry(
             job["name"],
             job["state"],
             job["seconds"],
             job["reason"],
             tuple(job["warnings"]),
-            folder / job["report"] if job["report"] else None,
+            page.parent / job["report"] if job["report"] else None,
         )
         for job in summary["jobs"]
     ]
-    write_index(folder / FILES[2], entries)
+    report.write_index(page, entries)
 
 
 def _cell(value: str | float | list[str] | None) -> str | float:

@@ -59,6 +59,7 @@ def restore(
     optics: opt.Optics = None,
     each: opt.Each = None,
     share_psf: opt.SharePsf = False,
+    region: opt.Region = None,
     psf_size: opt.PsfSize = None,
     graph: opt.Graph = None,
     overrides: opt.Set = None,
@@ -76,11 +77,18 @@ def restore(
 ) -> None:
     """Restore one picture from one or several frames. No option but -o is needed."""
     with session(context.params, partial(_demand, context.params)) as (machines, observer):
+        from ..batches import parts_of_job, run_collection
         from ..run.running import run
 
-        record = run(_job(context.params), machines, observer).record
+        job = _job(context.params)
+        if parts := parts_of_job(job):
+            record = run_collection(job, parts, machines, observer)
+        else:
+            record = run(job, machines, observer).record
     if json:
         show_json(record)
+    if parts:
+        _end_batch(record, quiet)
     if not quiet:
         say("", run_summary(record))
 
@@ -96,6 +104,7 @@ def plan(
     optics: opt.Optics = None,
     each: opt.Each = None,
     share_psf: opt.SharePsf = False,
+    region: opt.Region = None,
     psf_size: opt.PsfSize = None,
     graph: opt.Graph = None,
     overrides: opt.Set = None,
@@ -117,9 +126,9 @@ def plan(
         machines,
         observer,
     ):
-        from ..run.planning import make_plan
+        from ..batches import plan_any
 
-        found = make_plan(_job(context.params), machines, observer)
+        found = plan_any(_job(context.params), machines, observer)
     if mermaid:
         from ...graphs.writing import as_mermaid
 
@@ -142,6 +151,7 @@ def batch(
     optics: opt.Optics = None,
     each: opt.Each = None,
     share_psf: opt.SharePsf = False,
+    region: opt.Region = None,
     psf_size: opt.PsfSize = None,
     graph: opt.Graph = None,
     overrides: opt.Set = None,
@@ -167,9 +177,7 @@ def batch(
         summary = run_batch(source, defaults, machines, observer)
     if json:
         show_json(summary)
-    if not quiet or summary["counts"]["failed"]:
-        say("", batch_text(summary, failures_only=quiet))
-    raise typer.Exit(1 if summary["counts"]["failed"] else 0)
+    _end_batch(summary, quiet)
 
 
 @app.command()
@@ -263,6 +271,12 @@ def stages(name: opt.StageName = None, markdown: opt.Markdown = False) -> None:
     show(reference_page() if markdown else stage_text(name) if name else stage_list())
 
 
+def _end_batch(summary: dict[str, Any], quiet: bool) -> None:
+    if not quiet or summary["counts"]["failed"]:
+        say("", batch_text(summary, failures_only=quiet))
+    raise typer.Exit(1 if summary["counts"]["failed"] else 0)
+
+
 def _job(flags: dict[str, Any]) -> "Job":
     """The job that a command's flags describe."""
     from ...graphs.definition import parse_override
@@ -273,6 +287,6 @@ def _job(flags: dict[str, Any]) -> "Job":
 
 
 def _demand(flags: dict[str, Any], machines: "Machines") -> "Demand":
-    from ..run.planning import demand_of
+    from ..batches import demand_of_any
 
-    return demand_of(_job(flags), machines)
+    return demand_of_any(_job(flags), machines)

@@ -84,6 +84,9 @@ Cluster = Annotated[
     str | None,
     _option("--cluster", "QUEUE", _MACHINES, "Start workers as jobs: slurm, pbs, lsf, sge, ..."),
 ]
+Region = Annotated[
+    str | None, _option("--region", "Y0:Y1,X0:X1", _OUTPUT, "Only these rows and columns.")
+]
 SavePsf = Annotated[
     str | None, _option("--save-psf", "FILE", _OUTPUT, "Write the PSFs, in a form --psf reads.")
 ]

@@ -51,6 +51,8 @@ def plan_text(plan: Record) -> str:
         "Disk": f"at most {format_bytes(plan['disk'])}"
         + ("; the run can be resumed" if plan["resumable"] else ""),
     }
+    if "parts" in plan:
+        facts["Parts"] = f"{len(plan['parts']):,} like this one; the tasks and the disk are of all"
     graph = f"Graph {plan['graph']['name']}\n{columns(stages, '  ')}"
     return f"{input_text(plan['input'])}\n\n{graph}\n\n{columns(facts.items())}"
 
@@ -66,7 +68,9 @@ def psf_text(record: Record) -> str:
 
 def _tiles(tiling: Record) -> str:
     across = f"{tiling['tiles']:,} of {tiling['tile'][1]} × {tiling['tile'][0]} px"
-    if "halo_error" not in tiling:
+    if tiling["tiles"] == 1:
+        return across
+    if not tiling.get("halo_error"):
         return f"{across}, with a halo of {tiling['halo']} px"
     return (
         f"{across} × {tiling['planes']} planes, with a halo of {tiling['halo']} px and "

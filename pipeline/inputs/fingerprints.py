@@ -18,7 +18,9 @@ def fingerprint(item: "Item | Location") -> str:
     for entry in [item] if isinstance(item, Location) else expand([item]):
         if isinstance(entry, Location):
             with blaming(entry.name):
-                digest.update(ascii((entry.path.name, entry.part)).encode() + _state_of(entry.path))
+                # One field of a plate must not depend on the others.
+                own = entry.path / entry.part if entry.part and entry.path.is_dir() else entry.path
+                digest.update(ascii((entry.path.name, entry.part)).encode() + _state_of(own))
         else:
             from dask.tokenize import tokenize
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
+from numpy.typing import NDArray
 
 from ...stages.errors import InputError
 from ..formats import formats
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import xarray
 
 Item: TypeAlias = (
-    "str | os.PathLike[str] | Url | np.ndarray[Any, Any] | dask.array.Array | xarray.DataArray"
+    "str | os.PathLike[str] | Url | Location | NDArray[Any] | dask.array.Array | xarray.DataArray"
 )
 _PART = re.compile(r"(.+)\[([^\[\]]+)\]")
 

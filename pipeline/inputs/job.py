@@ -15,6 +15,7 @@ from ..sizes import whole_number
 from ..storage import AnyPath, Url, is_url, path_for
 from .items import Item
 from .optics import Typed, parse_optics
+from .regions import Bounds, parse_region
 
 _SAMPLE_TYPES = "uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64"
 _SEPARATE = {"t": "t", "time": "t", "z": "z"} | dict.fromkeys(["series", "position", "p"], "series")
@@ -40,6 +41,7 @@ class Job:
     optics: Typed = field(default_factory=dict)
     each: tuple[str, ...] = ()
     share_psf: bool = False
+    region: Bounds | None = None
     member: bool = False
     """`out` is a store within a plate or a set of series, whatever its name."""
 
@@ -63,6 +65,7 @@ class Job:
             dtype=sample_type(given.get("dtype")),
             optics=parse_optics(given.get("optics")),
             each=separate_axes(given.get("each")),
+            region=parse_region(given.get("region")),
             share_psf=bool(given.get("share_psf")),
         )
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from .masks import open_mask, open_plane_masks
 from .optics import UnknownOpticsError, optics_of, with_typed_voxel
 from .psfs.reading import read_psfs, saved_calibration
 from .psfs.volumes import alike, read_volume_psfs
+from .regions import box_of, cropped_stack
 from .stack import Stack, open_frames
 
 _CHANGES = {
@@ -36,6 +38,7 @@ _CHANGES = {
     "psf_size": "another --psf-size",
     "dtype": "another --dtype",
     "optics": "other --optics",
+    "region": "another --region",
     "each": "another --each",
     "share_psf": "another --share-psf",
     "graph": "another graph or other parameters",
@@ -52,6 +55,8 @@ class Setup:
     inputs: Inputs
     folded: bool = False
     """The planes of a stack stay among the channels, as in a store of format 1."""
+    whole: "Setup | None" = None
+    """If the result is a crop, then `stack` is too, and this is the job without `--region`."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -95,6 +100,7 @@ class Setup:
             "dtype": self.job.dtype,
             "psf_size": self.job.psf_size,
             "optics": self.job.optics or None,
+            "region": self.job.region,
             "each": self.job.each or None,
             "share_psf": self.job.share_psf or None,
             "graph": self.graph.definition.written,
@@ -137,7 +143,12 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
         inputs = replace(inputs, sources=volumes.middle_planes(), volumes=volumes)
     if job.dtype:
         stack = replace(stack, dtype=job.dtype, metadata=stack.metadata.but(ceiling=None))
-    return Setup(job, graph, stack, inputs, folded)
+    if job.region is None:
+        return Setup(job, graph, stack, inputs, folded)
+    whole = Setup(
+        replace(job, region=None, out=job.out or Path("whole.zarr")), graph, stack, inputs
+    )
+    return Setup(job, graph, cropped_stack(stack, *box_of(job.region, stack)), inputs, whole=whole)
 
 
 def _in_3d(job: Job, stack: Stack) -> tuple[Graph, Psfs] | None:

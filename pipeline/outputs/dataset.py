@@ -14,9 +14,9 @@ from ...stages.model.ports import IMAGE, focal_planes
 from ...stages.operators.arrays import unfolded
 from ..formats.base.labelled import labelled_as_input
 from ..formats.base.metadata import Metadata
+from ..inputs.items import Item
 from ..inputs.setup import Setup
 from ..inputs.stack import open_frames
-from ..storage import AnyPath
 
 _LAZY_CHUNK = 2048
 _MOST_REPEATS = 256
@@ -102,12 +102,12 @@ def _hyperstack(image: xr.DataArray, metadata: Metadata) -> xr.DataArray:
     return stack
 
 
-def read_lazily(path: AnyPath, times: int) -> Any:
+def read_lazily(path: Item, time_lapse: bool) -> Any:
     """A Dask array (c, y, x) over a picture file, alpha last."""
     import dask.array
 
     with recording():
-        stack = open_frames([path], time_lapse=times > 1)
+        stack = open_frames([path], time_lapse=time_lapse)
     parts = []
     for point in stack.times or [TimePoint(stack.sources, stack.alphas)]:
         for source in filter(None, (point.sources[0], point.alphas[0])):

@@ -1,7 +1,7 @@
 """Fitting a run into the memory and the disk at hand."""
 
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 
@@ -62,7 +62,7 @@ def assumed_psf(setup: Setup, size: int = ASSUMED_PSF_SIZE) -> Psfs:
     """The given PSFs, or stand-ins as large as `--psf-size`, or else as `size`."""
     if setup.inputs.psfs is not None:
         return setup.inputs.psfs
-    channels, rows, columns = setup.stack.shape
+    channels, rows, columns = setup.inputs.sources[0].shape
     side = min(setup.job.psf_size or size, rows, columns)
     shape = 1, len(setup.stack.sources), 1 if setup.stack.colour else channels, side, side
     return label_psfs(np.full(shape, side**-2, np.float32))
@@ -76,6 +76,12 @@ def budget_for(
     recording: Recording | None = None,
 ) -> Budget:
     """The final pass's budget. Short of memory, it runs fewer tasks at once, then smaller ones."""
+    if setup.whole:
+        whole = budget_for(setup.whole, psf, capacity, tile, recording)
+        tiling = replace(whole.tiling, shape=(*whole.tiling.shape[:-2], *setup.shape[1:]))
+        return replace(
+            whole, tiling=tiling, resident=setup.stack.held_bytes + 2 * setup.result_bytes
+        )
     channels, volumes = setup.inputs.sources[0].shape[0], setup.inputs.volumes
     shape = (volumes.planes, *setup.shape[1:]) if volumes else setup.shape[1:]
     footprint = setup.graph.footprint(psf, channels, recording)

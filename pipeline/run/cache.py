@@ -23,7 +23,9 @@ class Cache:
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
-        recipe = {key: value for key, value in setup.recipe.items() if key != "dtype"}
+        recipe = {
+            key: value for key, value in setup.recipe.items() if key not in ("dtype", "region")
+        }
         digest = hashlib.sha256(json.dumps([__version__, setup.folded, recipe]).encode())
         root = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or "~/.cache"))  # noqa: PTH111
         return cls(root / "unsmear" / "estimates" / digest.hexdigest()[:32])

@@ -140,9 +140,11 @@ def tell_findings(findings: Findings, setup: Setup) -> None:
     if findings.cut_off:
         # In a photograph, what is brighter than white is meant to be white.
         serious = findings.light_lost and (setup.job.dtype or not is_photograph(setup.inputs))
+        for_display = setup.job.out and setup.job.out.suffix.lower() in (".png", ".jpg", ".jpeg")
+        advice = " and write a .tif" if for_display else ""
         (journal.warn if serious else journal.notice)(
             f"{findings.cut_off:,} pixels lie beyond the range of {setup.stack.dtype.name}, "
-            "and are cut off. To keep them, add --dtype float32."
+            f"and are cut off. To keep them, add --dtype float32{advice}."
         )
 
 

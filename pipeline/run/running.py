@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...graphs.crops import restore_crop
 from ...graphs.estimation import Estimates, estimate
 from ...graphs.final_pass import FinalPass, run_final_pass
 from ...graphs.findings import Findings, map_cell
+from ...graphs.packing import pack, unpack
 from ...graphs.tasks import Ledger
 from ...graphs.tiling import Index, Tiling
 from ...graphs.time_lapse import estimate_each
@@ -23,6 +25,7 @@ from ...stages.operators.arrays import Shape
 from ..executors import Machines
 from ..formats.base.metadata import Metadata
 from ..inputs.job import Job
+from ..inputs.regions import box_of
 from ..inputs.setup import Setup
 from ..outputs.claims import Claim, claim
 from ..outputs.dataset import result_psf
@@ -93,7 +96,7 @@ class Run:
     def execute(self) -> Result:
         staged = goes_through_store(self.setup, self.machines.capacity)
         result = self._through(store_for(self.setup.job)) if staged else self._in_memory()
-        if self.setup.estimates_each:
+        if self.setup.estimates_each and not self.setup.whole:
             Cache.of(self.setup).clear()
         return result
 
@@ -108,7 +111,7 @@ class Run:
             def collect(index: Index, tile: Array) -> None:
                 tiling.on_dims(pixels, tiling.whole)[tiling.selection(tiling.region(index))] = tile
 
-            final = self._final(estimates, tiling)
+            final = self._final(estimates, tiling, machines)
             ledger, findings = run_final_pass(final, machines, self.messages.observer, collect)
             if out:
                 self._write_draft(out, pixels, machines)
@@ -142,7 +145,7 @@ class Run:
             else:
                 levels = store.begin(setup, estimates, tiling, self.claim)
             self.messages.pass_on(self.journal)
-            final = self._final(estimates, tiling, levels[0])
+            final = self._final(estimates, tiling, machines, levels[0])
             ledger, findings = run_final_pass(final, machines, observer)
             findings = store.recorded_findings() or findings
             again = partial(run_final_pass, final, machines, observer, None)
@@ -172,8 +175,19 @@ class Run:
             if setup.estimates_each:
                 estimates = self._estimate_each(machines)
             else:
-                estimates = estimate(setup.graph, setup.inputs, machines, self.messages.observer)
+                estimates = self._estimate_once(machines)
         self.messages.pass_on(*estimates.ledgers.values())
+        return estimates
+
+    def _estimate_once(self, machines: Machines) -> Estimates:
+        """A look at a region leaves its estimates for the next look, and for the whole run."""
+        setup, cache = self.setup, Cache.of(self.setup)
+        if packed := cache.get("all"):
+            journal.notice(f"The estimates of an earlier --region are used, from {cache.folder}.")
+            return unpack(packed, setup.inputs)
+        estimates = estimate(setup.graph, setup.inputs, machines, self.messages.observer)
+        if setup.whole:
+            cache.put("all", pack(estimates))
         return estimates
 
     def _estimate_each(self, machines: Machines) -> Estimates:
@@ -192,10 +206,10 @@ class Run:
             yield machines, budget.tiling
 
     def _final(
-        self, estimates: Estimates, tiling: Tiling, sink: "Level | None" = None
+        self, estimates: Estimates, tiling: Tiling, machines: Machines, sink: "Level | None" = None
     ) -> FinalPass:
         setup = self.setup
-        return FinalPass(
+        final = FinalPass(
             setup.graph.result,
             estimates.frames,
             estimates.psf,
@@ -204,6 +218,10 @@ class Run:
             setup.job.dtype,
             estimates.each,
         )
+        if not (setup.whole and setup.job.region):
+            return final
+        box = box_of(setup.job.region, setup.whole.stack)
+        return restore_crop(final, box, machines, self.messages.observer)
 
     def _write_draft(self, out: AnyPath, pixels: Any, machines: Machines) -> None:
         """Write a single file as a task, so that on a cluster no pixel reaches the client."""
@@ -262,7 +280,12 @@ class Run:
                 page = job.report.absolute(), record, stack, pixels, psf
                 self.machines.call("report", write_report, *page)
             if job.save_psf:
-                write_psfs(job.save_psf, psf, stack, estimates.frames.calibration())
+                write_psfs(
+                    job.save_psf,
+                    psf,
+                    (self.setup.whole or self.setup).stack,
+                    estimates.frames.calibration(),
+                )
                 self.messages.pass_on(self.journal)
         except Exception:
             yield

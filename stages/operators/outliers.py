@@ -19,6 +19,8 @@ REACH = 36
 BINS = 20
 _SIGMAS = 6  # of the noise; chance would give about one such pixel in a gigapixel
 _RUN, _LEAST_IN_RUN = 32, 24  # a line has this many thin pixels along this length
+_LEAST, _INTERCEPT, _GAIN, _CEILING = range(4)  # the members of `noise`
+_SPOT, _TRACK, _LINES, _HEIGHT = range(4)  # and of `limits`
 
 
 def find_defects(pixels: Array, noise: Array, limits: Array) -> tuple[Array, Array]:
@@ -39,15 +41,18 @@ def _mark(g: Array, noise: Array, limits: Array, found: Array, counts: Array) ->
     rows, columns = g.shape
     abrupt, thin = np.zeros(g.size, np.bool_), np.zeros((2, g.size), np.int8)
     for axis, step in enumerate((1, columns)):
-        _screen(g.ravel(), step, noise, limits[0] > 1, abrupt, thin[axis])
-    if limits[0] < 1 < limits[1]:
+        _screen(g.ravel(), step, noise, limits[_SPOT] > 1, abrupt, thin[axis])
+    if limits[_SPOT] < 1 < limits[_TRACK]:
         _keep_spots(
-            g.ravel(), columns, limits[0] * limits[3] + _doubt(np.sqrt(noise[0]), limits), abrupt
+            g.ravel(),
+            columns,
+            limits[_SPOT] * limits[_HEIGHT] + _doubt(np.sqrt(noise[_LEAST]), limits),
+            abrupt,
         )
     near = np.empty(25, np.float32)
     for at in _set_places(abrupt.view(np.int8), rows, columns):
         _examine(g, at // columns, at % columns, noise, limits, found, counts, near)
-    if limits[2]:
+    if limits[_LINES]:
         across, down = thin[0].reshape(g.shape), thin[1].reshape(g.shape)
         for at in _set_places(thin[0], rows, columns):
             _mark_run(across[:, at % columns], at // columns, found[:, at % columns])
@@ -80,7 +85,12 @@ def _screen(
     a, b, c, d, e = flat, flat[step:], flat[2 * step :], flat[3 * step :], flat[4 * step :]
     abrupt, thin = abrupt[2 * step :], thin[2 * step :]
     half, third, three = np.float32(0.5), np.float32(1 / 3), np.float32(3)
-    least, intercept, gain, sigmas = noise[0], noise[1], noise[2], np.float32(_SIGMAS - 1)
+    least, intercept, gain, sigmas = (
+        noise[_LEAST],
+        noise[_INTERCEPT],
+        noise[_GAIN],
+        np.float32(_SIGMAS - 1),
+    )
     for i in range(len(e)):
         inner, outer = half * (b[i] + d[i]), half * (a[i] + e[i])
         sigma, offset = np.sqrt(max(least, intercept + gain * inner)), c[i] - inner
@@ -108,7 +118,7 @@ def _keep_spots(flat: Array, columns: int, least: float, abrupt: Array) -> None:
 @numba.njit(inline="always")
 def _doubt(sigma: Any, limits: Array) -> Any:
     """Where faint defects do no harm, noise alone must not lift a feature over the limit."""
-    return 0.7 * sigma * (limits[3] > 0)
+    return 0.7 * sigma * (limits[_HEIGHT] > 0)
 
 
 @numba.njit(inline="always")
@@ -124,17 +134,23 @@ def _examine(
     )
     # A hot pixel's own level says nothing of the noise, but Poisson's tail is long.
     level = here - 0.75 * max(max(bends), 0.0) - min(min(bends), 0.0)
-    sigma = np.sqrt(max(noise[0], noise[1] + noise[2] * level))
+    sigma = np.sqrt(max(noise[_LEAST], noise[_INTERCEPT] + noise[_GAIN] * level))
     if max(max(bends), -min(bends)) < _SIGMAS * sigma:
         return
-    least_size = max(_SIGMAS * sigma, limits[3])  # a defect's height: this spares most sorting
-    spotty = max(min(bends), -max(bends)) > limits[0] * least_size
-    if limits[0] < 1 and not spotty and max(max(bends), -min(bends)) < limits[1] * least_size:
+    least_size = max(
+        _SIGMAS * sigma, limits[_HEIGHT]
+    )  # a defect's height: this spares most sorting
+    spotty = max(min(bends), -max(bends)) > limits[_SPOT] * least_size
+    if (
+        limits[_SPOT] < 1
+        and not spotty
+        and max(max(bends), -min(bends)) < limits[_TRACK] * least_size
+    ):
         return
     low, median, high = _quartiles(g, y, x, near)
     height, spread = here - median, high - low
     # Beside saturated pixels, only the steep foot of a smooth peak is seen.
-    if not abs(height) > _SIGMAS * sigma or high >= noise[3]:
+    if not abs(height) > _SIGMAS * sigma or high >= noise[_CEILING]:
         return
     spot, track = (min(bends), max(bends)) if height > 0 else (-max(bends), -min(bends))
     spot, track = spot / (abs(height) + spread), track / (abs(height) + spread)
@@ -142,9 +158,11 @@ def _examine(
         counts[0, min(max(int(spot * BINS), 0), BINS - 1)] += 1
         counts[1, min(max(int(track * BINS), 0), BINS - 1)] += 1
     doubt = _doubt(sigma, limits) / (abs(height) + spread)
-    if abs(height) > limits[3] and max(spot - limits[0], track - limits[1]) > doubt:
+    if abs(height) > limits[_HEIGHT] and max(spot - limits[_SPOT], track - limits[_TRACK]) > doubt:
         found[y, x] = True
-        least = 1.5 * spread + 4 * np.sqrt(max(noise[0], noise[1] + noise[2] * median))
+        least = 1.5 * spread + 4 * np.sqrt(
+            max(noise[_LEAST], noise[_INTERCEPT] + noise[_GAIN] * median)
+        )
         for i in range(y - 1, y + 2):
             for j in range(x - 1, x + 2):
                 found[i, j] |= (g[i, j] - median) * np.sign(height) > least

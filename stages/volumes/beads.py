@@ -13,7 +13,7 @@ from ..model import Array, Source
 from ..operators.voxels import half_widths
 from .pedestal import above_noise
 
-_MOST_BEADS = 200
+_MOST_BEADS, _MOST_RADIUS = 200, 80
 _FAINTEST = 0.15  # of a bright bead; rings and dust stay below it
 _APART, _RADIUS = 4, 8  # in widths of a bead
 _WIDER, _BRIGHTER = 1.2, 1.6  # than most, as clumps are
@@ -141,7 +141,10 @@ def _measured(stack: _Stack, spot: Array, radius: int, saturation: float) -> _Be
 
 def _average(stack: _Stack, beads: list[_Bead], spots: Any, widths: Array) -> Array:
     """The beads' least-squares PSF. Each counts only where it is the nearest of all spots."""
-    radius = int(min(np.ceil(_RADIUS * widths[1:].max()), min(stack.shape[1:]) // 2))
+    # A widefield PSF's cones are kept as far out as a bead is usually alone.
+    alone = 0.7 * np.median(spots.query([bead.centre[1:] for bead in beads], 2)[0][:, 1])
+    radius = max(_RADIUS * widths[1:].max(), min(alone, _MOST_RADIUS))
+    radius = int(min(np.ceil(radius), min(stack.shape[1:]) // 2))
     depths = [bead.centre[0] for bead in beads]
     planes = int(max(np.median(depths), stack.shape[0] - 1 - np.median(depths)))
     shape = 2 * planes + 1, 2 * radius + 1, 2 * radius + 1

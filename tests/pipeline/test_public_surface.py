@@ -28,7 +28,7 @@ WRITTEN = 1_700_000_000
 """The time of the inputs in format-1.zip, which is part of their fingerprints."""
 
 JOB = "--psf --psf-size --mask --axes --graph --set --tile --workers --memory --scheduler"
-JOB += " --dtype --optics --each --share-psf --cluster"
+JOB += " --dtype --optics --each --share-psf --region --cluster"
 OUTPUT = "-o --out --report --overwrite --json -q --quiet"
 FLAGS = {
     "restore": f"frames {JOB} {OUTPUT} --save-psf",
@@ -45,7 +45,8 @@ SHARED = (
     "psf=None, psf_size=None, mask=None, axes=None, graph=None, overrides=None, tile=None, "
     "workers=None, memory=None, client=None"
 )
-LAST = "overwrite=False, dtype=None, optics=None, each=None, share_psf=False, cluster=None"
+LAST = "overwrite=False, dtype=None, optics=None"
+LAST += ", each=None, share_psf=False, region=None, cluster=None"
 SIGNATURES = {
     "restore": f"(frames, out=None, *, {SHARED}, save_psf=None, report=None, {LAST})",
     "plan": f"(frames, out=None, *, {SHARED}, save_psf=None, report=None, {LAST})",

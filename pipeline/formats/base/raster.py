@@ -71,3 +71,6 @@ class Location:
     path: AnyPath
     name: str
     part: str | None = None
+
+    def __str__(self) -> str:
+        return self.name

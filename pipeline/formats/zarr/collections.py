@@ -17,6 +17,11 @@ def list_parts(location: Location) -> list[str]:
     return pictures_under(root_of(location))
 
 
+def is_collection(location: Location) -> bool:
+    """As against a group that merely holds several arrays."""
+    return SERIES in ome_attributes(root_of(location))
+
+
 def pictures_under(node: Any) -> list[str]:
     """The paths of a group's pictures. One that is itself a picture has none."""
     ome = ome_attributes(node)

@@ -7,6 +7,7 @@ from ....stages.errors import InputError
 from ...storage import AnyPath
 from ...version import __version__
 
+PARTS = "unsmear_parts"
 FORMAT = 2
 """The newest. A store that needs nothing of it is written as format 1."""
 
@@ -48,3 +49,11 @@ def _finished(state: dict[str, Any] | None, name: AnyPath | str) -> dict[str, An
     if not state["complete"]:
         raise InputError(f"{name}: is unfinished. Repeat the command that began it.")
     return state
+
+
+def read_parts(path: AnyPath) -> dict[str, Any] | None:
+    """What a restored plate or set of series says of itself, or None if the path is neither."""
+    try:
+        return dict(json.loads((path / "zarr.json").read_bytes())["attributes"][PARTS])
+    except (FileNotFoundError, NotADirectoryError, ValueError, LookupError, TypeError):
+        return None

@@ -295,7 +295,9 @@ def _makers(setup: Setup, tiling: Tiling) -> dict[str, Any]:
 
 def _change(state: dict[str, Any], setup: Setup) -> str | None:
     side = setup.job.tile
-    if side and state["tile"][-2:] != [min(side, length) for length in setup.shape[1:]]:
+    if side and state["tile"][-2:] != [
+        min(side, length) for length in (setup.whole or setup).shape[1:]
+    ]:
         return "another --tile"
     return setup.change_from(state["recipe"])
 

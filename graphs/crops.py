@@ -1,0 +1,64 @@
+"""Part of a result, from the very tiles that a whole run would restore there."""
+
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ..stages import journal
+from ..stages.model import Array
+from .final_pass import FinalPass, run_final_pass
+from .findings import Findings
+from .tasks import Executor, Ledger, Progress
+from .tiling import Index, Region, Tiling
+
+
+@dataclass(frozen=True)
+class _Restored(FinalPass):
+    """A pass that only hands out pixels which are restored already."""
+
+    pixels: Any = None
+    ledger: Ledger = field(default_factory=Ledger)
+    findings: Findings = field(default_factory=Findings)
+
+    def restore(self, index: Index) -> tuple[Array, Findings]:
+        for name, value in self.ledger.choices.items():
+            journal.choose(name, value)
+        for message in self.ledger.notices:
+            journal.notice(message)
+        for message in self.ledger.warnings:
+            journal.warn(message)
+        pixels = self.pixels[self.tiling.selection(self.tiling.region(index))]
+        return pixels, Findings() if any(index) else self.findings
+
+
+def restore_crop(crop: FinalPass, box: Region, executor: Executor, progress: Progress) -> FinalPass:
+    """`crop` has the whole run's tile and halo, but the shape of `box`, its rows and columns."""
+    shape = *crop.tiling.shape[:-2], *crop.frames.shape[1:]
+    whole, wanted = replace(crop.tiling, shape=shape), (*crop.tiling.whole[:-2], *box)
+    spans = zip(wanted, whole.tile, strict=True)
+    tiles = list(product(*(range(s.start // side, (s.stop - 1) // side + 1) for s, side in spans)))
+    assembled: list[Array] = []
+
+    def collect(index: Index, tile: Array) -> None:
+        if not assembled:
+            channels = tile.shape[whole.dims.index("c")]
+            assembled.append(np.empty(whole.with_channels(crop.tiling.shape, channels), tile.dtype))
+        own = whole.region(index)
+        assembled[0][_within(whole, own, wanted)] = tile[_within(whole, wanted, own)]
+
+    final = replace(crop, tiling=whole, sink=None)
+    ledger, findings = run_final_pass(final, executor, progress, collect, tiles)
+    members: dict[str, Any] = vars(crop) | {"pixels": assembled[0], "ledger": ledger}
+    return _Restored(**members, findings=replace(findings, cells=[]))
+
+
+def _within(tiling: Tiling, part: Region, frame: Region) -> Region:
+    """What two regions share, counted from the corner of the second."""
+    return tiling.selection(
+        tuple(
+            slice(max(a.start, b.start) - b.start, min(a.stop, b.stop) - b.start)
+            for a, b in zip(part, frame, strict=True)
+        )
+    )

@@ -1,0 +1,232 @@
+"""A plate, or a file of several series: a job for each part, and one output that holds them all."""
+
+import os
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ...stages import journal
+from ...stages.errors import InputError
+from ..executors import Machines
+from ..faults import explain
+from ..formats.base.raster import Location
+from ..formats.zarr.state import read_parts
+from ..inputs.items import expand, paths_of
+from ..inputs.job import Job
+from ..inputs.opening import groups_of, parts_of
+from ..outputs.claims import claim
+from ..outputs.destination import check_folders, check_replaceable, work_folder
+from ..run.planning import make_plan
+from ..run.record import Observer, Record, Silent
+from ..storage import AnyPath, Url, lies_in, move, remove
+from .entries import Entry
+from .side_by_side import run_all
+from .summary import Outcome, summarise, write_index
+
+_OME_TIFF = ".ome.tif", ".ome.tiff"
+
+
+@dataclass(frozen=True)
+class Parts:
+    files: list[Location]
+    """One for each frame."""
+    names: dict[str, str]
+    """By its path in the output, each part's name in those files."""
+    groups: dict[str, dict[str, Any]]
+
+    def job(self, whole: Job, path: str) -> Job:
+        frames = tuple(
+            replace(file, name=f"{file.name}[{self.names[path]}]", part=self.names[path])
+            for file in self.files
+        )
+        return replace(whole, frames=frames, out=None, report=None)
+
+
+def parts_of_job(job: Job) -> Parts | None:
+    """A store of several pictures is always taken apart, and a file if `--each series` says so."""
+    if not job.frames or not isinstance(job.frames[0], str | os.PathLike | Url):
+        return None
+    with suppress(InputError), journal.recording():  # the job itself will tell
+        files = expand(job.frames)
+        first, asked = files[0], "series" in job.each
+        if not all(isinstance(file, Location) and file.part is None for file in files):
+            return None
+        if not (asked or first.path.is_dir()) or not (names := parts_of(first)):
+            return None
+        from ..formats.zarr.collections import groups_of_series, is_collection
+
+        if (groups := groups_of(first)).get("", {}).keys() & {"plate", "well"}:
+            return Parts(files, {name: name for name in names}, groups)
+        if asked or (len(names) > 1 and is_collection(first)):
+            numbered = {str(number): name for number, name in enumerate(names)}
+            return Parts(files, numbered, groups_of_series(list(numbered)))
+    return None
+
+
+def plan_collection(job: Job, parts: Parts, machines: Machines, observer: Observer) -> Record:
+    """The plan of the first sound part, with the tasks and the disk of as many as there are."""
+    _check(job, parts)
+    faults = []
+    for path in parts.names:
+        try:
+            out = job.out and job.out.with_name(f".{job.out.stem}.plan.zarr")
+            plan = make_plan(replace(parts.job(job, path), out=out), machines, observer)
+        except InputError as fault:
+            faults.append(fault)
+            continue
+        count, output = len(parts.names), job.out and str(job.out)
+        totals = {key: plan[key] * count for key in ("tasks", "disk")}
+        return plan | totals | {"output": output, "parts": list(parts.names)}
+    raise faults[0]
+
+
+def run_collection(
+    job: Job, parts: Parts, machines: Machines, observer: Observer, update: bool = False
+) -> Record:
+    """Gives a batch's summary. With `update`, a finished output is brought up to date."""
+    from ..outputs.store.groups import begin_groups, finish_groups
+
+    assert job.out
+    start = time.perf_counter()
+    _check(job, parts)
+    with claim(job.out) as held:
+        root = job.out if job.to_store else work_folder(job.out) / "series"
+        stale = _check_replaceable(job, update)
+        held.seize()
+        if stale:
+            remove(root)
+        begin_groups(root, parts.groups)
+        entries = [_entry(job, parts, path, root, update) for path in parts.names]
+        if job.report:
+            _pages(job.report).mkdir(parents=True, exist_ok=True)
+        outcomes = [
+            replace(outcome, output=outcome.output and outcome.name, report=_link(job, outcome))
+            for outcome in run_all(entries, held.owner, machines, observer)
+        ]
+        record: Record = summarise(outcomes, time.perf_counter() - start) | {"output": str(job.out)}
+        members = [outcome.name for outcome in outcomes if outcome.state != "failed"]
+        finish_groups(root, parts.groups, members, record)
+        if job.report:
+            write_index(job.report, record)
+        if not job.to_store and not record["counts"]["failed"]:
+            draft = held.scratch / "draft" / job.out.name
+            machines.call("write", _write_series, draft, root.absolute(), members)
+            held.owner.check()
+            move(draft, job.out.resolve())
+            remove(root)
+    return record
+
+
+def attempt_collection(entry: Entry, machines: Machines, observer: Observer) -> Outcome:
+    """As one job of a batch."""
+    parts = entry.job and parts_of_job(entry.job)
+    assert entry.job and entry.job.out and parts
+    job, frames = entry.job, [file.name for file in parts.files]
+    outcome = Outcome(entry.name, "failed", frames=frames, output=entry.job.out.name)
+    try:
+        record = run_collection(job, parts, machines, Silent(), update=True)
+    except Exception as error:
+        return replace(outcome, output=None, reason=explain(error)[1])
+    warnings = [f"{j['name']}: {warning}" for j in record["jobs"] for warning in j["warnings"]]
+    report = f"reports/{job.report.name}" if job.report else None
+    outcome = replace(outcome, seconds=record["seconds"], warnings=warnings, report=report)
+    if record["counts"]["failed"]:
+        return replace(outcome, reason=failures(record))
+    if not record["counts"]["done"]:
+        return replace(outcome, state="skipped", reason="unchanged")
+    for warning in warnings:
+        observer.warn(f"{entry.name}: {warning}")
+    return replace(outcome, state="done")
+
+
+def failures(record: Record) -> str:
+    failed = [job for job in record["jobs"] if job["state"] == "failed"]
+    return (
+        f"{len(failed):,} of {len(record['jobs']):,} parts failed; the others are kept, and the "
+        f"same command does the rest. The first, {failed[0]['name']}: {failed[0]['reason']}"
+    )
+
+
+def _check(job: Job, parts: Parts) -> None:
+    name, is_plate = parts.files[0].name, "OME" not in parts.groups
+    first = next(iter(parts.names.values()))
+    endings = (".zarr",) if is_plate else (".zarr", *_OME_TIFF)
+    if job.out and not job.out.name.lower().endswith(endings):
+        raise InputError(
+            f"{name} holds {len(parts.names):,} pictures, so the output's name must end in "
+            f"{' or '.join(endings[:2])}. Or name one, as in {name}[{first}]."
+        )
+    if job.save_psf:
+        raise InputError(f"--save-psf takes one picture's blur, but {name} holds several.")
+    check_folders(job)
+    for path in job.outputs:
+        for source in paths_of([*job.frames, *job.psf, *job.masks]):
+            if lies_in(source, path) or lies_in(path, source):
+                raise InputError(f"{path}: writing it would destroy the input {source}.")
+
+
+def _check_replaceable(job: Job, update: bool) -> bool:
+    """Gives whether a finished output has to go first."""
+    assert job.out
+    state = read_parts(job.out) if job.to_store else None
+    if job.report:
+        check_replaceable(job.report, job.overwrite or bool(state) or update)
+    if not job.to_store:
+        check_replaceable(job.out, job.overwrite)
+        return False
+    if state is None and job.out.exists() and not (job.out.is_dir() and not any(job.out.iterdir())):
+        raise InputError(f"{job.out}: exists, and is not a restored plate. Choose another name.")
+    finished = bool(state and state["complete"]) and not update
+    if finished and not job.overwrite:
+        raise InputError(f"{job.out}: exists. Choose another name, or replace it with --overwrite.")
+    return finished
+
+
+def _entry(job: Job, parts: Parts, path: str, root: AnyPath, update: bool) -> Entry:
+    from ..outputs.store.groups import stays_inside
+
+    if not (path and stays_inside(path)):
+        return Entry(path, fault="its path leads out of the plate.")
+    (root / path).parent.mkdir(parents=True, exist_ok=True)
+    report = job.report and _pages(job.report) / _page_name(path)
+    own: dict[str, Any] = {
+        "out": root / path,
+        "report": report,
+        "overwrite": job.overwrite or update,
+    }
+    return Entry(path, replace(parts.job(job, path), member=True, **own))
+
+
+def _pages(report: AnyPath) -> AnyPath:
+    return report.with_name(f"{report.stem}-parts")
+
+
+def _page_name(path: str) -> str:
+    return f"{path.replace('/', '-')}.html"
+
+
+def _link(job: Job, outcome: Outcome) -> str | None:
+    if not (job.report and outcome.report):
+        return None
+    return f"{_pages(job.report).name}/{_page_name(outcome.name)}"
+
+
+def _write_series(draft: AnyPath, root: AnyPath, members: list[str]) -> None:
+    from ..formats.base.metadata import Metadata
+    from ..formats.zarr.state import finished_state
+    from ..outputs.pictures import write_series
+    from ..outputs.store import open_finished
+
+    pictures = []
+    for path in members:
+        state = finished_state(root / path)
+        pixels = open_finished(root / path)["image"].variable
+        pictures.append(
+            (
+                state["record"]["frames"][0].rpartition("/")[2],
+                pixels,
+                Metadata.from_json(state["metadata"]),
+            )
+        )
+    write_series(draft, pictures)

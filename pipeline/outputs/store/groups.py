@@ -1,0 +1,63 @@
+"""The groups above the stores of a plate's fields, or of a file's series."""
+
+import json
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import xarray as xr
+
+from ....stages.errors import InputError
+from ...formats.zarr.state import FORMAT, PARTS, read_parts
+from ...storage import AnyPath, put
+from .small_files import GROUP, ROOT
+from .store import open_finished
+
+Groups = Mapping[str, Mapping[str, Any]]
+"""OME-Zarr's attributes, by path."""
+
+
+def stays_inside(path: str) -> bool:
+    """A plate's description comes from outside, and could name any folder."""
+    return not path or not any(step in ("", ".", "..") or "\\" in step for step in path.split("/"))
+
+
+def begin_groups(root: AnyPath, groups: Groups) -> None:
+    """Until `finish_groups`, no reader takes them for a plate."""
+    for path in filter(stays_inside, groups):
+        _write(root / path, {} if path else {PARTS: {"format": FORMAT, "complete": False}})
+
+
+def finish_groups(root: AnyPath, groups: Groups, members: list[str], record: Any) -> None:
+    """Describe the members that are there, so that a plate with a bad field still opens."""
+    complete = not record["counts"]["failed"]
+    own = {"format": FORMAT, "complete": complete, "members": members, "record": record}
+    for path in sorted(filter(stays_inside, groups), reverse=True):
+        ome = _only(groups[path], path, set(members))
+        _write(root / path, ({"ome": ome} if ome else {}) | ({} if path else {PARTS: own}))
+
+
+def open_members(root: AnyPath) -> xr.DataTree:
+    state = read_parts(root) or {}
+    if "members" not in state:
+        raise InputError(f"{root}: is unfinished. Repeat the command that began it.")
+    tree = xr.DataTree.from_dict({path: open_finished(root / path) for path in state["members"]})
+    tree.attrs["record"] = state["record"]
+    return tree
+
+
+def _only(ome: Mapping[str, Any], path: str, members: Collection[str]) -> dict[str, Any]:
+    kept, wells = dict(ome), {member.rpartition("/")[0] for member in members}
+    if "plate" in ome:
+        kept["plate"] = ome["plate"] | {
+            "wells": [w for w in ome["plate"]["wells"] if w["path"] in wells]
+        }
+    if "well" in ome:
+        images = [i for i in ome["well"]["images"] if f"{path}/{i['path']}".lstrip("/") in members]
+        return kept | {"well": ome["well"] | {"images": images}} if images else {}
+    if "series" in ome:
+        kept["series"] = [series for series in ome["series"] if series in members]
+    return kept
+
+
+def _write(group: AnyPath, attributes: dict[str, Any]) -> None:
+    put(group / ROOT, json.dumps(GROUP | {"attributes": attributes}, indent=2).encode())

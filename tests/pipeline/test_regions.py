@@ -1,0 +1,57 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import toys
+from numpy.testing import assert_array_equal
+from scipy import ndimage
+from stacked import save_stack, specimen, widefield
+from unsmear.pipeline import InputError, restore
+
+BOX = np.s_[50:131, 70:150]
+
+
+@pytest.mark.parametrize("out", [None, "crop.ome.tif", "crop.zarr"])
+def test_a_region_is_that_part_of_the_whole_run(desk, out):
+    psf = ndimage.gaussian_filter(np.pad([[1.0]], 4), 1)
+    scan = ndimage.gaussian_filter(toys.picture((150, 200)), 1)
+    save_stack("a.ome.tif", scan, "YX")
+    options = {"psf": psf, "tile": 64}
+    whole = restore("a.ome.tif", **options)["image"][:, *BOX]
+    crop = restore("a.ome.tif", out, region=BOX, report="page.html", **options)
+    assert_array_equal(crop["image"], whole)
+    np.testing.assert_allclose(crop["x"], whole["x"])
+
+
+def test_only_its_tiles_are_restored_and_the_whole_run_reuses_its_estimates(
+    desk, command, monkeypatch
+):
+    events = []
+    monkeypatch.setattr(toys, "spy", lambda event, *_: events.append(event))
+    words = "restore", "scan.tif", "--graph", "toy.toml", "--tile", 32
+    assert command(*words, "--region", "30:40,:10", "-o", "crop.tif").status == 0
+    assert events.count("tile") == 2
+    assert set(events) > {"tile"}
+    events.clear()
+    assert "earlier --region" in command(*words, "-o", "whole.tif").err
+    assert set(events) == {"tile"}
+    assert_array_equal(tifffile.imread("crop.tif"), tifffile.imread("whole.tif")[30:40, :10])
+    tifffile.imwrite("scan.tif", desk[::-1])
+    assert "earlier --region" not in command(*words, "-o", "other.tif").err
+
+
+def test_a_region_of_a_time_lapse_of_stacks(desk):
+    film = np.stack([specimen((6, 24, 40), seed)[0] for seed in range(2)])
+    options = {"psf": widefield(), "axes": "tzyx", "each": "t", "tile": 20}
+    options["overrides"] = {"image.counts.iterations": 1}
+    whole = restore(film, **options)["hyperstack"]
+    crop = restore(film, "crop.zarr", region="3:9,15:99", **options)["hyperstack"]
+    assert_array_equal(crop, whole[..., 3:9, 15:])
+
+
+@pytest.mark.parametrize("region", ["10", "0:10", "5:5,0:9", "9000:,:", "-4:9,0:9"])
+def test_a_region_without_pixels_is_refused(desk, region):
+    with pytest.raises(InputError, match="--region"):
+        restore("scan.tif", "out.tif", graph="toy.toml", region=region)
+    assert not Path("out.tif").exists()
