@@ -57,18 +57,19 @@ def open_nd2(location: Location) -> Raster:
     piece = math.prod(frame) * dtype.itemsize if packed else 0
     check_decodable(location.name, piece)
     whole, large = piece * math.prod(loops.values()) // loops.get("P", 1), piece > MAX_PIECE_BYTES
-    lock = Lock()
+    lock, cache = Lock(), WHOLE if large else STRIPS
 
-    def read(box: Box) -> Array:
+    def stored_window(number: int, box: Box) -> Array:
         # The library keeps its index while the file is closed, and closing drops its memory map.
         with lock, nullcontext() if isinstance(location.path, Url) else file:
-            window = partial(_window, file, frame)
-            if packed:
-                window = partial(_cached, WHOLE if large else STRIPS, lock, window)
-            return _read(window, tuple(loops.values()), box)
+            # Colours are stored as blue, green, red.
+            return np.array(file.read_frame(number).reshape(frame)[..., ::-1][box])
+
+    def decoded_window(number: int, box: Box) -> Array:
+        return cache.get((lock, number), lambda: stored_window(number, ()))[box]
 
     raster = Raster(
-        read,
+        partial(_read, decoded_window if packed else stored_window, tuple(loops.values())),
         (*loops.values(), *frame),
         dtype,
         "".join(_LETTERS.get(loop, "?") for loop in loops) + "cyxs",
@@ -97,17 +98,6 @@ def _recorded_loops(file: Any, name: str) -> dict[str, int]:
 def _position_names(file: Any) -> list[str | None]:
     stages = [loop.parameters.points for loop in file.experiment if loop.type == "XYPosLoop"]
     return [point.name for point in stages[0]] if stages else [None] * file.sizes.get("P", 1)
-
-
-def _window(file: Any, shape: tuple[int, ...], number: int, box: Box) -> Array:
-    """Colours are stored as blue, green, red."""
-    return np.array(file.read_frame(number).reshape(shape)[..., ::-1][box])
-
-
-def _cached(
-    cache: Any, key: object, window: Callable[[int, Box], Array], number: int, box: Box
-) -> Array:
-    return np.asarray(cache.get((key, number), lambda: window(number, ()))[box])
 
 
 def _read(window: Callable[[int, Box], Array], loops: tuple[int, ...], box: Box) -> Array:

@@ -27,7 +27,11 @@ def relabelled(raster: Raster, letters: str) -> Raster:
         metadata = metadata.but(colour=samples in (3, 4), alpha=samples in (2, 4))
     if metadata.fits_axes == raster.axes:
         metadata = metadata.but(fits_axes=letters)
-    raster = replace(raster, axes=letters)
+    renamed = dict(zip(raster.axes.replace("s", "c"), letters.replace("s", "c"), strict=True))
+    labels = (
+        c.model_copy(update={"axis": renamed.get(c.axis, c.axis)}) for c in metadata.coordinates
+    )
+    raster, metadata = replace(raster, axes=letters), metadata.but(coordinates=tuple(labels))
     planes, channels = length(raster, "z"), length(raster, "c")
     if planes * channels > 1:
         samples = length(raster, "s") if metadata.colour else 1

@@ -28,8 +28,9 @@ class Coordinate(BaseModel):
     @classmethod
     def of(cls, name: str, axis: str, values: Array, attributes: dict[Any, Any]) -> Self:
         file = io.BytesIO()
-        is_text = values.dtype.kind in "OT"
-        np.save(file, np.array(values.tolist(), str) if is_text else values, allow_pickle=False)
+        if values.dtype.kind in "OT":
+            values = np.array([str(value) for value in values.flat]).reshape(values.shape)
+        np.save(file, values, allow_pickle=False)
         notes = json.loads(json.dumps(attributes, default=_plain, skipkeys=True))
         return cls(name=name, axis=axis, packed=zlib.compress(file.getvalue()), attributes=notes)
 

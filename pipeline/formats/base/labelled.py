@@ -1,6 +1,6 @@
 """What xarray's arrays say of themselves: their coordinates, and how their values are packed."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -71,14 +71,20 @@ def _placed(metadata: Metadata, main: dict[str, xr.DataArray]) -> Metadata:
     return metadata.with_origin(*(origins.get(axis) or None for axis in "zyx"))
 
 
-def labelled_as_input(dataset: xr.Dataset, metadata: Metadata) -> xr.Dataset:
-    """Give a result its input's coordinates, on those of t, c, z, y and x that it still has."""
+def labelled_as_input(
+    dataset: xr.Dataset, metadata: Metadata, more: Mapping[str, int] | None = None
+) -> xr.Dataset:
+    """Give a result its input's coordinates, on those of t, c, z, y and x that it still has.
+
+    `more` has the sizes of the dimensions that are yet to be added.
+    """
     labels: dict[Hashable, Any] = {}
+    sizes = {str(name): size for name, size in dataset.sizes.items()} | dict(more or {})
     for own in metadata.coordinates:
         values = own.values
-        axis = "channel" if own.axis == "c" and "channel" in dataset.dims else own.axis
+        axis = "channel" if own.axis == "c" and "channel" in sizes else own.axis
         name = axis if own.name == own.axis else own.name
-        fits = not axis or dataset.sizes.get(axis) == len(values)
-        if fits and (name == axis or name not in {*dataset.dims, *dataset.variables}):
+        fits = not axis or sizes.get(axis) == len(values)
+        if fits and (name == axis or name not in {*sizes, *dataset.variables, "image"}):
             labels[name] = axis or (), values, own.attributes
     return dataset.assign_coords(labels)

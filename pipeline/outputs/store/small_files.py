@@ -13,6 +13,8 @@ from zarr.storage import MemoryStore
 
 from ....graphs.estimation import Estimates
 from ....stages.released import to_stored
+from ...formats.base.labelled import labelled_as_input
+from ...formats.base.quiet import quietly
 from ...inputs.setup import Setup
 from ...storage import AnyPath
 from ..dataset import psf_by_channel, result_psf
@@ -29,14 +31,15 @@ def estimates_as_files(setup: Setup, estimates: Estimates, is_flat: bool) -> dic
     else:  # there may be one for all channels, or one for each plane and time point too
         psf = result_psf(estimates, setup).rename(c="kernel")
     groups: dict[str | None, xr.Dataset] = {
-        None: psf.to_dataset(name="psf"),
+        None: labelled_as_input(psf.to_dataset(name="psf"), setup.stack.metadata, setup.sizes),
         "estimates/calibration": to_stored(estimates.frames),
         "estimates/psf": estimates.psf.to_dataset(name="psf"),
     }
     files: dict[str, Any] = {}
     options: dict[str, Any] = {"mode": "a", "consolidated": False, "zarr_format": 3}
     for group, dataset in groups.items():
-        dataset.to_zarr(MemoryStore(files), group=group, **options)
+        with quietly():  # About labels that are text.
+            dataset.to_zarr(MemoryStore(files), group=group, **options)
     return {name: buffer.to_bytes() for name, buffer in files.items() if name != ROOT}
 
 

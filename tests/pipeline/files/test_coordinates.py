@@ -178,9 +178,16 @@ def test_xarrays_coordinates_come_back(desk, stored):
     film.to_dataset(name="light").to_zarr("a.zarr")
     ends = ("a.zarr", "b.zarr") if stored else (film,)
     result = pipeline.restore(*ends, graph="toy.toml", each="t")["hyperstack"]
-    for name in film.coords:
-        assert_array_equal(result[name], film[name], strict=True)
-        assert result[name].attrs == film[name].attrs
+    for found in [result, xr.open_zarr("b.zarr", consolidated=False)] if stored else [result]:
+        for name in film.coords:
+            assert_array_equal(found[name], film[name], strict=True)
+            assert found[name].attrs == film[name].attrs
+
+
+def test_coordinates_follow_an_axis_that_is_renamed(desk):
+    film = labelled_film()
+    result = pipeline.restore(film, axes="zcyx", graph="toy.toml")["hyperstack"]
+    assert result["time"].dims == ("z",)
 
 
 @pytest.mark.parametrize(
