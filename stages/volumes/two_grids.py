@@ -25,6 +25,7 @@ _COARSE_PER_FINE = 5
 _WEIGHT = 0.35  # times the PSF's norm, which is the share of the noise that reaches a voxel
 _EMPTY_PERCENT = 35
 _POOL, _EXTREME = 5, 3  # coarse voxels a side, and how many deviations the least pool lies low
+_SHARED_GAP = 0.7  # of the PSF: opposite faces may share the far part of their surrounds
 _SURROUND = 4, 8, 8  # coarse voxels between the fine canvas's opposite faces
 
 
@@ -63,7 +64,10 @@ class TwoGrids:
         self.means = self._sums(counted.value * counted.known) / np.maximum(self._seen, 1)
         self._bins = self.means.shape[1:]
         coarse = binned_kernels(self._kernels, self._factors)
-        self._wide = _canvas(self._bins, np.subtract(coarse.shape[-3:], 1))
+        sides = np.array(coarse.shape[-3:])
+        self._wide = _canvas(
+            self._bins, np.maximum(np.ceil(_SHARED_GAP * sides), sides - self._bins)
+        )
         self._coarse_blur = Blur(coarse, _placed(self._seen > 0, self._wide))
 
     def coarse(self, background: float, iterations: int) -> Array:
