@@ -2,6 +2,7 @@
 
   known  one frame and its PSF
   blind  two frames
+  film   100 and 1000 time points of 256 × 256 px with --each t and a PSF
 
 The far corner of each result is scored. `--side 32768` is a gigapixel, and needs up to 7 GB in
 the temporary folder, which TMPDIR chooses.
@@ -13,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import tifffile
 import xarray
 from commands import parser_for, restore, run, run_parts, show
 from scans import add_picture_option, periodic_block, square, write_scan
@@ -53,7 +55,25 @@ def grow(kind: str, options: Namespace, folder: Path) -> None:
         )
 
 
-PARTS = {kind: partial(grow, kind) for kind in ("known", "blind")}
+def film(options: Namespace, folder: Path) -> None:
+    scan = write_scan(folder, periodic_block(options.picture), 256, options.seed, 1)
+    frame, runs = tifffile.imread(scan.frames[0]), []
+    for count in (100, 1000):
+        frames = (frame for _ in range(count))
+        layout = {"shape": (count, *frame.shape), "dtype": frame.dtype, "metadata": {"axes": "TYX"}}
+        tifffile.imwrite(path := folder / f"{count}.ome.tif", frames, **layout)
+        words = "--psf", scan.psf, "--each", "t", "--workers", options.workers
+        runs.append(done := restore(path, *words, "-o", folder / "film.zarr"))
+        show(f"{count} time points", f"{done.seconds:.1f} s, peak {done.resident_mb:.0f} MB")
+    short, long = runs
+    show(
+        "ten times as many",
+        f"{long.seconds / short.seconds:.1f} times the time, "
+        f"{long.resident_mb / short.resident_mb:.2f} times the memory",
+    )
+
+
+PARTS = {kind: partial(grow, kind) for kind in ("known", "blind")} | {"film": film}
 
 if __name__ == "__main__":
     parser = parser_for(__doc__, PARTS)

@@ -4,6 +4,8 @@
            Richardson–Lucy, which is given the true PSF
   fft      the final pass against the time that it spends in FFTs, on one thread
   workers  one worker against two, with a known PSF, beside what this machine gives bare FFTs
+  start    a whole command on 256 × 256 px with a known PSF, against importing the libraries
+  region   --region of 1000 × 1000 px, on --side and on a picture eight times as wide
   help     unsmear --help
   pair     a blind pair of 256 × 256 px
   demo     unsmear demo
@@ -11,6 +13,7 @@
 Run `unsmear demo` once first, so that no round includes compiling.
 """
 
+import os
 import sys
 import time
 from argparse import Namespace
@@ -130,6 +133,36 @@ def start_up(options: Namespace, folder: Path) -> None:
     _time_command(options.rounds, "--help")
 
 
+def against_imports(options: Namespace, folder: Path) -> None:
+    scan = write_scan(folder, periodic_block(options.picture), 256, options.seed, 1)
+    imports, whole = [], []
+    for _ in range(options.rounds):
+        imports.append(
+            run(sys.executable, "-c", "import numpy, scipy.fft, xarray, dask, zarr").seconds
+        )
+        whole.append(restore(*scan.jobs["known"], "-o", folder / "a.tif").seconds)
+    show("the imports", f"{median(imports):6.2f} s")
+    show("the command", f"{median(whole):6.2f} s  {_ratio(whole, imports):.2f} times as long")
+
+
+def region(options: Namespace, folder: Path) -> None:
+    block, seconds = periodic_block(options.picture), []
+    for side in (options.side, 8 * options.side):
+        (place := folder / str(side)).mkdir()
+        words = (
+            *write_scan(place, block, side, options.seed, 1).jobs["known"],
+            "-o",
+            place / "a.tif",
+        )
+        seconds.append([])
+        for turn in range(options.rounds):
+            # An empty cache, so that every round estimates.
+            with patch.dict(os.environ, XDG_CACHE_HOME=str(place / f"cache-{turn}")):
+                seconds[-1].append(restore(*words, "--region", "1500:2500,1500:2500").seconds)
+        show(f"{side**2 / 1e6:.0f} MP", f"{median(seconds[-1]):6.2f} s")
+    show("the larger", f"{_ratio(*seconds[::-1]):.2f} times as long")
+
+
 def small_pair(options: Namespace, folder: Path) -> None:
     scan = write_scan(folder, periodic_block(options.picture), 256, options.seed)
     _time_command(options.rounds, "restore", *scan.frames, "-o", folder / "a.png", "--overwrite")
@@ -166,6 +199,8 @@ PARTS = {
     "peer": against_peer,
     "fft": against_ffts,
     "workers": two_workers,
+    "start": against_imports,
+    "region": region,
     "help": start_up,
     "pair": small_pair,
     "demo": demo,

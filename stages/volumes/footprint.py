@@ -21,10 +21,12 @@ def volume_footprint(psf: Psfs, channels: int) -> Footprint:
     planes = max(ceil(_DEEPER * (along > _TOLERANCE).sum()), _LEAST_HALO[0])
     halo = max(int((across > _TOLERANCE).sum()), _LEAST_HALO[1])
     padding, frames = fine_padding(bin_factors(kernels)), psf.sizes["frame"]
+    # The coarse grid, with an eighth of the voxels, has a surround of the PSF's own size.
+    padding = [max(own, side // 4) for own, side in zip(padding, psf.shape[-3:], strict=True)]
     return Footprint(
         halo=halo,
         padding=max(padding[1:]),
-        bytes_per_pixel=40 + 34 * frames + (channels - 1) * (8 + 6 * frames),
+        bytes_per_pixel=56 + 34 * frames + (channels - 1) * (8 + 6 * frames),
         halo_planes=planes,
         padding_planes=padding[0],
         halo_error=round(float(across[halo:].max(initial=_LEAST_ERROR)), 4),
