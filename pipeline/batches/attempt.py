@@ -33,11 +33,12 @@ def attempt(
     outcome = Outcome(entry.name, "failed", frames=list(map(redacted, job.frames)))
     try:
         # The receipt, not the run, decides what may be replaced.
-        with prepared(replace(job, overwrite=True), machines, Silent()) as ready:
+        overwrite = job.overwrite or not entry.damaged
+        with prepared(replace(job, overwrite=overwrite), machines, Silent()) as ready:
             if share and not is_small(ready.setup, machines.capacity, share):
                 return None
             if job.member:
-                ran, warnings = _complete_member(ready, batch, job.overwrite)
+                ran, warnings = _complete_member(ready, batch, job.overwrite, entry.damaged)
             else:
                 receipt = Receipt(entry.job.out)
                 ran, warnings = _bring_up_to_date(ready, batch, receipt, job.overwrite)
@@ -54,12 +55,14 @@ def attempt(
     return replace(outcome, seconds=round(time.perf_counter() - start, 3))
 
 
-def _complete_member(ready: Run, batch: Owner, overwrite: bool) -> tuple[bool, list[str]]:
+def _complete_member(
+    ready: Run, batch: Owner, overwrite: bool, damaged: bool
+) -> tuple[bool, list[str]]:
     """A field of a plate needs no receipt, since it is a store and knows its own recipe."""
     assert ready.setup.job.out
     state = read_state(ready.setup.job.out)
     change = state and ready.setup.change_from(state["recipe"])
-    if state and state["complete"] and not change:
+    if state and state["complete"] and not change and not damaged:
         return False, state["record"]["warnings"]
     if change and not overwrite:
         raise InputError(f"an earlier run restored it with {change}. Replace it with --overwrite.")

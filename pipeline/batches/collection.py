@@ -11,15 +11,16 @@ from ...stages.errors import InputError
 from ..executors import Machines
 from ..faults import explain
 from ..formats.base.raster import Location
-from ..formats.zarr.state import read_parts
+from ..formats.zarr.state import read_parts, read_state
 from ..inputs.items import expand, paths_of
 from ..inputs.job import Job
 from ..inputs.opening import groups_of, parts_of
 from ..outputs.claims import claim
 from ..outputs.destination import check_folders, check_replaceable, work_folder
-from ..run.planning import make_plan
+from ..run.planning import make_plan, set_up_or_resume
 from ..run.record import Observer, Record, Silent
 from ..storage import AnyPath, Url, lies_in, move, remove
+from .damage import faults_of_parts, is_finished, with_damage
 from .entries import Entry
 from .side_by_side import run_all
 from .summary import Outcome, summarise, write_index
@@ -92,12 +93,17 @@ def run_collection(
     _check(job, parts)
     with claim(job.out) as held:
         root = job.out if job.to_store else work_folder(job.out) / "series"
-        stale = _check_replaceable(job, update)
+        finished = job.to_store and is_finished(root)
+        checked = job.to_store and not (finished and (update or job.overwrite))
+        faults = faults_of_parts(root, parts.names, machines, observer) if checked else []
+        repair = bool(faults) and finished and _is_same_job(job, parts, held.scratch)
+        stale = _check_replaceable(job, update or repair)
         held.seize()
         if stale:
             remove(root)
         begin_groups(root, parts.groups)
         entries = [_entry(job, parts, path, root, update) for path in parts.names]
+        entries = [with_damage(entry, faults) for entry in entries]
         if job.report:
             _pages(job.report).mkdir(parents=True, exist_ok=True)
         outcomes = [
@@ -164,6 +170,17 @@ def _check(job: Job, parts: Parts) -> None:
         for source in paths_of([*job.frames, *job.psf, *job.masks]):
             if lies_in(source, path) or lies_in(path, source):
                 raise InputError(f"{path}: writing it would destroy the input {source}.")
+
+
+def _is_same_job(job: Job, parts: Parts, scratch: AnyPath) -> bool:
+    """Whether it made the finished output, by the first part that still knows its recipe."""
+    assert job.out
+    for path in parts.names:
+        if state := read_state(job.out / path):
+            with journal.recording():  # the job itself will tell
+                own = replace(parts.job(job, path), out=job.out / path)
+                return not set_up_or_resume(own, scratch).change_from(state["recipe"])
+    return False
 
 
 def _check_replaceable(job: Job, update: bool) -> bool:

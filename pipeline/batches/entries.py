@@ -32,6 +32,8 @@ class Entry:
     name: str
     job: Job | None = None
     fault: str | None = None
+    damaged: bool = False
+    """Its store is finished, but is to be repaired."""
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
+from ..formats.zarr.state import read_state
 from ..inputs.setup import Setup
 from ..storage import AnyPath, put
 
@@ -43,4 +44,6 @@ class Receipt:
 def is_current(note: dict[str, Any], setup: Setup) -> bool:
     """Whether a receipt tells of a finished run of this very job."""
     finished = "recipe" in note and note["tile"] == setup.job.tile
+    if setup.job.out and setup.job.to_store:  # a repair may have been cut short
+        finished = finished and bool((read_state(setup.job.out) or {}).get("complete"))
     return finished and not setup.change_from(note["recipe"])

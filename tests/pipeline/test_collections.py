@@ -9,7 +9,7 @@ import toys
 import zarr
 from numpy.testing import assert_array_equal
 from ome_zarr_models.v05.hcs import HCS
-from unsmear.pipeline import InputError, RunError, batch, open_store, plan, restore
+from unsmear.pipeline import InputError, RunError, batch, open_store, plan, restore, verify
 
 FIELDS = "A/1/0", "A/1/1", "B/2/0"
 TOY = {"graph": "toy.toml"}
@@ -64,16 +64,34 @@ def test_a_plate_gives_a_plate_with_each_field_in_its_place(plate, command):
     assert plan("plate.zarr", "other.zarr", **TOY)["parts"] == list(FIELDS)
 
 
-def test_a_bad_field_stops_no_other_and_a_second_run_does_only_that(plate):
+def test_a_bad_field_stops_no_other_and_a_second_run_does_only_what_is_lacking(plate):
     shutil.move("plate.zarr/B/2/0/0", "aside")
     with pytest.raises(RunError, match=r"1 of 3 parts failed.*B/2/0"):
         restore("plate.zarr", "out.zarr", **TOY)
     wells = HCS.from_zarr(zarr.open_group("out.zarr", mode="r")).ome_attributes.plate.wells
     assert [well.path for well in wells] == ["A/1"]
     shutil.move("aside", "plate.zarr/B/2/0/0")
+    Path("out.zarr/A/1/0/image/c/0/0/0").unlink()
     result = restore("plate.zarr", "out.zarr", **TOY)
-    assert result.attrs["record"]["counts"] == {"done": 1, "skipped": 2, "failed": 0}
+    assert result.attrs["record"]["counts"] == {"done": 2, "skipped": 1, "failed": 0}
+    assert_array_equal(result["A/1/0"]["image"], plate[0])
     assert_array_equal(result["B/2/0"]["image"], plate[2])
+
+
+def test_a_damaged_plate_is_repaired_by_its_own_command_alone(plate):
+    restore("plate.zarr", "out.zarr", **TOY)
+    assert verify("out.zarr")["sound"]
+    lost = ["A/zarr.json", "A/1/0/zarr.json", "B/2/0/image/c/0/0/0"]
+    for name in lost:
+        Path("out.zarr", name).unlink()
+    with pytest.raises(InputError, match="exists"):
+        restore("plate.zarr", "out.zarr", overrides={"image.gain": 0.5}, **TOY)
+    assert verify("out.zarr")["missing"] == lost
+    result = restore("plate.zarr", "out.zarr", **TOY)
+    assert result.attrs["record"]["counts"] == {"done": 2, "skipped": 1, "failed": 0}
+    assert verify("out.zarr")["sound"]
+    for number, path in enumerate(FIELDS):
+        assert_array_equal(result[path]["image"], plate[number])
 
 
 def test_a_plate_cannot_name_a_folder_outside_the_output(plate):

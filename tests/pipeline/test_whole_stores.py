@@ -254,3 +254,14 @@ def test_without_locks_the_later_batch_takes_over(desk, primitive, command, monk
     assert (earlier.status, later[0].status) == (1, 0)
     for number, scan in enumerate(scans):
         assert_restored(f"out/{number}.tif", scan)
+
+
+def test_a_batch_finishes_a_store_whose_repair_was_cut_short(desk, command, monkeypatch):
+    toys.write_scan(Path("jobs/a.tif"))
+    batch = "batch", "jobs", "-o", "done", "--format", "zarr", "--graph", "toy.toml", "--workers", 1
+    assert command(*batch).status == 0
+    Path("done/a.zarr/image/c/0/0/0").unlink()
+    at_tile(monkeypatch, 1, lambda: 1 / 0)
+    assert command("restore", "jobs/a.tif", "--graph", "toy.toml", "-o", "done/a.zarr").status == 1
+    assert command(*batch).status == 0
+    assert verify("done/a.zarr")["sound"]
