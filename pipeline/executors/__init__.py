@@ -3,12 +3,13 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING
 
 from ...stages.errors import InputError
 from ..sizes import parse_memory, whole_number
 from .base import Capacity, Demand, Machines
-from .threads import local_threads
+from .threads import foreseen, local_threads
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -55,6 +56,13 @@ def open_machines(
     else:
         from .cluster import join_cluster
 
-        opened = join_cluster(client, limit, tell)
+        opened = join_cluster(client, limit, tell, before_waiting=partial(_refuse_early, demand))
     with opened as machines:
         yield machines
+
+
+def _refuse_early(demand: Callable[[Machines], Demand] | None) -> None:
+    """Nobody should wait an hour for a worker, only to hear that a file is missing."""
+    if demand:
+        with foreseen(Capacity(1, 2**50, remote=True)) as machines:
+            demand(machines)

@@ -199,12 +199,15 @@ def join_cluster(
     memory: int | None,
     tell: Callable[[str], None],
     tend: Callable[[], None] = lambda: None,
+    before_waiting: Callable[[], object] = lambda: None,
 ) -> Iterator[Cluster]:
     """Connect if need be, and check the cluster. What was given is left open."""
     with _client_for(target, tell) as client:
         roster, stopped = Roster(client, tell, tend), Event()
         with _losses_explained():
             check_versions(client, __version__)
+            if not client.nthreads():
+                before_waiting()
             capacity = _capacity(roster, memory)
         roster.started = True
         try:

@@ -23,7 +23,7 @@ from ..sizes import format_bytes
 from .base import Capacity, Demand, Machines
 from .cluster import join_cluster
 from .connecting import security_for
-from .threads import local_threads
+from .threads import foreseen, local_threads
 
 QUEUES = {
     "slurm": "SLURMCluster",
@@ -81,7 +81,7 @@ def queued_workers(
     )
     if dry:
         tell(f"The run would submit {asked}.")
-        with _foreseen(request, memory) as machines:
+        with foreseen(request.capacity(memory)) as machines:
             yield machines
         return
     command = shlex.split(kind.job_cls.submit_command)[0]
@@ -96,13 +96,6 @@ def queued_workers(
                 yield replace(cluster, capacity=replace(cluster.capacity, processes=processes))
         finally:
             jobs.cancel()
-
-
-@contextmanager
-def _foreseen(request: Request, limit: int | None) -> Iterator[Machines]:
-    """Something to plan on, with the capacity that the workers will have."""
-    with local_threads(1, None) as threads:
-        yield replace(threads, capacity=request.capacity(limit))
 
 
 def _cluster_class(name: str) -> Any:
@@ -137,7 +130,7 @@ def _request(
     except (ValueError, TypeError) as error:
         raise InputError(f"jobqueue.{name} in Dask's configuration is wrong: {error}.") from error
     trial = Request(1, cores, processes, stated or cores * _AMPLE_BYTES)
-    with _foreseen(trial, limit) as machines:
+    with foreseen(trial.capacity(limit)) as machines:
         needs = demand(machines)
     each = max((limit or needs.memory * _HEADROOM) / _usable_share(), _LEAST_BYTES)
     busy = min(workers, needs.tasks) if workers else ceil(needs.tasks / _TASKS_PER_CORE)

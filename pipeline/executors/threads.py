@@ -107,6 +107,13 @@ def local_threads(workers: int | None, memory: int | None) -> Iterator[Threads]:
         threads.pool.shutdown(wait=False)
 
 
+@contextmanager
+def foreseen(capacity: Capacity) -> Iterator[Machines]:
+    """Something to plan on, in the place of workers that are not there yet."""
+    with local_threads(1, None) as threads:
+        yield replace(threads, capacity=capacity)
+
+
 def one_thread_per_task() -> threadpool_limits:
     # Only libraries that are loaded can be limited, and SciPy has a BLAS of its own.
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":

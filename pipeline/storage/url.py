@@ -23,7 +23,9 @@ from .streams import RangeReader
 
 Answer = TypeVar("Answer")
 _FORM = re.compile(
-    r"(?P<scheme>(?:\w+::)*[a-z][a-z\d+.-]+)://(?:(?P<login>[^/]*)@)?(?P<path>.*?)"
+    r"(?P<scheme>(?:\w+::)*[a-z][a-z\d+.-]+)://"
+    # A password may have a slash in it, but is no port.
+    r"(?:(?P<login>[^/]*|[^/:@\[]+:(?!\d*/|:)[^@]*)@)?(?P<path>.*?)"
     r"(?P<tail>::\w+(?:://|::).*)?",
     re.DOTALL | re.IGNORECASE,
 )

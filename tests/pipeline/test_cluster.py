@@ -223,6 +223,8 @@ def test_an_adaptive_cluster_starts_its_first_worker(desk):
             pytest.raises(InputError, match=r"has had no workers for 0.1 s"),
         ):
             restore("scan.tif", graph="toy.toml", client=adaptive)
+        with pytest.raises(InputError, match=r"absent.tif does not exist"):
+            restore("absent.tif", client=adaptive)
         adaptive.adapt(maximum=1, interval="50ms", wait_count=100)
         result = restore("scan.tif", graph="toy.toml", client=adaptive)
     assert abs(result["image"][0] - toys.smoothed(desk)).max() < 0.6

@@ -230,7 +230,7 @@ def test_only_a_window_is_fetched(s3, server, buckets, name, write):
         ("{raw}/scan.tif", "{raw}/scan.tif", "would destroy the input"),
         ("s4://raw/scan.tif", "out.tif", "knows no kind of address s4://"),
         ("scan.tif", "http://127.0.0.1/out.tif", "can only be read"),
-        ("s3://key:hunter2@raw/scan.tif", "out.tif", "s3://raw/scan.tif: S3 takes no keys"),
+        ("s3://key:hunter2/3@raw/scan.tif", "out.tif", "s3://raw/scan.tif: S3 takes no keys"),
     ],
 )
 def test_a_wrong_address_is_named(buckets, command, frame, out, message):
