@@ -1,4 +1,4 @@
-"""Cutting a picture into tiles whose haloed windows the FFT is fast at."""
+"""Cutting a picture or a stack into tiles whose haloed windows the FFT is fast at."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

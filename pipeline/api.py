@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -106,6 +107,7 @@ def restore(
         RunError: A stage or the cluster failed on the way.
     """
     job = Job.from_arguments(locals())
+    _draw_in_notebooks()
     with _machines(workers, memory, client, cluster, partial(demand_of_any, job)) as machines:
         if parts := parts_of_job(job):
             return cast(xr.Dataset, _restore_parts(job, parts, machines))
@@ -221,6 +223,7 @@ def open_store(path: PathLike | Url) -> xr.Dataset:
     from .outputs.store import open_finished
     from .outputs.store.groups import open_members
 
+    _draw_in_notebooks()
     opened: Any = open_members if read_parts(path_for(path)) else open_finished
     return cast(xr.Dataset, opened(path_for(path)))
 
@@ -259,6 +262,14 @@ def _restore_parts(job: Job, parts: Parts, machines: Machines) -> Any:
     )
     tree.attrs["record"] = record
     return tree
+
+
+def _draw_in_notebooks() -> None:
+    ipython = sys.modules.get("IPython")
+    if ipython and (shell := ipython.get_ipython()):
+        from .report.notebook import teach
+
+        teach(shell)
 
 
 @contextmanager

@@ -23,7 +23,7 @@ from unsmear.pipeline.inputs.job import Job
 from unsmear.stages.model import registry
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 RUN_ELSEWHERE = ROOT / "docs" / "writing-a-stage.md"
 """Its examples need its own package; test_outside_stages.py installs that and runs them."""
 SHELLS = ("sh", "bash", "shell", "console", "text", "")

@@ -45,6 +45,7 @@ def unsmear(
     unsmear restore shaken.jpg -o sharp.png
     unsmear restore first.jpg second.jpg -o sharp.png --report report.html
     unsmear restore scan.tif --psf bead.tif -o sharp.zarr
+    unsmear restore cells.ome.tif -o sharp.ome.tif
     """
 
 
@@ -225,8 +226,19 @@ def verify(
 
 
 @app.command()
-def demo(folder: opt.DemoFolder = Path("unsmear-demo")) -> None:
-    """Draw a scene, shake it twice, restore it, and show the gain."""
+def demo(
+    example: opt.Example = None,
+    folder: opt.DemoFolder = Path("unsmear-demo"),
+    side: opt.Side = None,
+) -> None:
+    """Draw a scene, shake it twice, restore it, and show the gain; or write a tutorial's inputs."""
+    if side and example != "slide":
+        raise typer.BadParameter("only `unsmear demo slide` takes it.", param_hint="--side")
+    if example:
+        from ..demo import write_example
+
+        show("\n".join(map(str, write_example(example, folder, side))))
+        return
     with session({}) as (machines, observer):
         from ..demo import run_demo
 

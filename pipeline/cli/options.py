@@ -1,7 +1,7 @@
 """The arguments and options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -128,6 +128,25 @@ Like = Annotated[
 PsfOut = Annotated[str, _option("--out", "PSF", _OUTPUT, "A .tif, .ome.tif or .fits.", "-o")]
 Mermaid = Annotated[bool, _option("--mermaid", "", _OUTPUT, "Print the graph as Mermaid.")]
 DemoFolder = Annotated[Path, _option("--out", "DIR", _OUTPUT, "Default: unsmear-demo.", "-o")]
+Example = Annotated[
+    Literal["photograph", "slide", "stack", "batch"] | None,
+    typer.Argument(
+        metavar="[EXAMPLE]",
+        help="Only write the inputs of a tutorial: photograph, slide, stack or batch.",
+        show_default=False,
+    ),
+]
+Side = Annotated[
+    int | None,
+    typer.Option(
+        "--side",
+        metavar="N",
+        min=256,
+        max=200_000,
+        help="The slide's side in pixels. Default: 4096.",
+        rich_help_panel=_OUTPUT,
+    ),
+]
 GraphName = Annotated[str, typer.Argument(metavar="NAME|FILE", show_default=False)]
 Resolved = Annotated[
     bool, _option("--resolved", "", _OUTPUT, "Follow `extends`, and fill in every default.")

@@ -48,7 +48,7 @@ def plan_text(plan: Record) -> str:
         "Workers": f"{workers['processes']} × {_count(workers['threads'], 'thread')}",
         "Memory": f"peak {format_bytes(memory['peak'])} per worker process, of "
         f"{format_bytes(memory['limit'])}; {format_bytes(memory['per_tile'])} per tile",
-        "Disk": f"at most {format_bytes(plan['disk'])}"
+        "Disk": (f"at most {format_bytes(plan['disk'])}" if plan["disk"] else "none without -o")
         + ("; the run can be resumed" if plan["resumable"] else ""),
     }
     if "parts" in plan:

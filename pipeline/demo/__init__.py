@@ -1,5 +1,6 @@
-"""A first run that needs no files: draw a scene, shake it twice, and restore it."""
+"""Runs that need no files: the demo, and the tutorials' inputs."""
 
+from .examples import write_example
 from .running import run_demo
 
-__all__ = ["run_demo"]
+__all__ = ["run_demo", "write_example"]

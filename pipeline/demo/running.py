@@ -15,6 +15,7 @@ from ..inputs.job import Job
 from ..outputs.destination import check_replaceable
 from ..run.record import Observer, Record
 from ..run.running import run
+from .examples import make_folder
 from .scene import COLUMNS, ROWS, SUPPORT, draw_scene, photograph, shake
 
 _SEED = 4
@@ -68,8 +69,8 @@ def _claim(folder: Path) -> Path:
         if (folder / name).exists() and not scores.exists():
             raise InputError(f"{folder / name}: exists. Choose another folder with -o.")
         check_replaceable(folder / name, overwrite=True)
+    make_folder(folder)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         scores.write_text("{}\n")
     except OSError as error:
         raise InputError(f"{folder}: cannot be the demo's folder: {error.strerror}.") from error

@@ -10,6 +10,7 @@ from ...stages.operators.fourier import convolve
 ROWS, COLUMNS = 384, 512
 SUPPORT = 25
 NOISE = 0.004
+_GAMMA, _PHOTONS = 2.2, 20_000  # the photons of white
 _MARGIN = SUPPORT // 2
 _FINE = 3  # drawn this much larger and reduced, for smooth edges
 _WALLS = [(196, 98, 72), (226, 196, 138), (92, 134, 158), (214, 208, 196), (128, 152, 108)]
@@ -56,6 +57,12 @@ def photograph(scene: Array, psf: Array | None, rng: np.random.Generator) -> Arr
     return np.asarray(np.rint(255 * inner.clip(0, 1)), np.uint8)
 
 
+def snapshot(scene: Array, psf: Array, rng: np.random.Generator) -> Array:
+    """As a camera takes it: blurred in linear light, with photon noise and a tone curve."""
+    light = rng.poisson(_PHOTONS * convolve(scene**_GAMMA, psf).clip(0)) / _PHOTONS
+    return photograph(light ** (1 / _GAMMA), None, rng)
+
+
 def _house(
     pen: ImageDraw.ImageDraw,
     box: tuple[int, int, int, int],
@@ -96,7 +103,7 @@ def _tree(pen: ImageDraw.ImageDraw, x: float, foot: float, rng: np.random.Genera
 def _board(pen: ImageDraw.ImageDraw, x: int, y: int) -> None:
     pen.rounded_rectangle((x - 360, y - 88, x + 360, y + 92), 20, _PAPER, _INK, 6)
     pen.text((x, y - 32), "unsmear", (176, 48, 44), ImageFont.load_default(92), "mm")
-    line = "Two shaken frames in, one sharp out."
+    line = "Shaken pictures in, a sharp one out."
     pen.text((x, y + 50), line, _INK, ImageFont.load_default(40), "mm")
 
 

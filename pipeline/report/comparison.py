@@ -43,7 +43,7 @@ def compare(first: Layered, result: Layered, metadata: Metadata) -> Comparison:
     shown = shown_channels(channels, metadata)
     before, after = (source.channels(shown.start, shown.stop) for source in (first, result))
     reduction = -(-max(rows, columns) // _OVERVIEW_SIDE)
-    overviews = [_reduced(source, reduction) for source in (before, after)]
+    overviews = [reduced(source, reduction) for source in (before, after)]
     look = look_for(overviews[0], before.dtype, metadata)
 
     def addresses(pair: list[Array]) -> tuple[str, str]:
@@ -73,7 +73,7 @@ def compare(first: Layered, result: Layered, metadata: Metadata) -> Comparison:
     return Comparison(whole, reduction, crops, look.remark, section)
 
 
-def _reduced(source: Source, factor: int) -> Array:
+def reduced(source: Source, factor: int) -> Array:
     """The means of squares of `factor` pixels, read in blocks of bounded size."""
     channels, rows, columns = source.shape
     cells = max(1, int((_BLOCK_SAMPLES / channels) ** 0.5) // factor)

@@ -1,1 +1,1 @@
-"""Linear operators and transforms, on plain arrays. They know no sensor and no prior."""
+"""Operators, transforms and models of PSFs, on plain arrays. They know no sensor and no prior."""

@@ -1,4 +1,4 @@
-"""The types of plain arrays."""
+"""The types of plain arrays, and folding a stack's planes into its channels."""
 
 from typing import Any
 

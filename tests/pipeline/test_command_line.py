@@ -105,6 +105,7 @@ def test_a_terminal_gets_bars_and_names_stay_text(desk, monkeypatch):
         ("batch . -o out --format gif", 'no format "gif"'),
         ("batch . -o out --graph lost.toml", "lost.toml: cannot be read"),
         ("demo -o scan.tif", "cannot be the demo's folder"),
+        ("demo batch -o scan.tif", "cannot be the demo's folder"),
         ("graphs show known-pfs", 'Did you mean "known-psf"'),
         ("stages deconvole", 'Did you mean "deconvolve"'),
     ],

@@ -49,6 +49,7 @@ def test_a_plan_reads_no_pixel_writes_nothing_and_foretells_the_run(
         patch.setattr(RasterSource, "read", None)
         found = json.loads(command("plan", *words, "--json").out)
         text = command("plan", *words).out
+        assert "none without -o" in command("plan", *words[:-2]).out
         assert command("plan", *words, "--mermaid").out.startswith("flowchart TD")
     assert (events, sorted(Path().iterdir())) == ([], before)
     assert [stage["tasks"] for stage in found["stages"]] == [1, 1, None, 1, 9]

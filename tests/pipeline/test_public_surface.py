@@ -2,6 +2,8 @@
 
 import inspect
 import os
+import re
+import tomllib
 import zipfile
 from operator import attrgetter
 from pathlib import Path
@@ -36,7 +38,7 @@ FLAGS = {
     "batch": f"jobs {JOB} {OUTPUT} --format",
     "psf": "beads -o --out --optics --like --axes --overwrite --json -q --quiet",
     "verify": "store --workers --scheduler --json -q --quiet",
-    "demo": "-o --out",
+    "demo": "example -o --out --side",
     "stages": "name --markdown",
     "graphs show": "name --resolved",
     "graphs schema": "",
@@ -103,6 +105,20 @@ def test_the_flags(name):
     for word in name.split():
         command = command.commands[word]
     assert {flag for option in command.params for flag in option.opts} == set(FLAGS[name].split())
+
+
+def test_the_page_of_promises_lists_each_commands_flags():
+    page = (DOCS / "stability.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (.*) \| (`--.*) \|$", page, re.M)
+    for name, flags in FLAGS.items():
+        own = " ".join(listed for names, listed in rows if f"`{name}`" in names)
+        assert set(re.findall(r"--[\w-]+", own)) == set(re.findall(r"--[\w-]+", flags)), name
+
+
+def test_the_extras():
+    project = tomllib.loads((DOCS.parent / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = {"camera", "cloud", "fits", "jobqueue", "microscopy"}
+    assert extras <= project["optional-dependencies"].keys()
 
 
 def untyped(function):
@@ -223,6 +239,23 @@ def test_the_keys_of_records_plans_and_summaries(desk):
     assert header.startswith("name,state,seconds,output,reason,warnings")
 
 
+def test_the_keys_for_stacks_psfs_and_verdicts(desk):
+    optics = {"aperture": 0.7, "immersion_index": 1, "emission": 520, "pixel_size": 0.3}
+    optics |= {"plane_spacing": 1, "microscope": "confocal", "excitation": 488, "pinhole": 1}
+    optics |= {"specimen_index": 1, "depth": 0}
+    assert keys_of(pipeline.psf(optics=optics).attrs["record"]) >= {
+        *["output", "unit", "notices", "warnings", "channels.name", "channels.widths.theory"]
+    }
+    found = pipeline.plan(np.zeros((4, 32, 32)), axes="zyx", optics=optics)
+    assert keys_of(found) >= dotted(
+        sizes="z c y x", tiling="planes halo_planes halo_error", input="name format channels also"
+    ) | dotted(**{"input.axes": "axis size taken_as step origin unit"})
+    record = pipeline.restore("scan.tif", "sharp.zarr", graph="toy.toml").attrs["record"]
+    assert keys_of(record) >= dotted(pixels="defects absent cut_off", sizes="c y x")
+    verdict = "version store sound complete files missing damaged"
+    assert pipeline.verify("sharp.zarr").keys() >= set(verdict.split())
+
+
 def test_the_basis_of_a_plan(desk):
     options = {}, {"psf_size": 5}, {"psf": np.eye(3)}
     bases = [pipeline.plan(desk, **each)["psf"]["basis"] for each in options]
@@ -231,6 +264,7 @@ def test_the_basis_of_a_plan(desk):
 
 def test_the_options_of_a_job_list():
     options = "name frames psf psf_size mask axes graph set tile format"
+    options += " dtype optics each share_psf region"
     assert lists.KEYS.issuperset(options.split())
 
 
