@@ -6,17 +6,20 @@ from .. import journal
 from ..data_terms.counted import Counted
 from ..model import Frames, Psfs, stage
 from ..model.channels import split_channels
-from ..operators.boxes import spread_boxes
+from ..operators.boxes import Box, spread_boxes
 from ..volumes.two_grids import TwoGrids
 
 _PLANES, _SIDE = 48, 128
+_MOST_MISFIT = 0.2  # the true PSF leaves under 0.1, and one that does harm mostly over 0.2
 
 
 @stage("find-background", volumes=True)
 def find_background(frames: Frames, psf: Psfs) -> Frames:
     """Find the level that a stack has where it holds no specimen, beneath the haze.
 
-    Its darkest part is restored roughly for that. A level that was set in `load` stays.
+    Its darkest part is restored roughly for that. Under a specimen that is darker than its ground,
+    the level is that of no light. A level that was set in `load` stays. If the rough result,
+    blurred again, is far from the stack, a warning says that the PSF does not fit.
     """
     volumes, levels = frames.inputs.volumes, frames.recording.background.copy()
     if volumes is None:
@@ -26,12 +29,37 @@ def find_background(frames: Frames, psf: Psfs) -> Frames:
     boxes = list(spread_boxes(frames.shape, _SIDE, 3))
     glimpses = [frames.read(0, *box) for box in boxes]
     kernels = psf.sel(frame=numbers).values[0]
-    for c in np.flatnonzero(np.isnan(levels[0])):
-        light = [value[c][seen].mean() if seen.mean() > 0.5 else np.inf for value, seen in glimpses]
-        window = frames.window(*boxes[int(np.argmin(light))], numbers, planes)
-        counted = Counted(split_channels(window)[c].isel(c=0))
-        level = TwoGrids(counted, kernels[:, [c % kernels.shape[1]]], (0, 0, 0), 1).background()
-        working = np.full((frames.shape[0], 1, 1), level)
-        levels[0, c] = frames.recording.to_samples(working, np.dtype(float))[c].item()
+
+    def grids_in(box: Box, c: int) -> TwoGrids:
+        counted = Counted(split_channels(frames.window(*box, numbers, planes))[c].isel(c=0))
+        return TwoGrids(counted, kernels[:, [c % kernels.shape[1]]], (0, 0, 0), 1)
+
+    misfits = []
+    for c in range(frames.shape[0]):
+        light = np.array(
+            [v[c][seen].mean() if seen.mean() > 0.5 else np.nan for v, seen in glimpses]
+        )
+        darkest = np.nan_to_num(light, nan=np.inf).argmin()
+        brightest = (light := np.nan_to_num(light, nan=-np.inf)).argmax()
+        grids = grids_in(boxes[darkest], c)
+        if np.isnan(levels[0, c]):
+            working = np.full((frames.shape[0], 1, 1), grids.background(light[brightest]))
+            levels[0, c] = frames.recording.to_samples(working, np.dtype(float))[c].item()
+        misfit = grids.misfit()
+        if misfit is None and brightest != darkest:
+            misfit = grids_in(boxes[brightest], c).misfit()
+        misfits.append(misfit or 0)
     journal.choose("background", levels[0].round(3).tolist())
+    _warn_of(misfits)
     return frames.recorded(background=levels)
+
+
+def _warn_of(misfits: list[float]) -> None:
+    for c, misfit in enumerate(misfits):
+        if misfit > _MOST_MISFIT:
+            what = f"channel {c + 1} of the stack" if len(misfits) > 1 else "the stack"
+            journal.warn(
+                f"The PSF does not fit {what}: {misfit:.0%} of its contrast is left unexplained, "
+                "so the result may be worse than the input. The PSF is probably too wide: check "
+                "its voxel size, its wavelength and the kind of microscope."
+            )

@@ -23,7 +23,10 @@ from ..solvers.scaled_gradient import scaled_gradient
 
 _COARSE_PER_FINE = 5
 _WEIGHT = 0.35  # times the PSF's norm, which is the share of the noise that reaches a voxel
+_ROUGH_ITERATIONS = 50
 _EMPTY_PERCENT = 35
+_DARK_DETAIL = 0.25  # of the rise above the empty parts: a fall below them that is the specimen's
+_LEAST_CONTRAST = 4  # deviations of a bin's noise, which is larger than it seems if it is not white
 _POOL, _EXTREME = 5, 3  # coarse voxels a side, and how many deviations the least pool lies low
 _SHARED_GAP = 0.7  # of the PSF: opposite faces may share the far part of their surrounds
 _SURROUND = 4, 8, 8  # coarse voxels between the fine canvas's opposite faces
@@ -90,16 +93,40 @@ class TwoGrids:
         start = np.maximum(start[None], np.float32(0.3 * dark**0.5))
         return scaled_gradient([data, RootHessian(self._weight, dark, gain)], start, iterations)
 
-    def background(self) -> float:
-        """The level of the empty parts once the haze is gone; at most that of the darkest part."""
+    def background(self, brightest: float) -> float:
+        """The level of the empty parts once the haze is gone; at most that of the darkest part.
+
+        `brightest` is a level that the volume reaches outside this window.
+        """
         counted = self._counted
         means, seen = self._pools
         if not (well_seen := seen > seen.max() / 2).any():
             return counted.no_light
-        noise = np.sqrt(counted.variance(means[well_seen].min()).mean() / seen.max())
-        light = ndimage.uniform_filter(self.coarse(counted.no_light, 50)[0][_box(self._bins)], 3)
+        means = means[well_seen]
+        margin = _EXTREME * np.sqrt(counted.variance(means.min()).mean() / seen.max())
+        light = ndimage.uniform_filter(self._rough[0][_box(self._bins)], 3)
         empty = counted.no_light + np.percentile(light[well_seen], _EMPTY_PERCENT)
-        return float(min(means[well_seen].min() + _EXTREME * noise, empty))
+        darkest, rise = means.min() + margin, max(means.max(), brightest) - empty
+        # A specimen that absorbs lies below the empty parts, and deeper still once it is sharp.
+        if empty - darkest > max(_DARK_DETAIL * rise, margin):
+            return counted.no_light
+        return float(min(darkest, empty))
+
+    def misfit(self) -> float | None:
+        """What no light ≥ 0 explains through this PSF, beyond the noise, over the contrast.
+
+        Both are root mean squares on the coarse grid. A window of mere noise gives None.
+        """
+        counted, blur = self._counted, self._coarse_blur
+        whole = self._sums(counted.known & ~counted.saturated) == self._per_bin
+        if not whole.any():
+            return None
+        noise = (counted.variance(self.means)[whole] / self._per_bin).mean()
+        if (contrast := self.means[whole].std()) <= _LEAST_CONTRAST * np.sqrt(noise):
+            return None
+        fitted = blur.predict(blur.spectrum(self._rough))[:, 0][_box(self._bins)]
+        residual = (fitted + self._floor(counted.no_light) - self.means)[whole]
+        return float(np.sqrt(max(np.square(residual).mean() - noise, 0)) / contrast)
 
     def restored(self, background: float, iterations: int) -> Array:
         """The sharp volume (z, y, x), with its background."""
@@ -140,6 +167,11 @@ class TwoGrids:
             for b, u in ((self._coarse_blur, light), (blur, near))
         )
         return near, whole - own
+
+    @cached_property
+    def _rough(self) -> Array:
+        """The coarse light, with no background taken for granted."""
+        return self.coarse(self._counted.no_light, _ROUGH_ITERATIONS)
 
     @cached_property
     def _pools(self) -> tuple[Array, Array]:

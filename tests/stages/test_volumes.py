@@ -2,12 +2,20 @@ import dask.array
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import ndimage
+from scipy import ndimage, signal
 from stacked import BACKGROUND, gain, specimen, widefield
 from unsmear.pipeline import plan, restore
 from unsmear.pipeline.run import budget
 from unsmear.stages.operators import voxels
 from unsmear.stages.volumes.pedestal import above_noise, pedestal_of
+
+QUICK = {"image.counts.iterations": 2}
+
+
+def background_of(result):
+    (found,) = (s["choices"] for s in result.record["stages"] if s["table"] == "background")
+    (level,) = found["background"]
+    return level
 
 
 def restored(counts, psf=None, **options):
@@ -30,8 +38,48 @@ def test_a_stack_cut_from_a_thicker_specimen_gains_at_every_face():
     ):
         assert gain(sharp[face], counts[face], truth[face]) > 2
     assert sharp.sum() == pytest.approx(truth.sum(), rel=0.1)
-    (found,) = (s["choices"] for s in result.record["stages"] if s["table"] == "background")
-    assert found["background"] == [pytest.approx(BACKGROUND, abs=3)]
+    assert background_of(result) == pytest.approx(BACKGROUND, abs=3)
+    assert not result.record["warnings"]
+
+
+def test_dark_objects_on_a_bright_ground_are_not_clipped():
+    rng = np.random.default_rng(0)
+    absorbed = ndimage.gaussian_filter(1.0 * (rng.random((24, 58, 66)) < 4e-4), (1.5, 3, 3))
+    scene = 3000 * np.exp(-2 * absorbed / absorbed.max())
+    counts = rng.poisson(signal.fftconvolve(scene, widefield(), "valid"))
+    result, truth = restored(counts.astype(np.uint16)), scene[5:-5, 9:-9, 9:-9]
+    assert background_of(result) < truth.min()
+    assert gain(result["image"].values, counts, truth) > 3
+    assert result["image"].min() < counts.min() - 200
+    assert not result.record["warnings"]
+
+
+def beside_an_empty_field(slope):
+    """Wide enough that the darkest part holds no specimen. The ground falls away from it."""
+    ground = BACKGROUND + slope * np.arange(260)[::-1] + np.zeros((14, 40, 1))
+    counts = np.pad(specimen()[0], [(0, 0), (0, 0), (0, 212)])
+    ground[..., :48] -= BACKGROUND
+    return (counts + np.random.default_rng(0).poisson(ground)).astype(np.uint16)
+
+
+def test_an_uneven_ground_is_not_taken_for_dark_objects():
+    result = restored(beside_an_empty_field(0.1), overrides=QUICK)
+    assert background_of(result) == pytest.approx(BACKGROUND, abs=3)
+    assert not result.record["warnings"]
+
+
+@pytest.mark.parametrize(
+    "counts", [specimen()[0], beside_an_empty_field(0)], ids=["full", "sparse"]
+)
+def test_a_psf_that_is_too_wide_gets_a_warning(counts):
+    wide = ndimage.gaussian_filter(widefield(), 2)
+    (warning,) = restored(counts, wide, overrides=QUICK).record["warnings"]
+    assert "The PSF does not fit the stack" in warning
+
+
+def test_noise_that_is_not_white_is_not_blamed_on_the_psf():
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(100, 9, (14, 40, 48)), 0.5)
+    assert not restored(noise, overrides=QUICK).record["warnings"]
 
 
 def test_a_part_that_is_darker_than_the_background_stays_dark():
