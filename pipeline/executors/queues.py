@@ -4,6 +4,7 @@ import asyncio
 import logging
 import shlex
 import shutil
+import signal
 import socket
 import subprocess
 import time
@@ -101,12 +102,22 @@ def queued_workers(
 def _cluster_class(name: str) -> Any:
     if name not in QUEUES:
         raise InputError(f'--cluster cannot be "{name}". {suggest(name, QUEUES)}')
+    # Its import makes Ctrl-C exit with status 0, as if the run had ended well.
+    on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         return getattr(import_module("dask_jobqueue"), QUEUES[name])
     except ImportError as error:
         raise InputError(
             '--cluster needs dask-jobqueue. Install it with: pip install "unsmear[jobqueue]"'
         ) from error
+    except ValueError as error:
+        raise InputError(
+            f"dask-jobqueue cannot be loaded here: {error}. "
+            "Import dask_jobqueue in the program's main thread first."
+        ) from error
+    finally:
+        if on_interrupt is not None and signal.getsignal(signal.SIGINT) is not on_interrupt:
+            signal.signal(signal.SIGINT, on_interrupt)
 
 
 def _setting(name: str, key: str) -> Any:

@@ -4,11 +4,11 @@ import json
 import os
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 import dask
-import dask_jobqueue  # noqa: F401 (its defaults must be there before a test sets its own)
 import psutil
 import pytest
 import toys
@@ -40,11 +40,22 @@ def site(desk, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(toys.__file__).parent), prepend=":")
     monkeypatch.setattr(roster, "LOOK_SECONDS", 0.05)
     Path("started").touch()
+    queues._cluster_class("slurm")  # its defaults must be there before a test sets its own
     with dask.config.set({"jobqueue.slurm.interface": "lo"}):
         yield lambda body: define("sbatch", f'job=$(mktemp -p queue); cp "$1" "$job"; {body}')
     for number in lines("started"):
         with suppress(ProcessLookupError):
             os.killpg(int(number), signal.SIGKILL)
+
+
+@pytest.fixture
+def first_import(site, monkeypatch):
+    """dask-jobqueue sets a handler for Ctrl-C as it is imported."""
+    for name in [name for name in sys.modules if name.startswith("dask_jobqueue")]:
+        monkeypatch.delitem(sys.modules, name)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def lines(name):
@@ -65,7 +76,8 @@ def test_a_job_that_ends_half_way_is_replaced_and_all_are_released(
 
     monkeypatch.setattr("unsmear.pipeline.run.record.Observer.advance", cancel_first)
     words = "scan.tif", "--graph", "toy.toml", "--tile", 16, "-o", "out.zarr", "--workers", 1
-    ending = command("restore", *words, "--cluster", "slurm")
+    with dask.config.set({"jobqueue.slurm.worker-extra-args": ["--no-nanny"]}):  # starts sooner
+        ending = command("restore", *words, "--cluster", "slurm")
     assert ending.status == 0, ending.err
     assert "tcp://127.0.0.1:" in ending.err
     assert "on interface lo" in ending.err
@@ -77,13 +89,13 @@ def test_a_job_that_ends_half_way_is_replaced_and_all_are_released(
         psutil.Process(int(lines("started")[1])).wait(10)
 
 
-def test_ctrl_c_releases_jobs_that_still_wait(site, monkeypatch):
+def test_ctrl_c_releases_jobs_that_still_wait(site, first_import, monkeypatch):
     site(PENDING)
     monkeypatch.setattr(roster, "_SILENT_SECONDS", 0)
 
     def interrupt(message):
         if "Waiting up to 24 h" in message:
-            raise KeyboardInterrupt
+            signal.raise_signal(signal.SIGINT)
 
     machines = open_machines(
         cluster="slurm", tell=interrupt, demand=lambda _: Demand(3 * 2**30, 20)
@@ -92,6 +104,11 @@ def test_ctrl_c_releases_jobs_that_still_wait(site, monkeypatch):
         pass
     assert sorted(lines("cancelled")) == ["11", "12", "13"]
     assert all("#SBATCH --mem=5G" in job.read_text() for job in Path("queue").iterdir())
+
+
+def test_a_thread_that_cannot_load_the_queue_says_what_to_do(first_import):
+    with ThreadPoolExecutor() as pool, pytest.raises(InputError, match="main thread first"):
+        pool.submit(plan, "scan.tif", graph="toy.toml", cluster="slurm").result()
 
 
 @pytest.mark.parametrize(
