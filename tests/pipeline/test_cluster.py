@@ -6,6 +6,7 @@ import shutil
 import socket
 import subprocess
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -277,25 +278,21 @@ def test_tls_takes_its_certificates_from_dasks_configuration(desk, command):
     assert abs(tifffile.imread("out.tif") - toys.smoothed(desk)).max() < 0.6
 
 
-@pytest.mark.parametrize("event", ["first", "tile"])
-def test_a_run_survives_a_worker_that_dies(desk, processes, watched, tmp_path, event):
-    processes[2]()
-    watched.wait_for_workers(2, timeout=60)
-    grave = tmp_path / "died"
+def test_a_run_survives_a_death_in_each_phase_and_a_newcomer_ends_it(desk, processes, tmp_path):
+    """It uses the module's workers up, so no later test may need them."""
+    client, _, add_worker = processes
 
-    def die_once(seen, *_):
-        if seen == event:
-            try:
-                grave.mkdir()
-            except FileExistsError:
-                return
-            os._exit(9)
+    def die_once(event, *_):
+        if event in ("first", "tile"):
+            with suppress(FileExistsError):
+                (tmp_path / f"died-{event}").mkdir()
+                os._exit(9)
 
-    spy_on_workers(watched, die_once)
-    result = restore("scan.tif", "out.zarr", graph="toy.toml", tile=32, client=watched)
-    assert grave.exists()
+    spy_on_workers(client, die_once)
+    add_worker()
+    result = restore("scan.tif", "out.zarr", graph="toy.toml", tile=32, client=client)
+    assert len(list(tmp_path.glob("died-*"))) == 2
     assert abs(result["image"].values[0] - toys.smoothed(desk)).max() < 0.6
-    watched.wait_for_workers(2, timeout=60)
 
 
 def test_an_unreachable_scheduler_is_refused(desk, command, monkeypatch):

@@ -64,8 +64,9 @@ def buckets(s3, desk):
 
 
 def assert_restored(s3, out, scan):
-    s3.get(out, here := f"{uuid4().hex}{Path(out).suffix}", recursive=True)
-    pixels = zarr.open_array(f"{here}/image")[0] if out.endswith("zarr") else tifffile.imread(here)
+    is_store, here = out.endswith("zarr"), uuid4().hex
+    s3.get(f"{out}/image" if is_store else out, here, recursive=True)
+    pixels = zarr.open_array(here)[0] if is_store else tifffile.imread(here)
     assert abs(pixels - toys.smoothed(scan)).max() < 0.6
 
 

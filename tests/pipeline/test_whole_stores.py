@@ -13,6 +13,7 @@ import toys
 import xarray as xr
 import zarr
 from unsmear.pipeline import InputError, RunError, batch, open_store, plan, restore, verify
+from unsmear.pipeline.outputs.claims import claim
 from unsmear.pipeline.outputs.store import levels, store
 from unsmear.pipeline.run import budget
 
@@ -211,6 +212,15 @@ def primitive(request, monkeypatch):
     monkeypatch.setattr(os, "link", refuse)
 
 
+def test_each_way_to_refuse_a_lock_leaves_the_output_to_its_marker(tmp_path, primitive):
+    with claim(tmp_path / "out.zarr") as first, claim(tmp_path / "out.zarr") as second:
+        first.seize()
+        second.seize()
+        assert (first.owner.holds(), second.owner.holds()) == (False, True)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("primitive", [errno.ENOSYS], indirect=True)
 def test_without_locks_and_links_a_killed_run_resumes(desk, primitive, command, monkeypatch):
     Path("jobs").mkdir()
     shutil.copy2("scan.tif", "jobs")

@@ -45,6 +45,7 @@ class Earlier:
     state: State
     estimates: Estimates | None
     """Unless they are damaged."""
+    small_faults: dict[str, str]
 
     @property
     def tile(self) -> Shape:
@@ -94,13 +95,14 @@ class Store:
         ledgers = state.get("ledgers") or _ledgers_in(state)
         if not ledgers:  # it was killed as it began
             return None
-        if any(name.startswith("estimates/") for name in self._small_faults(state)):
-            return Earlier(state, None)
+        faults = self._small_faults(state)
+        if any(name.startswith("estimates/") for name in faults):
+            return Earlier(state, None, faults)
         calibration, psf = (load_group(self.path, f"estimates/{n}") for n in ("calibration", "psf"))
         frames, kernels = error_into_recording(from_stored(setup.inputs, calibration), psf["psf"])
         tables = state["recipe"]["tables"]
         ledgers = {name: Ledger(**own, earlier_table=tables[name]) for name, own in ledgers.items()}
-        return Earlier(state, Estimates(frames, kernels, ledgers))
+        return Earlier(state, Estimates(frames, kernels, ledgers), faults)
 
     def begin(
         self, setup: Setup, estimates: Estimates, tiling: Tiling, claim: Claim
@@ -155,7 +157,7 @@ class Store:
         """Go on with an unfinished store, or make a damaged one unfinished again."""
         state, owner, makers = dict(earlier.state), claim.owner, _makers(setup, tiling)
         files = {}
-        if self._small_faults(state):
+        if earlier.small_faults:
             files = estimates_as_files(setup, estimates, tiling.axes == "yx")
             if not earlier.estimates and not _same_estimates(checksums(files), state, makers):
                 journal.notice("The estimates have changed, so all tiles are restored again.")
