@@ -230,20 +230,7 @@ def _link(job: Job, outcome: Outcome) -> str | None:
 
 
 def _write_series(draft: AnyPath, root: AnyPath, members: list[str]) -> None:
-    from ..formats.base.metadata import Metadata
-    from ..formats.zarr.state import finished_state
     from ..outputs.pictures import write_series
-    from ..outputs.store import open_finished
+    from ..outputs.store.groups import read_series
 
-    pictures = []
-    for path in members:
-        state = finished_state(root / path)
-        pixels = open_finished(root / path)["image"].variable
-        pictures.append(
-            (
-                state["record"]["frames"][0].rpartition("/")[2],
-                pixels,
-                Metadata.from_json(state["metadata"]),
-            )
-        )
-    write_series(draft, pictures)
+    write_series(draft, [read_series(root / path) for path in members])

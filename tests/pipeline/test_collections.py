@@ -3,12 +3,13 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import ome_types
 import pytest
 import tifffile
 import toys
 import zarr
 from numpy.testing import assert_array_equal
-from ome_zarr_models.v05.hcs import HCS
+from ome_zarr_models.v05 import HCS, BioFormats2Raw
 from unsmear.pipeline import InputError, RunError, batch, open_store, plan, restore, verify
 
 FIELDS = "A/1/0", "A/1/1", "B/2/0"
@@ -132,3 +133,10 @@ def test_each_series_of_a_file_is_restored_into_one_output(desk, out):
         assert_array_equal(result[str(number)]["image"], expected)
     if out == "out.ome.tif":
         assert tifffile.imread(out, series=1).shape == (32, 48)
+    if out == "out.zarr":
+        assert set(BioFormats2Raw.from_zarr(zarr.open_group(out, mode="r")).members) == {"0", "1"}
+        images = ome_types.from_xml(Path("out.zarr/OME/METADATA.ome.xml")).images
+        found = [(i.id, i.pixels.size_t, i.pixels.size_y, i.pixels.type.value) for i in images]
+        assert found == [("Image:0", 2, 40, "uint16"), ("Image:1", 1, 32, "uint16")]
+        assert all(i.pixels.metadata_only is not None for i in images)
+        assert plan("out.zarr", each="t", **TOY)["parts"] == ["0", "1"]

@@ -1,7 +1,7 @@
 """The OME-XML that describes a result."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import Any
 from uuid import uuid4
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -18,15 +18,20 @@ _MODE_NAMES = {
     "confocal": "LaserScanningConfocalMicroscopy",
     "other": "Other",
 }
+# OME has no such types; each becomes the nearest that holds its values.
+WIDER = {"float16": "float32", "int64": "float64", "uint64": "float64"}
+
+Outline = tuple[str, tuple[int, ...], np.dtype[Any], Metadata]
+"""A picture's name, its shape (c, y, x), its sample type and its notes."""
 
 
-def document(pictures: Iterable[tuple[str, tuple[int, ...], np.dtype[Any], Metadata]]) -> bytes:
-    """Of named pictures (c, y, x), whose pages follow each other in the order t, z, c."""
+def document(pictures: Mapping[int, Outline], paged: bool = True) -> bytes:
+    """Of numbered pictures. If `paged`, their pages follow each other in the order t, z, c."""
     root, pages = Element("OME", xmlns=_SCHEMA, UUID=uuid4().urn, Creator="unsmear"), 0
-    for number, (name, shape, dtype, metadata) in enumerate(pictures):
+    for number, (name, shape, dtype, metadata) in pictures.items():
         image = _add(root, "Image", ID=f"Image:{number}", Name=_printable(name) or None)
         _add_objective(root, image, number, metadata.optics[0] if metadata.optics else None)
-        pages += _add_pixels(image, number, pages, shape, dtype, metadata)
+        pages += _add_pixels(image, number, pages if paged else None, shape, dtype, metadata)
     root[:] = sorted(root, key=lambda element: element.tag == "Image")  # Instruments come first.
     # A TIFF's description is ASCII; other characters become references.
     return b'<?xml version="1.0" encoding="UTF-8"?>' + bytes(tostring(root, "us-ascii"))
@@ -35,20 +40,21 @@ def document(pictures: Iterable[tuple[str, tuple[int, ...], np.dtype[Any], Metad
 def _add_pixels(
     image: Element,
     number: int,
-    first_page: int,
+    first_page: int | None,
     shape: tuple[int, ...],
     dtype: np.dtype[Any],
     metadata: Metadata,
 ) -> int:
     """Gives the number of its pages."""
     sizes = metadata.true_axes(shape[0]) | {"y": shape[1], "x": shape[2]}
-    samples = metadata.interleaved(shape[0])
+    samples = 1 if first_page is None else metadata.interleaved(shape[0])
+    kind = WIDER.get(dtype.name, dtype.name)
     pixels = _add(
         image,
         "Pixels",
         ID=f"Pixels:{number}",
         DimensionOrder="XYCZT",
-        Type={"float32": "float", "float64": "double"}.get(dtype.name, dtype.name),
+        Type={"float32": "float", "float64": "double"}.get(kind, kind),
         Interleaved="true" if samples > 1 else None,
         **{f"Size{axis.upper()}": size for axis, size in sizes.items()},
         **_steps(metadata),
@@ -57,7 +63,10 @@ def _add_pixels(
     for channel in range(channels):
         notes = _channel_notes(metadata, channel, channels)
         _add(pixels, "Channel", ID=f"Channel:{number}:{channel}", SamplesPerPixel=samples, **notes)
-    _add(pixels, "TiffData", IFD=first_page, PlaneCount=shape[0] // samples)
+    if first_page is None:
+        _add(pixels, "MetadataOnly")
+    else:
+        _add(pixels, "TiffData", IFD=first_page, PlaneCount=shape[0] // samples)
     moments = metadata.moments()
     for t, z, c in itertools.product(*map(range, (sizes["t"], sizes["z"], channels))):
         if place := _place(metadata, moments[t] if moments else None, z):

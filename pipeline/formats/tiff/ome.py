@@ -7,11 +7,8 @@ import numpy as np
 
 from ..base.format import Pixels
 from ..base.metadata import Metadata
-from .document import document
+from .document import WIDER, document
 from .pyramid import Layout, write_pyramids
-
-# OME has no such types; each becomes the nearest that holds its values.
-_WIDER = {"float16": "float32", "int64": "float64", "uint64": "float64"}
 
 
 def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
@@ -20,10 +17,8 @@ def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
 
 def write_all(path: Path, pictures: Sequence[tuple[str, Pixels, Metadata]], workers: int) -> None:
     layouts = [(pixels, metadata, _layout(pixels, metadata)) for _, pixels, metadata in pictures]
-    layouts[0][2].first["description"] = document(
-        (name, pixels.shape, layout.dtype, metadata)
-        for (name, _, _), (pixels, metadata, layout) in zip(pictures, layouts, strict=True)
-    )
+    outlines = ((name, pixels.shape, pixels.dtype, notes) for name, pixels, notes in pictures)
+    layouts[0][2].first["description"] = document(dict(enumerate(outlines)))
     write_pyramids(path, layouts, workers)
 
 
@@ -35,5 +30,5 @@ def _layout(pixels: Pixels, metadata: Metadata) -> Layout:
         first={"metadata": None},
         reduced={"metadata": None},
         pyramid=True,
-        dtype=np.dtype(_WIDER.get(pixels.dtype.name, pixels.dtype)),
+        dtype=np.dtype(WIDER.get(pixels.dtype.name, pixels.dtype)),
     )

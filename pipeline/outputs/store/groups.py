@@ -7,7 +7,8 @@ from typing import Any
 import xarray as xr
 
 from ....stages.errors import InputError
-from ...formats.zarr.state import FORMAT, PARTS, read_parts
+from ...formats.base.metadata import Metadata
+from ...formats.zarr.state import FORMAT, PARTS, finished_state, read_parts
 from ...storage import AnyPath, put
 from .small_files import GROUP, ROOT
 from .store import open_finished
@@ -31,6 +32,8 @@ def finish_groups(root: AnyPath, groups: Groups, members: list[str], record: Any
     """Describe the members that are there, so that a plate with a bad field still opens."""
     complete = not record["counts"]["failed"]
     own = {"format": FORMAT, "complete": complete, "members": members, "record": record}
+    if "OME" in groups:
+        _write_document(root, members)
     for path in sorted(filter(stays_inside, groups), reverse=True):
         ome = _only(groups[path], path, set(members))
         _write(root / path, ({"ome": ome} if ome else {}) | ({} if path else {PARTS: own}))
@@ -43,6 +46,24 @@ def open_members(root: AnyPath) -> xr.DataTree:
     tree = xr.DataTree.from_dict({path: open_finished(root / path) for path in state["members"]})
     tree.attrs["record"] = state["record"]
     return tree
+
+
+def read_series(member: AnyPath) -> tuple[str, xr.Variable, Metadata]:
+    """A finished part's name in its input, its pixels (c, y, x), which are lazy, and its notes."""
+    state = finished_state(member)
+    name = state["record"]["frames"][0].rpartition("/")[2]
+    return name, open_finished(member)["image"].variable, Metadata.from_json(state["metadata"])
+
+
+def _write_document(root: AnyPath, members: list[str]) -> None:
+    """napari finds the series by this alone, and takes each image's number for its path."""
+    from ...formats.tiff.document import document
+
+    outlines = {}
+    for path in members:
+        name, pixels, metadata = read_series(root / path)
+        outlines[int(path)] = name, pixels.shape, pixels.dtype, metadata
+    put(root / "OME" / "METADATA.ome.xml", document(outlines, paged=False))
 
 
 def _only(ome: Mapping[str, Any], path: str, members: Collection[str]) -> dict[str, Any]:
