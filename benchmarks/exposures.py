@@ -1,5 +1,7 @@
 """Blurs and cameras drawn by chance, to fit on and to check with."""
 
+from itertools import product
+
 import blurs
 import numpy as np
 from numpy.random import Generator
@@ -23,7 +25,7 @@ def random_trail(extent: float, rng: Generator) -> np.ndarray:
     path *= extent / np.ptp(path, axis=1).max()
     radius = int(np.abs(path).max()) + 4
     down, across = np.maximum(1 - abs(path[..., None] - np.arange(-radius, radius + 1)), 0)
-    kernel = ndimage.gaussian_filter(down.T @ across, rng.choice([0, 0, 0.5, 0.8, 1.2]))
+    kernel = ndimage.gaussian_filter(down.T @ across, rng.choice([0, 0, 0, 0.5, 0.8, 1.2, 1.8]))
     return kernel / kernel.sum()
 
 
@@ -91,20 +93,44 @@ def scanned(
 def photographed(
     scene: np.ndarray, kernels: list[np.ndarray], rng: Generator
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The same through a camera, with clipped highlights, photon noise, a curve and sharpening."""
+    """The same through a camera, with clipped highlights, photon noise and its own processing."""
     margin, light = max(k.shape[-1] for k in kernels) // 2, scene**GAMMA
     highlights = np.clip((light.min(-1, keepdims=True) - 0.75) / 0.25, 0, 1)
     if highlights.mean() < 0.06:
         light = light * (1 + rng.uniform(0, 4) * highlights)
     photons, bend, crispness = between(1e3, 3e4, rng), rng.uniform(0, 0.07), rng.uniform(-0.2, 0.7)
+    coring, shoulder = rng.choice([0, 0.01]), rng.choice([0, 0, 0.5, 2])
 
     def developed(light: np.ndarray) -> np.ndarray:
+        light = light / (1 + shoulder * light**2 / (1 + light)) ** 0.7
         values = light.clip(0, 1) ** (1 / GAMMA)
         return values - bend * np.sin(2 * np.pi * values)
 
     frames = []
     for kernel in kernels:
         frame = developed(rng.poisson(photons * expose(light, kernel, margin).clip(0)) / photons)
-        frame += crispness * (frame - ndimage.gaussian_filter(frame, 1, axes=(0, 1)))
+        detail = frame - ndimage.gaussian_filter(frame, 1, axes=(0, 1))
+        frame += crispness * detail - (1 + crispness) * detail.clip(-coring, coring)
         frames.append(as_counts(frame))
     return frames, developed(expose(light, np.ones((1, 1)), margin))
+
+
+def bright_field(scene: np.ndarray, radii: list[float], margin: int, rng: Generator) -> np.ndarray:
+    """(radius, y, x, c): a stained section out of focus, by Abbe's sum over the lamp's points.
+
+    The section also delays the light. That shows only out of focus, so no PSF explains it.
+    """
+    aperture, delay = rng.uniform(0.2, 0.35), rng.uniform(0.3, 1.1)
+    density = scene.mean(-1) + rng.uniform(0, 2) * np.rot90(scene.mean(-1))
+    density -= ndimage.gaussian_filter(density, 6)
+    phase = np.exp(0.5j * delay * density / (density.std() + 1e-6))
+    spectra = fft.fft2((np.sqrt(scene.clip(0, 1)).T * phase.T).astype(np.complex64))
+    places = fft.fftfreq(len(scene))[:, None] * 1j + fft.fftfreq(len(scene))
+    rim = aperture * rng.uniform(0.3, 0.6)
+    lamps = rim * np.linspace(rng.uniform(0.02, 0.7), 1, 32) ** 0.5 * np.exp(2.4j * np.arange(32))
+    pictures = np.zeros((len(radii), *spectra.shape))
+    for (at, radius), lamp in product(enumerate(radii), lamps):
+        squares = abs(places + lamp) ** 2
+        pupil = (squares < aperture**2) * np.exp(1j * np.pi * radius / rim * squares)
+        pictures[at] += abs(fft.ifft2(spectra * pupil.astype(np.complex64))) ** 2 / len(lamps)
+    return pictures.swapaxes(1, 3)[:, margin:-margin, margin:-margin]

@@ -3,7 +3,8 @@
   simulate  restore each case with every candidate PSF, and append the outcomes to --outcomes
   fit       fit the judge to them, print how it does on photographs left out, and write its weights
 
-Every fifth photograph, and the cases made from it, are kept out of the fit.
+Every fifth photograph, and the cases made from it, are kept out of the fit. The fit starts from the
+present weights and stays near them, so give it only cases that they have not seen.
 """
 
 import json
@@ -19,7 +20,7 @@ from random_cases import random_case
 from unsmear.graphs.graph import Node
 from unsmear.pipeline.inputs.job import Job
 from unsmear.pipeline.inputs.setup import set_up
-from unsmear.stages.measures.indicators import indicators
+from unsmear.stages.measures.judge import Evidence
 from unsmear.stages.measures.patch import channels_of, kernels_of
 from unsmear.stages.model import label_psfs
 from unsmear.stages.model.channels import is_compressed
@@ -56,11 +57,13 @@ def outcome(photos: list[Path], sides: tuple[int, int], seed: int) -> dict:
         scores.append(score(psfs[-1]))
         none, true = (score(label_psfs(k[None, None, None])) for k in (np.eye(1), case.kernel))
     patches = values["toned-patches"]
-    kernels = [kernels_of(psf, 0) for psf in psfs]
+    *searched, refined = kernels = [kernels_of(psf, 0) for psf in psfs]
+    evidence = Evidence(channels_of(patches)[0], is_compressed(patches))
+    evidence = evidence.including(searched, independent=True).including([refined])
     return {
         "seed": seed,
         "kind": case.kind,
-        "indicators": indicators(channels_of(patches)[0], kernels, is_compressed(patches)),
+        "indicators": [evidence.row(kernel).tolist() for kernel in kernels],
         "gains": [each - none for each in scores],
         "true_gain": true - none,
         "denoising": none - case.best_input,
@@ -86,11 +89,13 @@ if __name__ == "__main__":
     parser.add_argument("--photos", type=Path, metavar="FOLDER")
     parser.add_argument("--outcomes", type=Path, default=Path("outcomes.jsonl"))
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 2000), metavar=("FIRST", "END"))
-    parser.add_argument("--sides", type=int, nargs=2, default=(128, 240), metavar=("LEAST", "MOST"))
+    parser.add_argument("--sides", type=int, nargs=2, default=(140, 320), metavar=("LEAST", "MOST"))
+    parser.add_argument("--afresh", action="store_true", help="forget the present weights")
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     if options.part == "simulate":
         photos = sorted(options.photos.iterdir())
         simulate(photos, options.sides, range(*options.seeds), options.jobs, options.outcomes)
     else:
-        fit_and_write([json.loads(line) for line in options.outcomes.read_text().splitlines()])
+        lines = options.outcomes.read_text().splitlines()
+        fit_and_write(list(map(json.loads, lines)), options.afresh)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize, special
 from unsmear.stages.measures import judge
+from unsmear.stages.measures.indicators import Indicators
 
 LEFT_OUT = 5
-HIDDEN, DECAY = 16, 6.0
+HIDDEN, DECAY, LOYALTY = 16, 6.0, 60.0
 BLURRED = 0.5
 """The dB that the true PSF must gain, for there to be a blur to miss."""
 
@@ -30,7 +31,7 @@ def ranking_loss(merits: np.ndarray, gains: np.ndarray) -> tuple[float, np.ndarr
     return np.sum(lead * np.logaddexp(0, -margins)), pull.sum(1) - pull.sum(2)
 
 
-def fitted_sum(shown: np.ndarray, gains: np.ndarray) -> np.ndarray:
+def fitted_sum(shown: np.ndarray, gains: np.ndarray, earlier: dict) -> np.ndarray:
     spread = (shown - shown.mean(1, keepdims=True)).std((0, 1)) + 1e-3
     scaled = shown / spread
 
@@ -38,14 +39,16 @@ def fitted_sum(shown: np.ndarray, gains: np.ndarray) -> np.ndarray:
         loss, slope = ranking_loss(scaled @ point, gains)
         return loss, np.tensordot(slope, scaled, 2)
 
-    return _minimum(cost, np.zeros(len(spread))) / spread
+    start = earlier["merit"] * spread if earlier else np.zeros(len(spread))
+    return _minimum(cost, start, bool(earlier)) / spread
 
 
-def fitted_network(shown: np.ndarray, gains: np.ndarray, events: np.ndarray) -> dict:
+def fitted_network(shown: np.ndarray, gains: np.ndarray, events: np.ndarray, earlier: dict) -> dict:
     """The ranking loss, and a logistic one on each event."""
     flat, events, count = shown.reshape(gains.size, -1), events.reshape(-1, 2), shown.shape[-1]
     spread = np.ptp(np.quantile(flat, [0.2, 0.8], 0), 0) / 2
-    fixed = {"centre": np.median(flat, 0), "spread": spread}
+    fixed = {"centre": np.median(flat, 0), "spread": np.where(spread > 0, spread, 1)}
+    fixed = {name: earlier.get(name, values) for name, values in fixed.items()}
     scaled = judge.inputs(flat, fixed)
     shapes = {"first": (count, HIDDEN), "second": (HIDDEN, 3), "direct": (count, 3)}
     shapes |= {"first_bias": (HIDDEN,), "bias": (3,)}
@@ -67,7 +70,10 @@ def fitted_network(shown: np.ndarray, gains: np.ndarray, events: np.ndarray) -> 
         loss += np.sum(stakes * (np.logaddexp(0, odds) - events * odds))
         return loss, np.concatenate([part.ravel() for part in parts])
 
-    return fixed | unpacked(_minimum(cost, np.random.default_rng(0).normal(0, 0.2, ends[-1])))
+    start = np.random.default_rng(0).normal(0, 0.2, ends[-1])
+    if earlier:
+        start = np.concatenate([earlier[name].ravel() for name in shapes])
+    return fixed | unpacked(_minimum(cost, start, bool(earlier)))
 
 
 def _stakes(gains: np.ndarray) -> np.ndarray:
@@ -75,10 +81,14 @@ def _stakes(gains: np.ndarray) -> np.ndarray:
     return np.abs(gains.clip(-2, 1)) + 0.05
 
 
-def _minimum(cost: Callable, start: np.ndarray) -> np.ndarray:
+def _minimum(cost: Callable, start: np.ndarray, stay_near: bool) -> np.ndarray:
+    """Weights decay toward 0, or toward a start that holds what earlier cases taught."""
+    anchor = start * stay_near
+    decay = np.where(anchor == 0, DECAY, LOYALTY)  # a new indicator's weights start at 0
+
     def decayed(point: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, gradient = cost(point)
-        return loss + DECAY * point @ point, gradient + 2 * DECAY * point
+        (loss, gradient), away = cost(point), point - anchor
+        return loss + decay * away @ away, gradient + 2 * decay * away
 
     options = {"maxiter": 500}
     return optimize.minimize(decayed, start, jac=True, method="L-BFGS-B", options=options).x
@@ -101,9 +111,20 @@ def report(weights: dict[str, np.ndarray], outcomes: list[dict]) -> None:
         print(f"  {low} to {high}: {within.sum()}, foretold {foretold:.2f}, helped {helped:.2f}")
 
 
-def fit_and_write(outcomes: list[dict]) -> None:
-    shown, gains, events = table([each for each in outcomes if each["seed"] % LEFT_OUT])
-    weights = {"merit": fitted_sum(shown, gains)} | fitted_network(shown, gains, events)
+def fitted(outcomes: list[dict], earlier: dict) -> dict[str, np.ndarray]:
+    shown, gains, events = table(outcomes)
+    # A patch of a field, or the sharpest of several frames, is judged with no rivals.
+    alone = shown.copy()
+    alone[..., len(Indicators._fields) :] = 0
+    shown, gains, events = map(np.concatenate, ([shown, alone], [gains] * 2, [events] * 2))
+    merit = fitted_sum(shown, gains, earlier)
+    return {"merit": merit} | fitted_network(shown, gains, events, earlier)
+
+
+def fit_and_write(outcomes: list[dict], afresh: bool) -> None:
+    present = {} if afresh else json.loads(judge.WEIGHTS.read_text())
+    earlier = {name: np.array(values) for name, values in present.items()}
+    weights = fitted([each for each in outcomes if each["seed"] % LEFT_OUT], earlier)
     report(weights, [each for each in outcomes if not each["seed"] % LEFT_OUT])
     lines = (f'"{name}": {json.dumps(array.round(4).tolist())}' for name, array in weights.items())
     judge.WEIGHTS.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -5,13 +5,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from exposures import between, photographed, random_defocus, random_trail, scanned, uneven
+from blurs import disc, noisy
+from exposures import (
+    between,
+    bright_field,
+    photographed,
+    random_defocus,
+    random_trail,
+    scanned,
+    uneven,
+)
+from pictures import as_counts
 from PIL import Image
 from scenery import random_scene
 from scipy import ndimage
 from scoring import psnr
 
-BLURS = {"shake": 0.55, "defocus": 0.25, "sharp": 0.2}
+BLURS = {"shake": 0.55, "defocus": 0.22, "sharp": 0.18, "section": 0.05}
 BORDER = 12
 
 
@@ -40,15 +50,17 @@ def random_case(
     """Write `count` frames into `folder`."""
     rng = np.random.default_rng(seed)
     blur, side = str(rng.choice(list(BLURS), p=list(BLURS.values()))), int(between(*sides, rng))
+    if blur == "section":
+        return _section(photos, side, [folder / f"{seed}-{k}.png" for k in range(count)], rng)
     kernels = [_kernel(blur, side, rng) for _ in range(count)]
     shown = kernels
-    if blur != "sharp" and rng.random() < 0.35:
+    if blur != "sharp" and rng.random() < 0.4:
         shown = [uneven(kernel, rng.uniform(0.02, 0.15), rng) for kernel in kernels]
     margin = max(kernel.shape[-1] for kernel in shown) // 2
     content, scene = random_scene(photos, side + 2 * margin, rng)
     if rng.random() < (0.4 if blur == "sharp" else 0.2):  # a softness that is the scene's own
         scene = ndimage.gaussian_filter(scene, rng.uniform(0.4, 0.9), axes=(0, 1))
-    camera = rng.random() < 0.45
+    camera = rng.random() < (0.8 if content == "night" else 0.45)
     if rng.random() < (0.4 if camera else 0.7):
         scene = scene.mean(-1, keepdims=True)
     frames, truth = (photographed if camera else scanned)(scene, shown, rng)
@@ -59,6 +71,20 @@ def random_case(
     frames = [np.atleast_3d(np.asarray(Image.open(file))) for file in files]
     kind = f"{blur} {content} {'jpeg' if quality else 'camera' if camera else 'linear'}"
     return RandomCase(kind, files, frames, truth, kernels[0])
+
+
+def _section(
+    photos: Sequence[Path], side: int, files: list[Path], rng: np.random.Generator
+) -> RandomCase:
+    radii, margin = [between(3, max(side / 24, 7), rng) for _ in files], 20
+    content, scene = random_scene(photos, side + 2 * margin, rng)
+    scene = 0.1 + 0.7 * scene.mean(-1, keepdims=True)
+    truth, *pictures = bright_field(scene, [0, *radii], margin, rng)
+    frames = [as_counts(noisy(each, between(0.003, 0.015, rng), rng)) for each in pictures]
+    for file, frame in zip(files, frames, strict=True):
+        Image.fromarray(frame.squeeze()).save(file)
+    kernel = disc(radii[0], 2 * int(radii[0]) + 3)
+    return RandomCase(f"section {content} linear", files, frames, truth.clip(0, 1), kernel)
 
 
 def _kernel(blur: str, side: int, rng: np.random.Generator) -> np.ndarray:

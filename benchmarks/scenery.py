@@ -10,7 +10,7 @@ from pictures import read_photo
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-SHARES = {"photograph": 0.62, "text": 0.12, "night": 0.08, "sky": 0.05, "grains": 0.08}
+SHARES = {"photograph": 0.55, "text": 0.11, "night": 0.17, "sky": 0.05, "grains": 0.07}
 SHARES["pattern"] = 1 - sum(SHARES.values())
 _FINE = 3  # drawings are made so much larger, and shrunk
 _read = cache(read_photo)
@@ -48,14 +48,20 @@ def _same(scene: np.ndarray, rng: Generator) -> np.ndarray:
 
 
 def _night(scene: np.ndarray, rng: Generator) -> np.ndarray:
-    """Dark, with small lamps that are far brighter than white."""
-    lamps = np.zeros(scene.shape[:2])
-    for radius in (0.7, 1.5, 3):
-        spots = np.zeros_like(lamps)
-        count = rng.integers(12)
-        spots[*rng.integers(len(lamps), size=(2, count))] = rng.uniform(0.5, 3.5, count)
-        lamps += ndimage.gaussian_filter(spots, radius) * 2 * np.pi * radius**2
-    return scene ** rng.uniform(1.5, 3) + lamps[..., None] * rng.uniform(0.7, 1, 3)
+    """Dark, with lamps that are far brighter than white, and often a lit sign."""
+    side, crowd, power = len(scene), rng.choice([6, 12, 50]), rng.choice([3, 5, 9])
+    light = scene ** rng.uniform(1.5, 3) * rng.uniform(0.4, 1)
+    for radius in (0.6, 1.2, 3):
+        spots, count = np.zeros_like(scene), rng.integers(crowd / radius)
+        rows = rng.normal(rng.uniform(0, side), side * rng.choice([0.04, 1]), count) % side
+        peaks = rng.uniform(0.5, power / radius**0.5, (count, 1)) * rng.uniform(0.7, 1, (count, 3))
+        spots[rows.astype(int), rng.integers(side, size=count)] = peaks
+        light += ndimage.gaussian_filter(spots, radius, axes=(0, 1)) * 2 * np.pi * radius**2
+    if rng.random() < 0.4:
+        letters, top = _text(side, rng), rng.integers(side)
+        letters = np.abs(letters - np.median(letters))[top : top + side // 5, : side // 2]
+        light[top : top + side // 5, side // 4 :][:, : side // 2] += rng.uniform(1, 3) * letters
+    return light
 
 
 def _sky(scene: np.ndarray, rng: Generator) -> np.ndarray:

@@ -203,4 +203,4 @@ def _summarise(outcome: _Outcome) -> tuple[int | None, list[Account]]:
 
 def _without_pixels(frames: _Outcome, psf: _Outcome) -> tuple[xr.Dataset, Psfs | None]:
     calibrated: Frames = frames.value
-    return calibrated.calibration(), psf.value
+    return calibrated.calibration(), None if psf.value is None else psf.value.drop_attrs(deep=False)

@@ -7,12 +7,23 @@ from ..operators.arrays import Shape
 from ..operators.blur import Blur
 from ..operators.canvas import lay_out
 from ..operators.derivatives import gradient_power
-from ..operators.fourier import fast_length, inverse, near_origin, power, solve_diagonal, transfer
+from ..operators.fourier import (
+    fast_length,
+    forward,
+    inverse,
+    near_origin,
+    power,
+    solve_diagonal,
+    transfer,
+)
 from ..operators.kernels import extent, is_point
-from ..solvers.completion import complete_jointly, complete_surround, smoothness
+from ..solvers.completion import Tether, complete_jointly, complete_surround, smoothness
+from .misfit import excess_misfit
 from .stabiliser import Stabiliser
 
 _FIRST_STEPS, _LATER_STEPS = 16, 2  # for holes; shared among the frames, which fill each other's
+_DOUBTED_STEPS = 3
+_STRONGEST_PULL = 4  # a pixel that is held more firmly is not worth moving
 _LEAST_POWER = 3e-4  # what the blur passes less of is left to the prior
 _CLOSE = 0.15  # of the noise
 _MOST_ROUNDS = 30
@@ -46,6 +57,24 @@ class DataTerm:
         # The surround far from any hole stays, so that a tile with none treats it alike.
         self._free = self.canvas.near_holes(kernels.shape[-1]) if self.canvas.has_holes else None
         self._backprojection = blur.backproject(self.canvas.observed, self._share)
+        self._variance = (noise**2).astype(np.float32)[:, None, None]
+        self._tether: Tether | None = None
+
+    def doubt(self, restored: Array, errors: Array) -> bool:
+        """Weigh down the pixels that a first picture does not explain, and say if there were any.
+
+        `errors` (frame) is the part of each frame's noise that stands for its PSF's errors.
+        """
+        canvas = self.canvas
+        predicted = self._blur.predict(forward(restored))
+        excess = excess_misfit(canvas, predicted, self._variance, errors[:, None, None] ** 2)
+        doubted = canvas.known & (_STRONGEST_PULL * excess > self._variance)
+        if not doubted.any():
+            return False
+        pull = np.divide(self._variance, excess, out=np.zeros_like(excess), where=doubted)
+        self._tether = Tether(canvas.observed.copy(), pull)
+        self._free = doubted if self._free is None else doubted | self._free
+        return True
 
     def start(self) -> Array:
         """A first picture (c, y, x) on the canvas: sharp but noisy."""
@@ -63,11 +92,19 @@ class DataTerm:
         return self.minimise(stiffness, force)
 
     def _picture(self, spectrum: Array, divisor: Array, steps: int) -> Array:
-        steps = max(steps // len(self._share), steps // 4)
+        steps = max(steps // len(self._share), steps // 4, _DOUBTED_STEPS * bool(self._tether))
         if steps and self._free is not None:
             before, gain, close = spectrum, 1 / divisor, _CLOSE * self.noise
             spectrum = complete_jointly(
-                self.canvas, self._blur, self._share, gain, before, steps, self._free, close
+                self.canvas,
+                self._blur,
+                self._share,
+                gain,
+                before,
+                steps,
+                self._free,
+                close,
+                self._tether,
             )
             self._backprojection += (spectrum - before) * divisor
         return inverse(spectrum, self.canvas.shape, overwrite=True)

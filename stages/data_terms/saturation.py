@@ -17,6 +17,8 @@ _PEDESTAL = 0.01  # keeps the multiplicative update alive in black areas
 _SMOOTHING, _FLAT = np.float32(0.002), np.float32(0.02)
 _HEADROOM = 1.1
 _LEAST_SEEN = 0.05
+_EARLY, _MISFIT = 12, 0.025  # an iteration, and a share of the range
+_EXCESS = 0.04  # of the range: the PSF's errors in so much light are as large as the noise
 
 
 def desaturated(window: Window, kernels: Array, iterations: int) -> Array:
@@ -100,8 +102,26 @@ def _dimmed(light: Array, known: Array, ceiling: Array, kernels: Array, iteratio
         _smooth(factors, ahead, top)
         factors = 1 + stride * (factors - 1)
         _advance(scene, ahead, factors, np.float32(iteration / (iteration + 3)))
+        if iteration == min(_EARLY, iterations - 1):
+            early = scene.copy()
+    ratios = blur.predict(forward(scene))
+    _compare(ratios, observed, seen, limits.astype(np.float32))
+    scene += _misfit_share(observed * (1 - 1 / np.maximum(ratios, 0.5)), kernels) * (early - scene)
     shown = np.minimum(scene, ceiling[0] + 2 * _PEDESTAL)
-    return canvas.crop(convolve(shown, kernels))
+    # Where little light was cut off, the frames' own detail is better than this rough scene's.
+    dimmed, excess = (canvas.crop(convolve(part, kernels)) for part in (shown, scene - shown))
+    residual = light - np.where(
+        light < ceiling, dimmed + excess, np.minimum(dimmed + excess, light)
+    )
+    return np.asarray(dimmed + residual / (1 + np.square(excess.max(1, keepdims=True) / _EXCESS)))
+
+
+def _misfit_share(residuals: Array, kernels: Array) -> Array:
+    """(y, x), from 0 to 1: how surely the PSF is wrong nearby. Late iterations only ring there."""
+    size = extent(kernels, lost=0.01)
+    misfit = ndimage.uniform_filter(np.square(residuals).mean((0, 1)), size)
+    misfit = ndimage.uniform_filter(ndimage.maximum_filter(misfit, size), size) / _MISFIT**2
+    return np.asarray(misfit**2 / (1 + misfit**2))
 
 
 @compiled

@@ -15,6 +15,7 @@ from .. import journal
 from ..measures.patch import Patch, by_channel
 from ..measures.periodogram import SHARP_EXPONENT, Periodogram, periodogram
 from ..model import Array, Parameters, Patches, Psfs, stage
+from ..model.ports import PARAMETRIC
 from ..operators import families
 from ..operators.fourier import inverse
 from ..operators.kernels import centred, extent, points, resized
@@ -93,7 +94,7 @@ def parametric_psf(patches: Patches, settings: FitParametric) -> Psfs:
         size = max(map(len, found))
         return centred(np.stack([resized(kernel, size) for kernel in found])[:, None])
 
-    return by_channel(patches, estimate)
+    return by_channel(patches, estimate).assign_attrs({PARAMETRIC: True})
 
 
 def _fitted(frame: Patch, settings: FitParametric) -> Array:

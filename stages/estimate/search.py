@@ -11,8 +11,7 @@ from ..operators.kernels import centroid, extent, odd, points
 from ..operators.resampling import rescaled_kernels, shrunk
 from .pyramid import Alternation, coarse_to_fine, pyramid_scales
 
-_COARSEST_SIDE = 44
-_COARSEST_SCALE = 1 / 16
+_USUAL_SIDE = 704  # a larger patch is no likelier to hold a longer trail, so it is not shrunk more
 _FIRST_SUPPORT = 7
 _MARGIN = 3  # the room that a PSF has to grow at each level
 _BLURS_PER_SIDE = 6
@@ -22,6 +21,9 @@ _LARGEST_WORKED = 135  # a wider blur leaves no detail that a finer level could 
 class Search(Alternation):
     psf_size: PositiveInt | None = Field(None, description="The blur's extent, at most.")
     levels: PositiveInt | None = Field(None, description="Levels of the √2 pyramid, at most.")
+    coarsest: int = Field(
+        44, ge=16, description="The patch's side at the first level; less suits a longer trail."
+    )
     coarse_support: PositiveInt = Field(
         45, description="A blur of this extent has room at the coarse levels, found yet or not."
     )
@@ -79,7 +81,7 @@ def _search(patch: Patch, start: Array | None, settings: Search) -> tuple[Array,
     first = points((len(patch.value), 1), 1) if start is None else start
     if patch.side < LEAST_SIDE or not patch.known.any():
         return first, []
-    coarsest = max(_COARSEST_SIDE, round(patch.side * _COARSEST_SCALE))
+    coarsest = round(settings.coarsest * max(patch.side / _USUAL_SIDE, 1))
     if settings.psf_size:
         coarsest = max(coarsest, round(patch.side * 4 / settings.psf_size))
     scales = pyramid_scales(patch.side, coarsest, settings.levels)

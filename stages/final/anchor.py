@@ -23,9 +23,10 @@ def anchored(restored: Array, data: DataTerm, kernels: Array, sharp: Array, sigm
 
     seen, known = (placed(a, sharp[0]) for a in (data.canvas.observed, data.canvas.known))
 
+    even = data.stabiliser.forward(seen.copy())
+
     def distance(other: Array) -> Array:
-        even = data.stabiliser.forward
-        squares = np.square(even(seen.copy()) - even(other.copy())).mean(0) * known
+        squares = np.square(even - data.stabiliser.forward(other.copy())).mean(0) * known
         return np.asarray(ndimage.uniform_filter(squares, _SIDE))
 
     proven = distance(placed(data.canvas.observed, sharp[1])) / 2 if len(sharp) > 1 else 0

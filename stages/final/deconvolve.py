@@ -22,6 +22,8 @@ _AS_COUNTS = (
     "the samples are restored as photon counts over a background. "
     "For an ordinary picture, add --set image.data_term=gaussian."
 )
+# Graphs that version 1.0 printed state the second.
+_DEFAULT_PRIORS = [SparseDct.model_validate(given) for given in ({}, {"iterations": 6})]
 
 
 class Prior(Step):
@@ -49,12 +51,15 @@ class Deconvolve(Parameters):
     saturation_iterations: NonNegativeInt = Field(
         50, description="Iterations around saturated pixels; 0 takes them as they are."
     )
+    forgiving: bool = Field(
+        True, description="Solve again with less weight where an estimated PSF fits badly."
+    )
 
 
 def _is_poisson(counts: ArrayLike, settings: Deconvolve) -> bool:
     if settings.data_term != "auto":
         return settings.data_term == "poisson"
-    return bool(counts) and settings.prior.settings == SparseDct.model_validate({})
+    return bool(counts) and settings.prior.settings in _DEFAULT_PRIORS
 
 
 def _footprint(
@@ -104,7 +109,9 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
             return restore_counts(window, kernels, settings.counts)
         value = desaturated(window, kernels, settings.saturation_iterations)
         data = DataTerm(window.assign(value=window["value"].copy(data=value)), kernels)
-        restored = settings.prior(data)
+        restored, errors = settings.prior(data), np.atleast_1d(window.get("model_error", 0))
+        if settings.forgiving and errors.any() and data.doubt(restored, errors):
+            restored = settings.prior(data)
         if len(sharp := np.flatnonzero(is_point(kernels).all(1))) and "sure_noise" in window:
             sigma = float(window["sure_noise"][sharp[0]])
             restored = anchored(restored, data, kernels, sharp, sigma)

@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from ..model import Array, Image, Psfs, Window, label_image
-from ..model.channels import split_channels
+from ..model.channels import split_channels, valid_of
 from ..model.fields import kernels_at, nodes_of
 from ..operators.fourier import power, transfer
 from ..operators.kernels import extent, is_point
@@ -47,7 +47,7 @@ def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:
         window = window.assign(sure_noise=window["noise"] * window["sure_share"].mean("c"))
     window = window.assign(noise=("frame", _total_noise(window, psf)))
     if psf.sizes["patch"] == 1:
-        return label_image(solve(window, psf.values[0]), window)
+        return label_image(_gently(solve(window, psf.values[0]), window), window)
     ys, xs = nodes_of(psf)
     grid = psf.values.reshape(len(ys), len(xs), *psf.shape[1:])
     side = _cell_side(grid, ys, xs)
@@ -61,6 +61,16 @@ def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:
         restored = solve(window.isel(y=rows, x=columns), kernels)
         result[:, rows, columns] += restored * np.outer(down[rows], across[columns])
     return label_image(result, window)
+
+
+def _gently(restored: Array, window: Window) -> Array:
+    """Part of the way from the frame to its restoration, which no wrong PSF can make as bad."""
+    held = 1 - np.asarray(window.get("strength", 1), np.float32).reshape(-1, 1, 1)
+    if not held.any():
+        return restored
+    return np.asarray(
+        restored + held * valid_of(window)[0] * (window["value"].values[0] - restored)
+    )
 
 
 def _total_noise(window: Window, psf: Psfs) -> Array:

@@ -1,5 +1,6 @@
 """What one frame shows for or against a kernel, as numbers for the judge to weigh."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,11 +56,17 @@ class Indicators(NamedTuple):
     compressed: float
 
 
-def indicators(frame: Patch, kernels: list[Array], compressed: bool) -> list[Indicators]:
-    """For each kernel (1, 1, dy, dx), all on one part of a single frame."""
-    kernels = [centred(resized(k, max(extent(k, lost=0.002), 3))) for k in kernels]
-    frame, kernels = _reduced(frame, kernels)
-    size = max(kernel.shape[-1] for kernel in kernels)
+def indicators(
+    frame: Patch, kernels: list[Array], compressed: bool, like: Sequence[Array] = ()
+) -> list[Indicators]:
+    """For each kernel (1, 1, dy, dx), all on one part of a single frame.
+
+    The part and its scale are those that the kernels of `like` got, so that both can be compared.
+    """
+    snug = [centred(resized(k, max(extent(k, lost=0.002), 3))) for k in (*kernels, *like)]
+    widest = max(extent(kernel, lost=0.1) for kernel in snug[len(kernels) :] or snug)
+    frame, snug = _reduced(frame, snug, widest)
+    size, kernels = max(kernel.shape[-1] for kernel in snug), snug[: len(kernels)]
     every = np.concatenate([resized(k, size) for k in (points((1, 1), 1), *kernels)])
     (part, fine), (half, coarse) = (above_the_noise(frame, every, s) for s in (1, 0.5))
     shown, coarsely = _views(part, fine), _views(half, coarse)
@@ -86,9 +93,9 @@ def indicators(frame: Patch, kernels: list[Array], compressed: bool) -> list[Ind
     return [Indicators._make(map(float, row)) for row in rows]
 
 
-def _reduced(frame: Patch, kernels: list[Array]) -> tuple[Patch, list[Array]]:
+def _reduced(frame: Patch, kernels: list[Array], widest: int) -> tuple[Patch, list[Array]]:
     """Halved until the blur is of a usual size. A long trail is never quite the same everywhere."""
-    scale, widest = 1.0, max(extent(kernel, lost=0.1) for kernel in kernels)
+    scale = 1.0
     while widest * scale > _WIDEST and frame.side * scale / 2 >= _LEAST_REDUCED:
         scale /= 2
     if scale == 1:

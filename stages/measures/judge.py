@@ -5,18 +5,24 @@ frames unlike those of the fit. `benchmarks/judge.py` fits both, into `judge.jso
 """
 
 import json
-from functools import cache
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from scipy import special
 
-from ..model import Array
-from .indicators import indicators
+from ..model import Array, Psfs
+from ..operators.kernels import resized
+from .consensus import consensus
+from .indicators import Indicators, indicators
 from .patch import Patch
 
 WEIGHTS = Path(__file__).with_suffix(".json")
+EVIDENCE = "evidence"
+"""The attribute in which a PSF that was picked carries each channel's `Evidence`."""
 SURE = 0.8
 """The confidence from which on an estimate is applied in full."""
 
@@ -30,10 +36,61 @@ class Verdict(NamedTuple):
     """The probability that the frame is blurred, and the kernel gives under half of the gain."""
 
 
-def judged(frame: Patch, kernels: list[Array], compressed: bool) -> list[Verdict]:
-    """The verdict on each kernel (1, 1, dy, dx) for a single frame."""
-    shown = np.nan_to_num(indicators(frame, kernels, compressed))
-    return [Verdict(*row) for row in verdicts(shown, _weights()).tolist()]
+@dataclass(frozen=True)
+class Evidence:
+    """All that was measured on one frame for some kernels (1, 1, dy, dx)."""
+
+    frame: Patch
+    compressed: bool
+    kernels: tuple[Array, ...] = ()
+    shown: tuple[Indicators, ...] = ()
+    voters: int = 0
+    """So many of the first kernels were estimated independently of each other."""
+
+    def including(self, kernels: Iterable[Array], independent: bool = False) -> Self:
+        """With those of `kernels` that are new measured too. Only the first can be independent."""
+        new = [kernel for kernel in kernels if self._place(kernel) is None]
+        if not new:
+            return self
+        shown = indicators(self.frame, new, self.compressed, like=self.kernels)
+        voters = self.voters if self.kernels else independent * len(new)
+        return replace(
+            self, kernels=(*self.kernels, *new), shown=(*self.shown, *shown), voters=voters
+        )
+
+    @cached_property
+    def _table(self) -> Array:
+        together = consensus(self.kernels, self.shown, self.voters)
+        return np.asarray(np.nan_to_num(np.hstack([self.shown, together])))
+
+    def row(self, kernel: Array) -> Array:
+        """The `Indicators` of a kernel that is included, then its `Consensus`."""
+        return np.asarray(self._table[self._place(kernel)])
+
+    def verdict(self, kernel: Array) -> Verdict:
+        return Verdict(*verdicts(self.row(kernel), _weights()).tolist())
+
+    def _place(self, kernel: Array) -> int | None:
+        for place, known in enumerate(self.kernels):
+            size = max(known.shape[-1], kernel.shape[-1])
+            if np.array_equal(resized(known, size), resized(kernel, size)):
+                return place
+        return None
+
+
+def evidence_on(frame: Patch, compressed: bool, psfs: Iterable[Psfs] = ()) -> Evidence:
+    """What an earlier stage measured on this very frame and left with one of `psfs`, if any."""
+    for earlier in (each for psf in psfs for each in psf.attrs.get(EVIDENCE, ())):
+        if np.array_equal(earlier.frame.value, frame.value):
+            return cast(Evidence, earlier)
+    return Evidence(frame, compressed)
+
+
+def judged(
+    frame: Patch, kernels: list[Array], compressed: bool, psfs: Iterable[Psfs] = ()
+) -> list[Verdict]:
+    """The verdict on each kernel (1, 1, dy, dx) for a single frame; `psfs` may bring evidence."""
+    return list(map(evidence_on(frame, compressed, psfs).including(kernels).verdict, kernels))
 
 
 def verdicts(shown: Array, weights: dict[str, Array]) -> Array:

@@ -44,6 +44,7 @@ class Patch:
         smooth = ndimage.gaussian_filter(self.value, 1, axes=(2, 3))
         covers = self.known.mean((1, 2)) >= 0.8 * self.known.mean((1, 2)).max()
         common = self.known[covers].all(0, keepdims=True)
+        common[:, -1] = common[..., -1] = False  # the step to the opposite border is no edge
         return np.asarray([edge_strength(frame[None], common) for frame in smooth] * covers)
 
     def to_judge(self, size: int) -> Self:

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from ..model import Array
 from ..operators.arrays import Shape
@@ -14,6 +15,7 @@ from .whittle import by_terms, fit_spectra
 
 _SOFTNESSES = (0, 0.6, 0.9, 1.2, 1.5)  # standard deviations in pixels
 _HAZE = 1e-4
+_PEAK, _PEAK_RADIUS = 5, 3  # times the most power so many frequencies away
 SHARP_EXPONENT = 2.3
 """A typical sharp scene's power falls by this power of the frequency."""
 
@@ -26,6 +28,13 @@ class Periodogram:
     taper: Array
     """The autocorrelation of the window that the periodograms were taken through."""
     noise: float
+
+    @property
+    def shows_scene(self) -> bool:
+        """Whether most low frequencies stand above the noise. Else any blur fits as well."""
+        roughness = gradient_power(*self.taper.shape)
+        low = (roughness > 0) & (roughness <= 25 * roughness[1, 0])
+        return bool(np.median(self.measured[low] / roughness[low]) > 4 * self.noise**2)
 
     def lenient_cost(self, kernel: Array) -> float:
         """The cost if the scene may be soft by itself, and favour some directions."""
@@ -78,5 +87,20 @@ def periodogram(pixels: Array, known: Array, noise: float, side: int) -> Periodo
     window = np.outer(*[np.hanning(side + 2)[1:-1]] * 2).astype(np.float32)
     window /= np.linalg.norm(window)
     blocks = sliding_window_view(slopes, (side, side), axis=(1, 2))[every][:, whole]
-    measured = power(forward(blocks * window)).sum(0).mean(0)
+    measured = _without_peaks(power(forward(blocks * window)).sum(0).mean(0))
     return Periodogram(measured, inverse(power(forward(window)), window.shape), noise)
+
+
+def _without_peaks(half: Array) -> Array:
+    """A regular pattern's peaks would outweigh all else. A blur leaves ridges, never lone peaks."""
+    side, width = half.shape
+    ring = np.pad(np.zeros((2 * _PEAK_RADIUS - 1,) * 2), 1, constant_values=1)
+    for _ in range(3):  # a long peak leaves its ends
+        whole = np.hstack([half, half[-np.arange(side), side - width : 0 : -1]])
+        peaks = whole > _PEAK * ndimage.maximum_filter(whole, footprint=ring, mode="wrap")
+        if not peaks.any():
+            break
+        peaks = ndimage.maximum_filter(peaks, 2 * _PEAK_RADIUS - 1, mode="wrap")
+        usual = ndimage.median_filter(whole, footprint=ring, mode="wrap")
+        half = np.where(peaks, np.minimum(whole, usual), whole)[:, :width]
+    return half

@@ -9,7 +9,7 @@ from ..model import Array
 from ..operators.arrays import Shape
 from ..operators.canvas import Canvas
 from ..operators.derivatives import gradient_power
-from ..operators.fourier import forward, frequencies, near_origin, power, transfer
+from ..operators.fourier import forward, frequencies, near_origin, power, sectors_of, transfer
 from ..operators.kernels import points
 from .patch import Patch
 from .whittle import bin_means, by_bins, fit_spectra
@@ -88,7 +88,7 @@ def spectral_gain(patch: Patch, kernels: Array) -> float:
 def _bins(shape: Shape) -> tuple[Array, Array]:
     y, x = frequencies(shape)
     rings = np.maximum(24 * np.sqrt(np.hypot(y, x)), 3).astype(int)
-    return rings, np.round(np.arctan2(y, x) / np.pi * _SECTORS).astype(int) % _SECTORS
+    return rings, sectors_of(shape, _SECTORS)
 
 
 @lru_cache(maxsize=4)

@@ -65,6 +65,7 @@ class Frames:
                 "channel_noise": (("frame", "c"), recording.noise[frames]),
                 "sure_share": (("frame", "c"), recording.sure_share[frames]),
                 "model_error": ("frame", recording.error[frames]),
+                "strength": ("c", recording.strength[0]),
                 "dark_variance": (("frame", "c"), lines[:, 0]),
                 "zero": ("c", recording.black[0]),
                 "gain": (("frame", "c"), lines[:, 1]),
@@ -144,6 +145,8 @@ class Frames:
     @classmethod
     def calibrated(cls, inputs: Inputs, calibration: xr.Dataset) -> Self:
         """The inverse of `calibration`."""
+        if "strength" not in calibration:
+            calibration = calibration.assign(strength=xr.ones_like(calibration["sigma"]))
         recording = Recording(*(calibration[field.name].values for field in fields(Recording)))
         usable = np.flatnonzero(calibration["usable"])
         return cls(inputs, recording, calibration["transform"].values, usable)

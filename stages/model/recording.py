@@ -46,6 +46,8 @@ class Recording:
     """The error that lossy compression leaves at edges, in working units; 0 if there was none."""
     model_error: Array
     """How far the frame is from the blurred scene beyond its noise, in working units, or NaN."""
+    strength: Array
+    """The share of the restoration's change that is made: under 1 if the PSF is unsure."""
     counts: Array
     """Whether the channel holds photon counts over a dark background."""
     background: Array
@@ -75,6 +77,7 @@ class Recording:
             variance=0 * ones[..., None],
             compression=0 * one,
             model_error=np.nan * one,
+            strength=ones,
             counts=ones < 0,
             background=np.nan * ones,
             fill=np.nan * ones,

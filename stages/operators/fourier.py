@@ -1,5 +1,7 @@
 """Real Fourier transforms on a periodic canvas, over as many trailing axes as its shape has."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import fft
 
@@ -67,6 +69,12 @@ def power(spectrum: Array) -> Array:
 def frequencies(shape: Shape) -> tuple[Array, ...]:
     """Cycles per pixel along each axis of a spectrum, as arrays that broadcast."""
     return np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]))
+
+
+@lru_cache(maxsize=8)
+def sectors_of(shape: Shape, count: int) -> Array:
+    """For each frequency of a picture, which of `count` directions it is nearest to."""
+    return np.asarray(np.round(np.arctan2(*frequencies(shape)) / np.pi * count) % count, int)
 
 
 @compiled

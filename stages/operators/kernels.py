@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from .arrays import Array
+from .fourier import fast_length, inverse, transfer
 
 _SMALLEST_PIECE = 0.04  # of a kernel's mass
 
@@ -79,3 +80,11 @@ def pruned(kernels: Array, floor: float) -> Array:
 def width_of(kernels: Array) -> float:
     """About the widest kernel's width at half its height, from the area that its light covers."""
     return float(0.66 * np.sqrt(1 / np.square(kernels).sum((-2, -1)).min()))
+
+
+def similarity(first: Array, second: Array) -> float:
+    """The peak of the normalised correlation of two kernels (dy, dx), each smoothed by a pixel."""
+    pair = [ndimage.gaussian_filter(np.pad(kernel, 3), 1) for kernel in (first, second)]
+    shape = (fast_length(len(pair[0]) + len(pair[1])),) * 2
+    one, other = (transfer(kernel / np.linalg.norm(kernel), shape) for kernel in pair)
+    return float(inverse(one * other.conj(), shape).max())

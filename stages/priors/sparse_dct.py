@@ -10,8 +10,10 @@ from ..model import Array, Parameters, stage
 from ..operators.block_dct import SIDE, shrink_blocks
 from ..operators.compiled import compiled
 
-_FIRST_THRESHOLD = 0.2  # only the strongest edges pass
-_MOMENTUM = np.float32(0.45)
+_FIRST_THRESHOLD = 0.25  # only the strongest edges pass
+_LAST_THRESHOLD, _USUAL_NOISE = 0.0205, 0.008
+_LINGER = 1.25  # the threshold falls slowly at first, while the edges take shape
+_COUPLINGS, _MOMENTA = (4, 1.8), (0.6, 0.25)  # in the first and the last iteration
 _CHROMA = 1.3  # colour has less detail than brightness, so its threshold is higher
 _OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype("f4")
 _GRIDS = np.array([(0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5)])
@@ -37,24 +39,27 @@ def sparse_dct(data: DataTerm, settings: SparseDct) -> Array:
     variation it keeps texture, and it needs few iterations.
     """
     noise = settings.weight * data.noise
-    last = 0.385 * noise**0.65
-    thresholds = np.geomspace(max(_FIRST_THRESHOLD, last), last, settings.iterations).tolist()
-    couplings = np.geomspace(4.2, 1.4, settings.iterations).tolist()
+    progress = np.linspace(0, 1, settings.iterations)
+    last = _LAST_THRESHOLD * (noise / _USUAL_NOISE) ** 0.55
+    first = max(_FIRST_THRESHOLD, last)
+    thresholds = (first * (last / first) ** (progress**_LINGER)).tolist()
+    couplings = np.geomspace(*_COUPLINGS, settings.iterations) * (_USUAL_NOISE / noise) ** 0.12
+    momenta = np.linspace(*_MOMENTA, settings.iterations, dtype=np.float32)
     clean = _denoised(data.start(), thresholds[0], 0, data, settings)
     before = clean.copy()
     for iteration in range(1, settings.iterations):
-        penalty = couplings[iteration] * (noise / thresholds[iteration]) ** 2
-        _look_ahead(before.ravel(), clean.ravel(), np.float32(penalty))
+        penalty = float(couplings[iteration]) * (noise / thresholds[iteration]) ** 2
+        _look_ahead(before.ravel(), clean.ravel(), momenta[iteration], np.float32(penalty))
         latent = data.minimise(penalty, before)
         before, clean = clean, _denoised(latent, thresholds[iteration], iteration, data, settings)
     return clean
 
 
 @compiled
-def _look_ahead(before: Array, now: Array, factor: np.float32) -> None:
+def _look_ahead(before: Array, now: Array, momentum: np.float32, factor: np.float32) -> None:
     """Replace `before` by `factor` times a point beyond `now` on the line through both."""
     for at in range(len(now)):
-        before[at] = factor * (now[at] + _MOMENTUM * (now[at] - before[at]))
+        before[at] = factor * (now[at] + momentum * (now[at] - before[at]))
 
 
 def _denoised(

@@ -8,13 +8,14 @@ from ..measures.disagreement import excess_variance
 from ..measures.patch import channels_of
 from ..model import Array, Frames, Parameters, Patches, Psfs, stage
 from ..model.channels import is_compressed
+from ..model.ports import PARAMETRIC, STRENGTH
 from ..operators.canvas import lay_out
 from ..operators.derivatives import edge_strength
 from ..operators.kernels import is_point, resized
 
 _ALONE = 0.009  # one frame cannot show how wrong its PSF is
 _SMALL, _MOST_SPREAD = 450, 1.4
-_PARAMETRIC = 0.002
+_OF_A_FAMILY = 0.002  # so few parameters fit no noise
 _TOGETHER = 0.003
 _CORRECTED = 0.004  # a corrected PSF is close, not exact
 _SHARED = 2.2  # the error that the frames share is about twice the one in which they differ
@@ -38,7 +39,7 @@ def model_error(
     grid: Patches | None = None,
     given: Psfs | None = None,
 ) -> Frames:
-    """Add to the recording how badly the PSFs fit each frame.
+    """Add to the recording how badly the PSFs fit each frame, and how gently to apply them.
 
     The final pass then weights the frames, and holds back where the model is poor. A field is
     judged on the patches of `grid`. PSFs that are still as `given` count as exact.
@@ -51,7 +52,8 @@ def model_error(
         now, before = (resized(each.sel(frame=used).values, size) for each in (psf, given))
         corrected = used[(now != before).any((0, 2, 3, 4))]
         errors[corrected] = np.maximum(frames.recording.compression[corrected], _CORRECTED)
-    return frames.recorded(model_error=errors)
+    strength = np.broadcast_to(psf.attrs.get(STRENGTH, 1.0), frames.recording.strength.shape)
+    return frames.recorded(model_error=errors, strength=strength.copy())
 
 
 def estimated_error(
@@ -62,11 +64,12 @@ def estimated_error(
     if fixed is not None:
         return np.full(len(noise), fixed)
     if len(noise) == 1:
-        # Only a family of few parameters gives an exactly symmetric PSF, and it fits no noise.
-        parametric = np.allclose(psf.values, np.flip(psf.values, (-2, -1)), atol=1e-6)
+        parametric = psf.attrs.get(PARAMETRIC)
         # A camera also turns, so one trail fits a large picture less well than a small one.
         spread = np.clip(np.sqrt(min(patches.attrs["picture_shape"]) / _SMALL), 1, _MOST_SPREAD)
-        alone = max(_PARAMETRIC, _ALONE * is_compressed(patches)) if parametric else _ALONE * spread
+        alone = (
+            max(_OF_A_FAMILY, _ALONE * is_compressed(patches)) if parametric else _ALONE * spread
+        )
         error = np.array([0 if sharp.all() else alone])
     else:
         error = _from_disagreement(patches, psf, grid if psf.sizes["patch"] > 1 else None)

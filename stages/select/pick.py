@@ -4,10 +4,11 @@ import numpy as np
 
 from .. import journal
 from ..measures.energy import edge_energy
-from ..measures.judge import judged
+from ..measures.judge import EVIDENCE, Evidence, evidence_on
 from ..measures.patch import LEAST_SIDE, Patch, by_channel, kernels_of
 from ..model import Array, Patches, Psfs, stage
 from ..model.channels import is_compressed
+from ..model.ports import PARAMETRIC
 from ..operators.kernels import extent
 
 _SPRAWL = 1.5  # the cost of a blur as wide as the patch, which can hide how frames differ
@@ -26,22 +27,30 @@ def pick_psf(
     For one frame the judge decides. Several frames decide by the edge energy that they share, and
     of two estimates that are about as good, the more compact wins.
     """
-    rivals = {"first": first, "second": second, "third": third, "fourth": fourth}
+    ports = {"first": first, "second": second, "third": third, "fourth": fourth}
+    rivals = {name: psf for name, psf in ports.items() if psf is not None}
+    gathered: list[Evidence] = []
+    winners: list[str] = []
 
     def best(patch: Patch, channel: int) -> Array:
-        found = {name: kernels_of(psf, channel) for name, psf in rivals.items() if psf is not None}
-        merits = _merits(patch, list(found.values()), is_compressed(patches))
-        name = list(found)[int(np.argmax(merits))]
-        journal.choose("picked", name)
-        return found[name]
+        found = [kernels_of(psf, channel) for psf in rivals.values()]
+        if patch.side < LEAST_SIDE:
+            merits = [0.0]
+        elif len(patch.value) > 1:
+            merits = _shared_merits(patch, found)
+        else:
+            earlier = evidence_on(patch, is_compressed(patches), rivals.values())
+            gathered.append(evidence := earlier.including(found, independent=True))
+            merits = [evidence.verdict(kernel).merit for kernel in found]
+        winners.append(list(rivals)[int(np.argmax(merits))])
+        journal.choose("picked", winners[-1])
+        return kernels_of(rivals[winners[-1]], channel)
 
-    return by_channel(patches, best)
+    picked = by_channel(patches, best)
+    parametric = all(rivals[name].attrs.get(PARAMETRIC) for name in winners)
+    return picked.assign_attrs({EVIDENCE: gathered, PARAMETRIC: parametric})
 
 
-def _merits(patch: Patch, rivals: list[Array], compressed: bool) -> list[float]:
-    if patch.side < LEAST_SIDE:
-        return [0]
-    if len(patch.value) == 1:
-        return [verdict.merit for verdict in judged(patch, rivals, compressed)]
+def _shared_merits(patch: Patch, rivals: list[Array]) -> list[float]:
     part = patch.to_judge(max(kernels.shape[-1] for kernels in rivals))
     return [-edge_energy(part, k) - _SPRAWL * extent(k, lost=0.01) / part.side for k in rivals]

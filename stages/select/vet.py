@@ -2,7 +2,6 @@
 
 import numpy as np
 from pydantic import Field
-from scipy import ndimage
 
 from .. import journal
 from ..measures.disagreement import disagreement
@@ -11,13 +10,14 @@ from ..measures.judge import SURE, Verdict, judged
 from ..measures.patch import LEAST_SIDE, Patch, by_channel, channels_of, kernels_of, some_patches
 from ..model import Array, Estimate, Level, Parameters, Patches, Psfs, centres_of, stage
 from ..model.channels import is_compressed
+from ..model.ports import PARAMETRIC, STRENGTH
 from ..operators.kernels import centred, extent, normalised, points
 from ..steps.h.significant import Significant, significant
 
 _CLEARLY_WORSE = 1.25
 _SPRAWL = 3  # a PSF as wide as the patch must leave the safe alternative this much further behind
 _LOOKS_SHARP, _LIKELY = 0.4, 0.6  # probabilities that the blur was missed
-_GENTLEST = 0.5  # the share of the PSF that is removed at the least confidence
+_GENTLEST = 0.5  # the share of the change that is made at the least confidence
 _SOME_PATCHES = 0.8  # a quantile: most patches of a field are too plain to show their blur
 
 
@@ -29,88 +29,92 @@ class Vet(Parameters):
 
 @stage("vet-psf")
 def vet_psf(patches: Patches, psf: Psfs, settings: Vet, grid: Patches | None = None) -> Psfs:
-    """Keep, weaken or drop the PSFs, by the judge's confidence that they do good.
+    """Keep the PSFs, apply them gently or drop them, by the judge's confidence in them.
 
     The safe alternative takes the sharpest frame as it is, and the others as blurred copies of it.
     A field is tried on the patches of `grid`, and kept if a fifth of them speak for it.
     """
-    field, compressed = psf.sizes["patch"] > 1, is_compressed(patches)
+    field = psf.sizes["patch"] > 1
     if not settings.min_confidence or (field and grid is None):
         journal.choose("fallback", False)
         return psf
-    of_field = _field_verdict(psf, grid) if field and grid is not None else None
-    if of_field and of_field.confidence >= settings.min_confidence:
-        _tell(of_field, True, psf.sizes["frame"], "")
-        return psf
+    patches = patches.sel(frame=psf["frame"].values)
+    if field and grid is not None:
+        return _vetted_field(patches, psf, grid, settings.min_confidence)
+    return _vetted_uniform(patches, psf, settings.min_confidence)
+
+
+def _vetted_uniform(patches: Patches, psf: Psfs, least: float) -> Psfs:
+    # Frames that are alike prove no blur, and mixing them back in would need each one's blur.
+    least = least if psf.sizes["frame"] == 1 else max(least, SURE)
+    strengths: list[float] = []
 
     def vetted(patch: Patch, channel: int) -> Array:
-        kernels = kernels_of(psf, channel, centres_of(patches)[0])
+        kernels = kernels_of(psf, channel)
+        strengths.append(1)
         if patch.side < LEAST_SIDE:
             journal.warn("the picture is too small to tell its blur, so it is only denoised.")
             return kernels
-        part = patch.to_judge(kernels.shape[-1])
-        margin = _CLEARLY_WORSE + _SPRAWL * extent(kernels, lost=0.01) / part.side
-        verdict = of_field or _verdict(patch, kernels, compressed, margin)
-        # Several frames cannot be weakened apart, so they are taken whole or not at all.
-        least = settings.min_confidence if len(kernels) == 1 else max(settings.min_confidence, SURE)
-        trusted = verdict.confidence >= least
+        sprawl = extent(kernels, lost=0.01) / patch.to_judge(kernels.shape[-1]).side
+        margin = _CLEARLY_WORSE + _SPRAWL * sprawl
+        verdict = _verdict(patch, kernels, is_compressed(patches), margin, psf)
         where = f" in channel {channel + 1}" if psf.sizes["c"] > 1 else ""
-        _tell(verdict, trusted, len(kernels), where)
-        if not trusted:
-            return _safe_kernels(part, kernels.shape[-1])
-        if verdict.confidence >= SURE:
-            return kernels
-        return _weakened(kernels, np.interp(verdict.confidence, (least, SURE), (_GENTLEST, 1)))
+        _tell(verdict, verdict.confidence >= least, len(kernels), where)
+        if verdict.confidence < least:
+            return _safe_kernels(patch, kernels.shape[-1])
+        if verdict.confidence < SURE:
+            strengths[-1] = float(np.interp(verdict.confidence, (least, SURE), (_GENTLEST, 1)))
+            journal.choose("strength" + where, round(strengths[-1], 2))
+        return kernels
 
-    return by_channel(patches.sel(frame=psf["frame"].values), vetted)
+    kept = by_channel(patches, vetted)
+    return kept.assign_attrs({STRENGTH: strengths, PARAMETRIC: psf.attrs.get(PARAMETRIC, False)})
 
 
-def _verdict(patch: Patch, kernels: Array, compressed: bool, margin: float) -> Verdict:
+def _vetted_field(patches: Patches, field: Psfs, grid: Patches, least: float) -> Psfs:
+    centres, compressed = centres_of(grid), is_compressed(grid)
+    verdicts = [
+        _verdict(
+            channels_of(grid, index)[0],
+            kernels_of(field, 0, centres[index]),
+            compressed,
+            _CLEARLY_WORSE,
+            field,
+        )
+        for index in some_patches(grid, 10)
+    ]
+    _, confidence, missed = np.transpose(verdicts)
+    verdict = Verdict(
+        0, np.quantile(confidence, _SOME_PATCHES), np.quantile(missed, 1 - _SOME_PATCHES)
+    )
+    _tell(verdict, verdict.confidence >= least, field.sizes["frame"], "")
+    if verdict.confidence >= least:
+        return field
+    return by_channel(patches, lambda patch, _: _safe_kernels(patch, field.sizes["dy"]))
+
+
+def _verdict(patch: Patch, kernels: Array, compressed: bool, margin: float, psf: Psfs) -> Verdict:
     """That on the sharpest frame, unless it is plainly too blurred to explain the others."""
     if len(kernels) > 1:
         part, scaled = above_the_noise(patch, kernels)
         safe = _safe_kernels(part, scaled.shape[-1])
         if disagreement(part, safe).mean() > margin * disagreement(part, scaled).mean():
             return Verdict(0, 1, 0)
-    best = [int(patch.to_judge(kernels.shape[-1]).sharpness().argmax())]
-    return judged(patch.of_frames(best), [kernels[best]], compressed)[0]
-
-
-def _field_verdict(field: Psfs, grid: Patches) -> Verdict:
-    centres = centres_of(grid)
-    verdicts = [
-        _verdict(
-            channels_of(grid, index)[0],
-            kernels_of(field, 0, centres[index]),
-            is_compressed(grid),
-            _CLEARLY_WORSE,
-        )
-        for index in some_patches(grid, 10)
-    ]
-    _, confidence, missed = np.transpose(verdicts)
-    return Verdict(
-        0, np.quantile(confidence, _SOME_PATCHES), np.quantile(missed, 1 - _SOME_PATCHES)
-    )
-
-
-def _weakened(kernels: Array, share: float) -> Array:
-    """The rest of the light goes into one point, which fills the zeros that would ring."""
-    smooth = ndimage.gaussian_filter(
-        kernels, extent(kernels, lost=0.1) / 5, mode="constant", axes=(2, 3)
-    )
-    weakened = kernels * np.float32(share)
-    weakened.flat[smooth.argmax()] += 1 - share
-    return weakened
+        best = [int(patch.to_judge(kernels.shape[-1]).sharpness().argmax())]
+        patch, kernels = patch.of_frames(best), kernels[best]
+    return judged(patch, [kernels], compressed, [psf])[0]
 
 
 def _safe_kernels(patch: Patch, size: int) -> Array:
     """What turns the sharpest frame into each of the others."""
-    same = points((len(patch.value), 1), 1)
+    patch, same = patch.to_judge(size), points((len(patch.value), 1), 1)
     if len(same) == 1 or (disagreement(patch, same) < _CLEARLY_WORSE * patch.noise).all():
         return same
     reference, size = patch.sharpness().argmax(), min(size + 8, patch.side // 2 | 1)
     fitted = points((len(same), 1), size)
-    settings = Significant(threshold=3, curvature=0, smoothness=0, ridge=0, iterations=60)
+    settings = Significant(
+        threshold=3, curvature=0, smoothness=0, ridge=0, balance=0, iterations=60
+    )
     for iteration in range(3):
         canvas = patch.completed(fitted)
         estimate = Estimate(canvas.observed[reference], fitted)

@@ -4,6 +4,8 @@ An FFT solver needs every pixel of the canvas. Any value that the blur could not
 rings far into the picture, so unknown pixels get their most likely value under a Gaussian model.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft
 
@@ -17,6 +19,14 @@ from .toeplitz import solve_toeplitz
 _SLOPE = 0.15  # the assumed standard deviation of a sharp picture's gradient
 _SETTLED = 1  # deviation of the noise
 _LEAST_ERROR = 0.003  # an estimated blur is never exact, however low the noise
+_TYPICAL_RESPONSE = np.float32(0.3)  # of the misfit to one pixel's move, for a preconditioner
+
+
+class Tether(NamedTuple):
+    measured: Array
+    """(frame, c, y, x): the values that the pixels had."""
+    pull: Array
+    """(frame, y, x): the noise's variance over that of a pixel's further error; 0 in holes."""
 
 
 def smoothness(noise: float, shape: Shape) -> Array:
@@ -74,24 +84,32 @@ def complete_jointly(
     steps: int,
     free: Array,
     tolerance: float = 0,
+    tether: Tether | None = None,
 ) -> Array:
     """Move the `free` pixels (frame, y, x), in place, toward what all frames together predict.
 
     `start` is the spectrum `gain · (Hᵀ share g + the prior's term)` of the present
     solution; the new solution's is returned. These are conjugate gradients on the misfit.
+    With a `tether`, a pixel that was measured moves only as far as it is doubted.
     """
     observed, shape = canvas.observed, canvas.observed.shape
     places = np.flatnonzero(np.broadcast_to(free[:, None], shape))
     weights = share.ravel()[places // observed[0].size]
     filters, spread = share * gain, np.zeros(shape, np.float32)
     residual = blur.predict(start).take(places) - observed.take(places)
-    direction, size = residual, float((weights * residual) @ residual)
+    pull: Array = np.zeros((), np.float32)
+    if tether:
+        pull = np.broadcast_to(tether.pull[:, None], shape).take(places)
+        residual -= pull * (observed.take(places) - tether.measured.take(places))
+    scaling = _TYPICAL_RESPONSE / (_TYPICAL_RESPONSE + pull)
+    direction = scaling * residual
+    size = float((weights * residual) @ direction)
     for _ in range(steps):
         if np.abs(residual).max(initial=0) <= tolerance:
             break
         spread.put(places, direction)
         change = blur.backproject(spread, filters)
-        response = direction - blur.predict(change).take(places)
+        response = (1 + pull) * direction - blur.predict(change).take(places)
         curvature = float((weights * direction) @ response)
         if not curvature > 1e-20:
             break
@@ -99,8 +117,8 @@ def complete_jointly(
         observed.put(places, observed.take(places) + length * direction)
         start = start + length * change
         residual = residual - length * response
-        size, before = float((weights * residual) @ residual), size
-        direction = residual + size / before * direction
+        size, before = float((weights * residual) @ (scaling * residual)), size
+        direction = scaling * residual + size / before * direction
     return start
 
 

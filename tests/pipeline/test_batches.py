@@ -11,7 +11,7 @@ import tifffile
 import toys
 from dask.system import CPU_COUNT
 from unsmear.pipeline import InputError, batch, open_store
-from unsmear.pipeline.batches import entries, running
+from unsmear.pipeline.batches import entries, side_by_side
 
 LIST = "name,frames,psf_size,image.gain\ncafé,in/a.tif,5,0.5\npair,in/a.tif|in/b.tif,,\n"
 TOML = """\
@@ -50,7 +50,7 @@ forking = pytest.mark.skipif(CPU_COUNT < 2 or sys.platform != "linux", reason="n
 @pytest.fixture(autouse=True)
 def _never_fork_the_test_process(monkeypatch):
     """Whether it could would depend on which tests ran before; forking has tests of its own."""
-    monkeypatch.setattr(running, "can_fork", lambda: False)
+    monkeypatch.setattr(side_by_side, "can_fork", lambda: False)
 
 
 @pytest.fixture
@@ -246,7 +246,7 @@ def test_names_stay_text_in_the_spreadsheet(scans):
 def test_jobs_run_side_by_side_and_few_are_in_flight(desk, monkeypatch):
     for number in range(12):
         toys.write_scan(Path(f"in/{number}.tif"))
-    meeting, flying, most, attempt = threading.Barrier(2), set(), [], running.attempt
+    meeting, flying, most, attempt = threading.Barrier(2), set(), [], side_by_side.attempt
 
     def counted(entry, *rest):
         flying.add(entry.name)
@@ -255,7 +255,7 @@ def test_jobs_run_side_by_side_and_few_are_in_flight(desk, monkeypatch):
         flying.remove(entry.name)
         return outcome
 
-    monkeypatch.setattr(running, "attempt", counted)
+    monkeypatch.setattr(side_by_side, "attempt", counted)
     monkeypatch.setattr(toys, "spy", lambda event, *_: event == "tile" and meeting.wait(30))
     assert run(workers=2)["counts"]["done"] == 12
     assert max(most) <= 4

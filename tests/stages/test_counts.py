@@ -68,7 +68,7 @@ def test_the_priors_gradient_is_that_of_its_sum(shape):
     point, direction = rng.uniform(1, 30, shape), rng.normal(size=shape)
 
     def penalty(light):
-        v = np.sqrt(4 + 0.5 * light) * 2 / 0.5
+        v = np.sqrt(0.1 * 4 + 0.5 * light) * 2 / 0.5
         yy, xx = np.diff(v, 2, -2)[..., 1:-1], np.diff(v, 2, -1)[..., 1:-1, :]
         xy = np.diff(np.diff(v, 1, -2), 1, -1)[..., 1:, 1:]
         zz = np.pad(np.diff(v, 2, 0), [(1, 1), (0, 0), (0, 0)])[inner] if v.ndim == 3 else 0

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from shaken import blurred, pair, psnr, scene, shake
-from stage_calls import loaded
+from stage_calls import loaded, run
 from unsmear.pipeline import restore
 from unsmear.stages import journal
+from unsmear.stages.measures.consensus import Consensus, consensus
+from unsmear.stages.measures.indicators import Indicators
 from unsmear.stages.measures.judge import SURE, Verdict, judged
-from unsmear.stages.measures.patch import channels_of
+from unsmear.stages.measures.patch import Patch, channels_of
 from unsmear.stages.model.ports import label_psfs
 from unsmear.stages.operators.kernels import is_point, normalised, resized
 from unsmear.stages.prepare.crop import Crop, crop
@@ -40,10 +43,29 @@ def test_no_kernel_is_trusted_on_a_sharp_picture_and_nothing_is_missed():
     assert verdict.confidence < 0.2 and verdict.missed < 0.5
 
 
+def test_estimates_that_agree_are_told_from_a_lone_one_and_from_failed_searches():
+    point, other = resized(np.ones((1, 1), "f4"), 21), shake(7, 13, 21).astype("f4")
+    speck = ndimage.gaussian_filter(point, 0.4)
+    kernels = [k[None, None] for k in (KERNEL, np.roll(KERNEL, 1, 0), other, point, speck)]
+    shown = [Indicators._make([0] * len(Indicators._fields))] * 5
+    agreed, _, lone, failed, _ = map(Consensus._make, consensus(kernels, shown, 5))
+    assert agreed.agreement == pytest.approx(1, abs=0.01) and failed.agreement > 0.95
+    assert agreed.shared_blur > 2 * lone.shared_blur and failed.shared_blur < 0.01
+    assert failed.rival_blur > agreed.rival_blur
+
+
 def vetted(monkeypatch, verdict, frames, psf):
     monkeypatch.setattr(vet, "judged", lambda *_: [verdict])
     with journal.recording() as entries:
-        return vet.vet_psf(patches_of(*frames), psf, vet.Vet()).values, entries
+        return vet.vet_psf(patches_of(*frames), psf, vet.Vet()), entries
+
+
+def restored(frame, psf):
+    frames = run("model-error", {"frames": loaded(frame), "patches": patches_of(frame), "psf": psf})
+    image = run(
+        "deconvolve", {"frames": frames.window(*map(slice, (0, 0), frame.shape)), "psf": psf}
+    )
+    return frames.to_samples(image.values)[0][0]
 
 
 @pytest.mark.parametrize(
@@ -60,12 +82,12 @@ def test_the_confidence_decides_how_much_is_removed_and_what_is_said(
     confidence, missed, share, warning, monkeypatch
 ):
     frames, verdict = [blurred(SHARP, KERNEL)], Verdict(0, confidence, missed)
-    kernels, entries = vetted(monkeypatch, verdict, frames, labelled(KERNEL))
-    assert kernels.sum() == pytest.approx(1)
+    psf, entries = vetted(monkeypatch, verdict, frames, labelled(KERNEL))
     if share:
-        assert np.median(kernels.squeeze()[KERNEL > 0] / KERNEL[KERNEL > 0]) == pytest.approx(share)
+        whole, gentle = (restored(frames[0], each) - frames[0] for each in (labelled(KERNEL), psf))
+        np.testing.assert_allclose(gentle, share * whole, atol=1e-4)
     else:
-        assert is_point(kernels).all()
+        assert is_point(psf.values).all()
     assert [warning in words for words in entries.warnings] == [True] * bool(warning)
     assert entries.choices["confidence"] == confidence
 
@@ -80,7 +102,7 @@ def test_frames_that_neither_explains_the_other_overrule_the_judge(monkeypatch):
 def test_frames_that_are_alike_need_a_sure_judge(confidence, kept, monkeypatch):
     frames = [blurred(SHARP, KERNEL, seed=seed) for seed in (0, 1)]
     kernels, _ = vetted(monkeypatch, Verdict(0, confidence, 0), frames, labelled(KERNEL, KERNEL))
-    assert is_point(kernels).all() != kept
+    assert is_point(kernels.values).all() != kept
 
 
 def test_of_two_estimates_for_several_frames_that_fit_alike_the_compact_one_wins(monkeypatch):
@@ -100,3 +122,10 @@ def test_fine_texture_is_not_taken_for_noise():
     frame = texture + rng.normal(0, 0.002, y.shape)
     result = restore(frame, psf=np.ones((1, 1)))
     assert psnr(result.image.values, texture) > psnr(frame, texture) - 0.5
+
+
+def test_the_sharpest_frame_is_not_told_by_the_step_between_opposite_borders():
+    ramp = np.linspace(0, 1, 160)
+    frames = blurred(0.1 * SHARP, KERNEL) + 0.9 * ramp, 0.1 * SHARP + 0.8 * ramp
+    patch = Patch(np.array(frames)[:, None], np.ones((2, 160, 160), bool), np.full(2, 0.003))
+    assert patch.sharpness().argmax() == 1

@@ -77,6 +77,7 @@ def saved_calibration(items: Sequence[Item], stack: Stack) -> xr.Dataset | None:
             {
                 name: (own.dims, np.array(layout.calibration[str(name)][1], own.dtype))
                 for name, own in expected.items()
+                if name != "strength" or name in layout.calibration  # it has a default
             },
             expected.coords,
         )

@@ -12,9 +12,10 @@ from ...measures.periodogram import SHARP_EXPONENT, periodogram
 from ...measures.sampling import cut_patches
 from ...model import Array, Frames, Parameters, Patches, Psfs, centres_of, label_psfs, stage
 from ...model.channels import is_compressed
+from ...model.ports import PARAMETRIC
 from ...operators import families
 from ...operators.boxes import spread_boxes
-from ...operators.kernels import centroid, extent, resized
+from ...operators.kernels import centroid, extent, resized, similarity
 from ...operators.resampling import rescaled_kernels
 
 Shape = Callable[[float], Array]
@@ -25,6 +26,7 @@ _SHAPES: dict[str, Shape] = {
 _RADII = np.geomspace(0.5, 12, 26)
 _SOFTNESS = 0.6  # pixels: so much blur is the scene's own, and stays
 _PATCH, _BLOCK, _NODES = 160, 64, 13
+_ROUND = 0.7  # a PSF that is less like itself turned by a right angle is a trail, not defocus
 _BLURRED = 1.5  # a smaller radius is too near a point for the judge to tell
 
 
@@ -52,6 +54,11 @@ def focus_field(frames: Frames, psf: Psfs, settings: FocusField) -> Psfs | None:
         enabled = not (frames.inputs.stated.response_curve and frames.inputs.stated.lossy)
     if not enabled or min(frames.shape[1:]) < 3 * _PATCH or psf.sizes["c"] > 1:
         return None
+    if (
+        min(similarity(k, np.rot90(k)) for k in psf.values[0, :, 0]) < _ROUND
+        and not settings.enabled
+    ):
+        return None
     for count in (3, 6):  # a coarse grid rules out most pictures quickly
         patches = cut_patches(frames, spread_boxes(frames.shape, _PATCH, count, overlap=0.5))
         terms = _terms(centres_of(patches), frames)
@@ -75,7 +82,8 @@ def focus_field(frames: Frames, psf: Psfs, settings: FocusField) -> Psfs | None:
     journal.choose("family", name)
     journal.choose("radius", [round(float(at), 2) for at in (radii.min(), radii.max())])
     journal.choose("confidence", round(confidence, 3))
-    return label_psfs(_kernels(_SHAPES[name], radii, psf), nodes, psf["frame"].values)
+    field = label_psfs(_kernels(_SHAPES[name], radii, psf), nodes, psf["frame"].values)
+    return field.assign_attrs({PARAMETRIC: True})
 
 
 def _frame(patches: Patches, index: int, frame: int) -> Patch:

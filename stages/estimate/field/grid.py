@@ -19,7 +19,7 @@ from ...steps.refit import Refit
 
 _BLURS_PER_SIDE, _LEAST_BLURS_PER_SIDE = 4, 2.5
 _OVERLAP = 0.5
-_WIDEST_BLUR = 75  # beyond it a field weights minutes, and a patch spans much of the picture
+_WIDEST_BLUR = 75  # beyond it a field costs minutes, and a patch spans much of the picture
 _SOFTER = 1.5  # the ratio of the PSFs' areas
 _PROBES = ((0.15, 0.15), (0.15, 0.85), (0.85, 0.15), (0.85, 0.85))
 
@@ -33,9 +33,7 @@ class Grid(Parameters):
     )
     size: int | None = Field(None, ge=32, description="A patch's side: four blurs, or 128 px.")
     count: int = Field(7, ge=2, le=32, description="Patches along a side, at most.")
-    most_frames: PositiveInt = Field(
-        3, description="Frames to use, at most; each weights much time."
-    )
+    most_frames: PositiveInt = Field(3, description="Frames to use, at most; each costs much time.")
     refit: Refit = Field(
         {"use": "short-search", "levels": 2},
         validate_default=True,
@@ -80,7 +78,7 @@ def _no_patches(frames: Frames) -> Patches:
 
 def _best_frames(patches: Patches, most: int) -> Array:
     """The first frame, which covers the whole picture, and the sharpest of the others."""
-    sharpness = channels_of(patches)[0].busiest(512).sharpness()
+    sharpness = channels_of(patches)[0].sharpness()
     sharpness[0] = np.inf
     return np.sort(patches["frame"].values[np.argsort(-sharpness, kind="stable")[:most]])
 

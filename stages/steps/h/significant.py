@@ -5,11 +5,14 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from scipy import fft, ndimage
 
 from ...model import Array, Estimate, Level, Parameters, stage
+from ...operators.arrays import Shape
 from ...operators.derivatives import gradient_power
-from ...operators.fourier import forward, near_origin, power, transfer
+from ...operators.fourier import forward, near_origin, power, sectors_of, transfer
 from ...solvers.descent import descend
 
 _NOISY = 300
+_SECTORS = 16
+_RAREST = 0.1  # of the mean: a direction with fewer edges holds mostly noise
 
 
 class Significant(Parameters):
@@ -22,6 +25,9 @@ class Significant(Parameters):
     smoothness: NonNegativeFloat = Field(0.02, description="Damps the PSFs' finest detail.")
     ridge: NonNegativeFloat = Field(
         0, description="Weight of the PSFs' squared norm, which favours a trail over a point."
+    )
+    balance: float = Field(
+        0, ge=0, le=1, description="At 1, edges of every direction have the same say in the fit."
     )
     iterations: PositiveInt = Field(30, description="Steps of projected gradient descent.")
 
@@ -42,6 +48,8 @@ def significant(level: Level, estimate: Estimate, settings: Significant) -> Arra
     def pooled(spectra: Array) -> Array:
         return spectra if kernels.shape[1] > 1 else spectra.sum(-3, keepdims=True)
 
+    if settings.balance:
+        weight = weight / _by_direction(weight * power(sharp), shape) ** settings.balance
     hessian = weight * power(sharp)
     misfit = weight * power(seen - transfer(kernels, shape) * sharp)
     error = np.sqrt(pooled(hessian * misfit).mean((-2, -1), keepdims=True) / count)
@@ -66,3 +74,11 @@ def significant(level: Level, estimate: Estimate, settings: Significant) -> Arra
     flat = (-1, size, size)
     fitted = descend(apply, target.reshape(flat), kernels.reshape(flat), settings.iterations)
     return fitted.reshape(kernels.shape)
+
+
+def _by_direction(spectra: Array, shape: Shape) -> Array:
+    """The mean of spectra (c, y, x) in each frequency's direction, over their mean in all."""
+    sectors = sectors_of(shape, _SECTORS)
+    sums = np.bincount(sectors.ravel(), spectra.sum(0).ravel(), _SECTORS)
+    means = sums / np.maximum(np.bincount(sectors.ravel(), minlength=_SECTORS), 1) + 1e-30
+    return np.asarray(means / means.mean() + _RAREST, np.float32)[sectors]
