@@ -1,6 +1,7 @@
 """The data term for Gaussian noise, in the form that any prior can use."""
 
 import numpy as np
+from scipy import ndimage
 
 from ..model import Array, Window
 from ..operators.arrays import Shape
@@ -23,6 +24,7 @@ from .stabiliser import Stabiliser
 
 _FIRST_STEPS, _LATER_STEPS = 16, 2  # for holes; shared among the frames, which fill each other's
 _DOUBTED_STEPS = 3
+_PLAINLY_WRONG, _AROUND = 4, 31  # only within so many pixels of so much excess is any doubted
 _STRONGEST_PULL = 4  # a pixel that is held more firmly is not worth moving
 _LEAST_POWER = 3e-4  # what the blur passes less of is left to the prior
 _CLOSE = 0.15  # of the noise
@@ -68,9 +70,10 @@ class DataTerm:
         canvas = self.canvas
         predicted = self._blur.predict(forward(restored))
         excess = excess_misfit(canvas, predicted, self._variance, errors[:, None, None] ** 2)
-        doubted = canvas.known & (_STRONGEST_PULL * excess > self._variance)
-        if not doubted.any():
+        if not (wrong := excess > _PLAINLY_WRONG * self._variance).any():
             return False
+        doubted = ndimage.maximum_filter(wrong, _AROUND, axes=(1, 2)) & canvas.known
+        doubted &= _STRONGEST_PULL * excess > self._variance
         pull = np.divide(self._variance, excess, out=np.zeros_like(excess), where=doubted)
         self._tether = Tether(canvas.observed.copy(), pull)
         self._free = doubted if self._free is None else doubted | self._free

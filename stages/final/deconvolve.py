@@ -52,7 +52,7 @@ class Deconvolve(Parameters):
         50, description="Iterations around saturated pixels; 0 takes them as they are."
     )
     forgiving: bool = Field(
-        True, description="Solve again with less weight where an estimated PSF fits badly."
+        True, description="Solve again with less weight where one frame's estimated PSF fits badly."
     )
 
 
@@ -110,7 +110,9 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
         value = desaturated(window, kernels, settings.saturation_iterations)
         data = DataTerm(window.assign(value=window["value"].copy(data=value)), kernels)
         restored, errors = settings.prior(data), np.atleast_1d(window.get("model_error", 0))
-        if settings.forgiving and errors.any() and data.doubt(restored, errors):
+        # Several frames have shown their errors already, by how they disagree.
+        alone = len(kernels) == 1
+        if settings.forgiving and alone and errors.any() and data.doubt(restored, errors):
             restored = settings.prior(data)
         if len(sharp := np.flatnonzero(is_point(kernels).all(1))) and "sure_noise" in window:
             sigma = float(window["sure_noise"][sharp[0]])
