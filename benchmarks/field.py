@@ -1,10 +1,11 @@
 """A scan whose defocus grows from a disc of radius 1 px in the middle to 4 px in the corners.
 
   given  a given field of PSFs against the middle's PSF, in unsmear and in scikit-image
+  alone  one frame and no option, against the input
   blind  a pair, whose second frame reaches 5 px: space-variant against one PSF for each frame
   cost   the final pass's time and the peak memory, with the given field against one PSF
 
-The corners are four squares of a quarter of the side. The first two parts each write a map of
+The corners are four squares of a quarter of the side. The first three parts each write a map of
 their errors, in the order printed, in which white is a tenth of the range or more.
 """
 
@@ -111,6 +112,11 @@ def given(options: Namespace, folder: Path) -> None:
     compare(results, options, "given")
 
 
+def alone(options: Namespace, folder: Path) -> None:
+    (frame,) = write_frames([Lens(options.side)], options, folder)
+    compare({"input": read_tiff(frame), "default": restored(folder, frame)}, options, "alone")
+
+
 def blind(options: Namespace, folder: Path) -> None:
     frames = write_frames([Lens(options.side), Lens(options.side, 5)], options, folder)
     results = {
@@ -140,11 +146,11 @@ def cost(options: Namespace, folder: Path) -> None:
     )
 
 
-PARTS = {"given": given, "blind": blind, "cost": cost}
+PARTS = {"given": given, "alone": alone, "blind": blind, "cost": cost}
 
 if __name__ == "__main__":
     parser = parser_for(__doc__, PARTS)
-    parser.add_argument("--side", type=int, default=1024, help="of given and blind; default: 1024")
+    parser.add_argument("--side", type=int, default=1024, help="of all but cost; default: 1024")
     parser.add_argument("--cost-side", type=int, default=4096, help="default: 4096 px, or 17 MP")
     parser.add_argument("--maps", type=Path, default=Path(), metavar="FOLDER", help="default: here")
     add_picture_option(parser)

@@ -3,8 +3,9 @@
   simulate  restore each case with every candidate PSF, and append the outcomes to --outcomes
   fit       fit the judge to them, print how it does on photographs left out, and write its weights
 
-Every fifth photograph, and the cases made from it, are kept out of the fit. The fit starts from the
-present weights and stays near them, so give it only cases that they have not seen.
+Every fifth photograph, and the cases made from it, are kept out of a first fit, to check it; the
+weights come from all. A fit starts from the present weights and stays near them, so give it only
+cases that they have not seen.
 """
 
 import json

@@ -102,7 +102,7 @@ def report(weights: dict[str, np.ndarray], outcomes: list[dict]) -> None:
     kept, best = np.mean(gain * (sure > 0.5)), gains.max(1).clip(0).mean()
     print(f"{len(gains)} cases left out, with {gains.size} estimates")
     print(f"  mean gain {kept:.2f} dB; with hindsight {best:.2f} dB")
-    for low, high in ((0, 0.4), (0.4, judge.SURE), (judge.SURE, 1)):
+    for low, high in ((0, 0.5), (0.5, judge.SURE), (judge.SURE, 1)):
         within = (low <= confidence) & (confidence <= high)
         foretold, helped = (
             np.average(each[within], weights=_stakes(gains)[within])
@@ -126,5 +126,6 @@ def fit_and_write(outcomes: list[dict], afresh: bool) -> None:
     earlier = {name: np.array(values) for name, values in present.items()}
     weights = fitted([each for each in outcomes if each["seed"] % LEFT_OUT], earlier)
     report(weights, [each for each in outcomes if not each["seed"] % LEFT_OUT])
+    weights = fitted(outcomes, earlier)
     lines = (f'"{name}": {json.dumps(array.round(4).tolist())}' for name, array in weights.items())
     judge.WEIGHTS.write_text("{\n" + ",\n".join(lines) + "\n}\n")

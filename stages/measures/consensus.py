@@ -12,6 +12,8 @@ from ..model import Array
 from ..operators.kernels import points, similarity
 from .indicators import Indicators
 
+_EXACT = 0.002
+
 
 class Consensus(NamedTuple):
     """All are 0 for a kernel that has no rivals."""
@@ -27,6 +29,8 @@ class Consensus(NamedTuple):
     """How far the kernel lies behind the best estimate in each of three indicators."""
     phase_behind: float = 0
     ripples_behind: float = 0
+    confirmed_shape: float = 0
+    """The shared blur of a kernel that is exactly symmetric, as only a family's is."""
 
 
 def consensus(kernels: Sequence[Array], shown: Sequence[Indicators], voters: int) -> Array:
@@ -42,4 +46,5 @@ def consensus(kernels: Sequence[Array], shown: Sequence[Indicators], voters: int
         [(s.faint_edges + s.strong_edges, s.phase + s.coarse_phase, s.ripples) for s in shown]
     )
     behind = gains[:voters].max(0) - gains
-    return np.column_stack([np.ones(len(planes)), agreement, shared, rival, behind])
+    confirmed = shared * [abs(s.asymmetry) < _EXACT for s in shown]
+    return np.column_stack([np.ones(len(planes)), agreement, shared, rival, behind, confirmed])

@@ -23,7 +23,7 @@ from .patch import Patch
 WEIGHTS = Path(__file__).with_suffix(".json")
 EVIDENCE = "evidence"
 """The attribute in which a PSF that was picked carries each channel's `Evidence`."""
-SURE = 0.8
+SURE = 0.85
 """The confidence from which on an estimate is applied in full."""
 
 

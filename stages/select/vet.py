@@ -23,7 +23,7 @@ _SOME_PATCHES = 0.8  # a quantile: most patches of a field are too plain to show
 
 class Vet(Parameters):
     min_confidence: float = Field(
-        0.4, ge=0, le=1, description="Below it the picture is only denoised; 0 trusts any estimate."
+        0.5, ge=0, le=1, description="Below it the picture is only denoised; 0 trusts any estimate."
     )
 
 
