@@ -62,14 +62,15 @@ class DataTerm:
         self._variance = (noise**2).astype(np.float32)[:, None, None]
         self._tether: Tether | None = None
 
-    def doubt(self, restored: Array, errors: Array) -> bool:
-        """Weigh down the pixels that a first picture does not explain, and say if there were any.
-
-        `errors` (frame) is the part of each frame's noise that stands for its PSF's errors.
-        """
-        canvas = self.canvas
-        predicted = self._blur.predict(forward(restored))
-        excess = excess_misfit(canvas, predicted, self._variance, errors[:, None, None] ** 2)
+    def doubt(self, restored: Array, window: Window) -> bool:
+        """Weigh down the pixels that a first picture does not explain; say if there were any."""
+        canvas, predicted = self.canvas, self._blur.predict(forward(restored))
+        of_model = window["model_error"].values[:, None, None] ** 2
+        of_noise = self._variance - of_model
+        if "gain" in window:  # lights are noisier than the quiet parts that gave the noise
+            dark, gain = (window[n].values[..., None, None] for n in ("dark_variance", "gain"))
+            of_noise = np.maximum(of_noise, (dark + gain * predicted).mean(1))
+        excess = excess_misfit(canvas, predicted, of_noise, of_model)
         if not (wrong := excess > _PLAINLY_WRONG * self._variance).any():
             return False
         doubted = ndimage.maximum_filter(wrong, _AROUND, axes=(1, 2)) & canvas.known

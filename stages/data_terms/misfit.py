@@ -16,12 +16,12 @@ _USUAL = 0.7  # of the model error's variance, which is left all over
 _HIDDEN = 25  # the restoration has turned most of an error into ringing, and shows only the rest
 
 
-def excess_misfit(canvas: Canvas, predicted: Array, variance: Array, of_model: Array) -> Array:
-    """(frame, y, x): the variance of the error beyond `variance`, which includes `of_model`.
+def excess_misfit(canvas: Canvas, predicted: Array, of_noise: Array, of_model: Array) -> Array:
+    """(frame, y, x): the variance of the error beyond those of the noise and of the model.
 
     It is at most that of the frame's own detail: a frame cannot be more wrong than that.
     """
-    allowed = (_CHANCE * (variance - of_model) + _USUAL * of_model).astype(np.float32)
+    allowed = (_CHANCE * of_noise + _USUAL * of_model).astype(np.float32)
     excess = _local_power(predicted - canvas.observed, canvas.known) - allowed
     if (excess <= 0).all():
         return np.zeros(excess.shape, np.float32)

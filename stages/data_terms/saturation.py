@@ -17,7 +17,7 @@ _PEDESTAL = 0.01  # keeps the multiplicative update alive in black areas
 _SMOOTHING, _FLAT = np.float32(0.002), np.float32(0.02)
 _HEADROOM = 1.1
 _LEAST_SEEN = 0.05
-_EARLY, _MISFIT = 12, 0.025  # an iteration, and a share of the range
+_EARLY, _MISFIT = 12, 0.04  # an iteration, and a share of the range
 _EXCESS = 0.04  # of the range: the PSF's errors in so much light are as large as the noise
 
 

@@ -109,10 +109,10 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
             return restore_counts(window, kernels, settings.counts)
         value = desaturated(window, kernels, settings.saturation_iterations)
         data = DataTerm(window.assign(value=window["value"].copy(data=value)), kernels)
-        restored, errors = settings.prior(data), np.atleast_1d(window.get("model_error", 0))
+        restored = settings.prior(data)
         # Several frames have shown their errors already, by how they disagree.
-        alone = len(kernels) == 1
-        if settings.forgiving and alone and errors.any() and data.doubt(restored, errors):
+        unsure = len(kernels) == 1 and np.any(window.get("model_error", 0))
+        if settings.forgiving and unsure and data.doubt(restored, window):
             restored = settings.prior(data)
         if len(sharp := np.flatnonzero(is_point(kernels).all(1))) and "sure_noise" in window:
             sigma = float(window["sure_noise"][sharp[0]])

@@ -16,7 +16,7 @@ from ..operators.kernels import is_point, resized
 _ALONE = 0.009  # one frame cannot show how wrong its PSF is
 _SMALL, _MOST_SPREAD = 450, 1.4
 _OF_A_FAMILY = 0.002  # so few parameters fit no noise
-_TOGETHER = 0.003
+_TOGETHER = 0.0015
 _CORRECTED = 0.004  # a corrected PSF is close, not exact
 _SHARED = 2.2  # the error that the frames share is about twice the one in which they differ
 _COARSE_NOISE = 3.35  # the prior would take such noise for texture
