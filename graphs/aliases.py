@@ -21,7 +21,7 @@ PARAMETERS = {
 }
 """For each stage or step: its old parameters, with their present names."""
 CONVERSIONS: dict[tuple[str, str], Callable[[float], float]] = {
-    ("vet-psf", "evidence"): lambda nats: 1 - 0.6 ** (nats / 0.012)
+    ("vet-psf", "evidence"): lambda nats: 1 - 0.5 ** (nats / 0.012)
 }
 """Old parameters in another unit. The old default gives the new one, and 0 stays 0."""
 SUCCESSORS = {"weigh-frames": ("select-frames", "model-error")}

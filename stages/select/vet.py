@@ -16,7 +16,7 @@ from ..steps.h.significant import Significant, significant
 
 _CLEARLY_WORSE = 1.25
 _SPRAWL = 3  # a PSF as wide as the patch must leave the safe alternative this much further behind
-_LOOKS_SHARP, _LIKELY = 0.4, 0.6  # probabilities that the blur was missed
+_LOOKS_SHARP, _LIKELY = 0.25, 0.6  # probabilities that the blur was missed
 _GENTLEST = 0.5  # the share of the change that is made at the least confidence
 _SOME_PATCHES = 0.8  # a quantile: most patches of a field are too plain to show their blur
 

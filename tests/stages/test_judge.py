@@ -35,7 +35,7 @@ def test_the_right_kernel_beats_its_mirror_image_a_fragment_and_another():
     rivals = np.flip(KERNEL), normalised(resized(KERNEL, 5)), shake(7, 13, 21).astype("f4")
     right, *wrong = verdicts(blurred(SHARP, KERNEL), KERNEL, *rivals)
     assert right.confidence > SURE and right.missed < 0.5
-    assert all(other.merit < right.merit and other.missed > 0.5 for other in wrong)
+    assert all(other.merit < right.merit and other.missed > vet._LOOKS_SHARP for other in wrong)
 
 
 def test_no_kernel_is_trusted_on_a_sharp_picture_and_nothing_is_missed():
