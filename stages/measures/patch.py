@@ -36,6 +36,12 @@ class Patch:
     def side(self) -> int:
         return int(min(self.value.shape[-2:]))
 
+    @property
+    def contrast(self) -> float:
+        """The standard deviation of the known pixels."""
+        known = self.value[:, 0][self.known]
+        return float(known.std()) if known.size else 0
+
     def of_frames(self, frames: list[int]) -> Self:
         return type(self)(self.value[frames], self.known[frames], self.noise[frames])
 

@@ -9,10 +9,10 @@ from ..model import Array
 from ..operators.arrays import Shape
 from ..operators.canvas import Canvas
 from ..operators.derivatives import gradient_power
-from ..operators.fourier import forward, frequencies, near_origin, power, sectors_of, transfer
+from ..operators.fourier import forward, near_origin, power, sectors_of, transfer
 from ..operators.kernels import points
 from .patch import Patch
-from .whittle import bin_means, by_bins, fit_spectra
+from .whittle import bin_means, by_bins, fit_spectra, rings_of
 
 _MODEL_ERROR = 0.03  # of the signal, at every frequency: no real blur is exactly one convolution
 _SECTORS = 16
@@ -55,7 +55,7 @@ def fit_scene(canvas: Canvas, kernels: Array, sigma: float) -> SceneModel:
     blur = transfer(kernels[:, 0], shape)
     passed = power(blur).sum(0) + 1e-12
     seen = power((blur.conj() * frames).sum(0)) / passed / coverage
-    rings, sectors = _bins(shape)
+    rings, sectors = rings_of(shape), sectors_of(shape, _SECTORS)
     noise = sigma**2 + _MODEL_ERROR**2 * bin_means(power(frames).mean(0), rings)
     scene = 1 / (gradient_power(*shape) + 2e-3)
     scene *= np.median((seen / (scene * passed))[scene > 4]) + 1e-12
@@ -82,13 +82,6 @@ def spectral_gain(patch: Patch, kernels: Array) -> float:
     """How far the spectral cost lies below that with no blur."""
     none, size = points((len(kernels), 1), 1), kernels.shape[-1]
     return spectral_cost(patch, none, size) - spectral_cost(patch, kernels, size)
-
-
-@lru_cache(maxsize=4)
-def _bins(shape: Shape) -> tuple[Array, Array]:
-    y, x = frequencies(shape)
-    rings = np.maximum(24 * np.sqrt(np.hypot(y, x)), 3).astype(int)
-    return rings, sectors_of(shape, _SECTORS)
 
 
 @lru_cache(maxsize=4)

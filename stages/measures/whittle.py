@@ -5,10 +5,13 @@ Its variance is `scene · passed + noise`, where `passed` is the blur's power sp
 
 import math
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 import numpy as np
 
 from ..model import Array
+from ..operators.arrays import Shape
+from ..operators.fourier import frequencies
 
 Scoring = Callable[[Array, Array, Array], tuple[Array, float]]
 """From the shares of scene and noise in each variance, and its relative excess in the data:
@@ -57,3 +60,9 @@ def bin_means(values: Array, bins: Array) -> Array:
     """Each value replaced by the mean of its bin."""
     sums, counts = np.bincount(bins.ravel(), values.ravel()), np.bincount(bins.ravel())
     return np.asarray((sums / np.maximum(counts, 1)).astype(np.float32)[bins])
+
+
+@lru_cache(maxsize=4)
+def rings_of(shape: Shape) -> Array:
+    """For each frequency its bin by radius. The bins are narrow where a spectrum falls steeply."""
+    return np.asarray(np.maximum(24 * np.sqrt(np.hypot(*frequencies(shape))), 3).astype(int))

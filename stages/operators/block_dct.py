@@ -17,6 +17,13 @@ _ROW = SIDE * _LANES
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = np.cos(np.arange(1, 8) * np.pi / 16).astype(np.float32) / 2
 _CONTEXT = np.float32(0.35)  # the say of each neighbouring frequency
 _ONE = np.float32(1)
+_GRIDS = np.array([(0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5)])
+
+
+def grid_offsets(count: int, iteration: int) -> Array:
+    """(grid, 2): block grids that lie far apart, and elsewhere in each iteration."""
+    shift = 3 * iteration, 5 * iteration + iteration // 2 * 2
+    return np.asarray(np.add(_GRIDS[:count], shift) % SIDE)
 
 
 def shrink_blocks(pixels: Array, threshold: float, offsets: Array) -> None:

@@ -7,7 +7,7 @@ from pydantic import Field, PositiveFloat
 
 from ..data_terms.least_squares import DataTerm
 from ..model import Array, Parameters, stage
-from ..operators.block_dct import SIDE, shrink_blocks
+from ..operators.block_dct import SIDE, grid_offsets, shrink_blocks
 from ..operators.compiled import compiled
 
 _FIRST_THRESHOLD = 0.25  # only the strongest edges pass
@@ -16,7 +16,6 @@ _LINGER = 1.25  # the threshold falls slowly at first, while the edges take shap
 _COUPLINGS, _MOMENTA = (4, 1.8), (0.6, 0.25)  # in the first and the last iteration
 _CHROMA = 1.3  # colour has less detail than brightness, so its threshold is higher
 _OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype("f4")
-_GRIDS = np.array([(0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5)])
 
 
 class SparseDct(Parameters):
@@ -67,10 +66,7 @@ def _denoised(
 ) -> Array:
     grids = settings.grids if iteration >= settings.iterations - 2 else settings.grids // 2
     # Blocks lie on the picture's own lattice, so that tiles agree where they meet.
-    offsets = (
-        _GRIDS[:grids]
-        + np.subtract((3 * iteration, 5 * iteration + iteration // 2 * 2), data.origin)
-    ) % SIDE
+    offsets = (grid_offsets(grids, iteration) - data.origin) % SIDE
     latent = data.stabiliser.forward(latent)
     planes = np.tensordot(_OPPONENT, latent, 1) if data.colour else latent
     for index, plane in enumerate(planes):

@@ -1,7 +1,7 @@
-"""Polishing several frames' PSFs by their marginal likelihood."""
+"""Polishing PSFs by their likelihood, which sees what edges miss."""
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 from scipy import ndimage
 
 from .. import journal
@@ -10,13 +10,16 @@ from ..measures.energy import edge_energy
 from ..measures.patch import Patch, by_channel, kernels_of
 from ..measures.spectrum import SceneModel, fit_scene
 from ..model import Array, Parameters, Patches, Psfs, stage
+from ..model.ports import PARAMETRIC, STRENGTH
 from ..operators.kernels import centred, extent, is_point, normalised, resized
 from ..solvers.completion import complete_canvas
+from .message_passing import refined
 
 _FAINT = 0.003  # below this a PSF's value is penalised in full
 _SLIGHT = 0.03  # a change of the edges' energy
 _EXACT = 1.2  # times the noise: frames that differ by no more follow the model
 _STEPS = 12
+_ROOM = 10  # pixels on each side, into which one frame's PSF may grow
 _MOST_UNKNOWNS = 20_000
 
 
@@ -24,36 +27,53 @@ class Polish(Parameters):
     enabled: bool = Field(True, description="Set to false to pass the PSFs on as they are.")
     weight: NonNegativeFloat = Field(20, description="Weight of the sparse prior on the PSFs.")
     iterations: PositiveInt = Field(
-        3, description="Times that the scene's spectrum is fitted anew."
+        3, description="Times that the scene's spectrum is fitted anew, for several frames."
     )
+    passes: NonNegativeInt = Field(18, description="Iterations of message passing, for one frame.")
 
 
 @stage("polish-psf")
 def polish_psf(patches: Patches, psf: Psfs, settings: Polish) -> Psfs:
-    """Recover what edges miss, such as a PSF's broad skirt, from how the frames differ.
+    """Recover what edges miss, such as a trail's faint stretches or a PSF's broad skirt.
 
-    This is the multichannel constraint with its exact noise covariance (Šroubek and Milanfar,
-    eq. 15). It also fits whatever the model lacks, so it is kept only where the model is
-    exact or the edges gain.
-    The PSF of a single frame, and a field, are passed on as they are.
+    One frame shows them in its texture. Several show them by how they differ: this is the
+    multichannel constraint with its exact noise covariance (Šroubek and Milanfar, eq. 15). That
+    also fits whatever the model lacks, so it is kept only where the model is exact or the edges
+    gain. A field, and one frame's PSF of a family, are passed on as they are.
     """
-    if not settings.enabled or psf.sizes["frame"] == 1 or psf.sizes["patch"] > 1:
+    if not settings.enabled or psf.sizes["patch"] > 1:
         return psf
+    patches = patches.sel(frame=psf["frame"].values)
+    if psf.sizes["frame"] > 1:
+        return by_channel(
+            patches, lambda patch, c: _of_several(patch, kernels_of(psf, c), settings)
+        )
+    if psf.attrs.get(PARAMETRIC) or not settings.passes:
+        return psf
+    polished = by_channel(patches, lambda patch, c: _of_one(patch, kernels_of(psf, c), settings))
+    return polished.assign_attrs({STRENGTH: psf.attrs.get(STRENGTH, 1.0)})
 
-    def estimate(patch: Patch, channel: int) -> Array:
-        rough = kernels_of(psf, channel)
-        size = extent(rough, lost=0.003) + 6
-        if is_point(rough).any() or len(rough) * size**2 > _MOST_UNKNOWNS or 2 * size > patch.side:
-            return rough
-        part = patch.busiest(max(256, 6 * size))
-        polished = _polished(part, normalised(resized(rough, size)), settings)
-        exact = (disagreement(part, polished) < _EXACT * part.noise).all()
-        gain = edge_energy(part, rough) - edge_energy(part, polished)
-        better = gain > (-_SLIGHT if exact else _SLIGHT)
-        journal.choose("polished", better)
-        return polished if better else rough
 
-    return by_channel(patches.sel(frame=psf["frame"].values), estimate)
+def _of_one(frame: Patch, rough: Array, settings: Polish) -> Array:
+    needed = extent(rough, lost=0.002)
+    size = min(needed + 2 * _ROOM, frame.side // 3 | 1)
+    part = frame.to_judge(size + size // 2)
+    if is_point(rough).any() or size < needed or not part.contrast > part.noise[0]:
+        return rough
+    return refined(part, normalised(resized(rough, size)), settings.passes)
+
+
+def _of_several(patch: Patch, rough: Array, settings: Polish) -> Array:
+    size = extent(rough, lost=0.003) + 6
+    if is_point(rough).any() or len(rough) * size**2 > _MOST_UNKNOWNS or 2 * size > patch.side:
+        return rough
+    part = patch.busiest(max(256, 6 * size))
+    polished = _polished(part, normalised(resized(rough, size)), settings)
+    exact = (disagreement(part, polished) < _EXACT * part.noise).all()
+    gain = edge_energy(part, rough) - edge_energy(part, polished)
+    better = gain > (-_SLIGHT if exact else _SLIGHT)
+    journal.choose("polished", better)
+    return polished if better else rough
 
 
 def _polished(patch: Patch, kernels: Array, settings: Polish) -> Array:

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import fft
 
-from ..operators.arrays import Array
+from ..operators.arrays import Array, Shape
+from ..operators.fourier import near_origin, transfer
 
 _POWER_STEPS = 6
 _SAFETY = 1.4  # the power method falls short of the largest eigenvalue
@@ -30,3 +32,20 @@ def descend(apply: Callable[[Array], Array], target: Array, start: Array, steps:
         run = 0 if np.vdot(ahead - new, move) > 0 else run + 1
         point, ahead = new, new + run / (run + 3) * move
     return point
+
+
+def descend_kernels(hessian: Array, shape: Shape, target: Array, start: Array, steps: int) -> Array:
+    """`descend` for kernels (..., dy, dx), where A is a filter with the spectrum `hessian`.
+
+    Only its lags within the support matter, so the steps run on a canvas twice that size.
+    """
+    size = start.shape[-1]
+    small = (int(fft.next_fast_len(2 * size - 1, real=True)),) * 2
+    lags = transfer(near_origin(hessian.astype(np.complex64), shape, 2 * size - 1), small).real
+
+    def apply(flat: Array) -> Array:
+        spectra = lags * fft.rfft2(flat.reshape(start.shape), small)
+        return np.asarray(fft.irfft2(spectra, small)[..., :size, :size].reshape(flat.shape))
+
+    flat = (-1, size, size)
+    return descend(apply, target.reshape(flat), start.reshape(flat), steps).reshape(start.shape)

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import optimize, signal
-from shaken import blurred, kernel_error, pair, psnr, scene, shake
+from shaken import blurred, kernel_error, pair, polyline, psnr, scene, shake
 from stage_calls import choices, loaded
 from unsmear.pipeline import restore
 from unsmear.stages import journal
 from unsmear.stages.measures.patch import channels_of
 from unsmear.stages.measures.spectrum import fit_scene
-from unsmear.stages.model.ports import label_psfs
+from unsmear.stages.model.ports import STRENGTH, label_psfs
 from unsmear.stages.model.steps import Estimate, Level
 from unsmear.stages.operators.canvas import lay_out
 from unsmear.stages.operators.fourier import convolve
@@ -163,3 +163,21 @@ def test_polishing_finds_a_skirt_that_the_psfs_lack_unless_it_is_off():
     )
     assert after < 0.9 * before
     assert polish_psf(patches, rough, Polish(enabled=False)) is rough
+
+
+@pytest.mark.parametrize("contrast", [1, 0.3])
+def test_polishing_finds_the_faint_tail_of_one_frames_trail(contrast):
+    core, tail = (polyline((0, -3), corner, size=21) for corner in ((1, 2), (-7, -6)))
+    true = 0.85 * core + 0.15 * tail
+    patches = crop(loaded(blurred(contrast * scene(256), true, 0.002)), Crop())
+    rough = labelled(core).assign_attrs({STRENGTH: [0.7]})
+    polished = polish_psf(patches, rough, Polish())
+    before, after = (kernel_error(psf.values[0, :, 0], [true]) for psf in (rough, polished))
+    assert after < 0.6 * before
+    assert polished.attrs[STRENGTH] == [0.7]
+
+
+def test_polishing_leaves_one_frames_right_trail_nearly_as_it_is():
+    patches = crop(loaded(blurred(scene(256), shake(3))), Crop())
+    polished = polish_psf(patches, labelled(shake(3)), Polish())
+    assert kernel_error(polished.values[0, :, 0], [shake(3)]) < 0.08

@@ -2,13 +2,13 @@
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from ...model import Array, Estimate, Level, Parameters, stage
 from ...operators.arrays import Shape
 from ...operators.derivatives import gradient_power
 from ...operators.fourier import forward, near_origin, power, sectors_of, transfer
-from ...solvers.descent import descend
+from ...solvers.descent import descend_kernels
 
 _NOISY = 300
 _SECTORS = 16
@@ -60,20 +60,15 @@ def significant(level: Level, estimate: Estimate, settings: Significant) -> Arra
     hessian = hessian + diagonal * (
         settings.ridge + settings.smoothness * faintness * (roughness / 4) ** 2
     )
-    nearby = ndimage.gaussian_filter(kernels, 1, axes=(-2, -1)) * diagonal
-    penalty = settings.threshold * error**2 / (error + nearby + 1e-30)
+    penalty = settings.threshold * price_of_mass(kernels, error, diagonal)
     target = near_origin(pooled(weight * seen * sharp.conj()), shape, size) - penalty
+    return descend_kernels(hessian, shape, target, kernels, settings.iterations)
 
-    small = (int(fft.next_fast_len(2 * size - 1, real=True)),) * 2
-    lags = transfer(near_origin(hessian.astype(np.complex64), shape, 2 * size - 1), small).real
 
-    def apply(flat: Array) -> Array:
-        spectra = lags * fft.rfft2(flat.reshape(kernels.shape), small)
-        return np.asarray(fft.irfft2(spectra, small)[..., :size, :size].reshape(flat.shape))
-
-    flat = (-1, size, size)
-    fitted = descend(apply, target.reshape(flat), kernels.reshape(flat), settings.iterations)
-    return fitted.reshape(kernels.shape)
+def price_of_mass(kernels: Array, error: Array | float, curvature: Array | float) -> Array:
+    """An ℓ1 weight of one standard `error` of the slope, waived beside the kernels' own light."""
+    nearby = ndimage.gaussian_filter(kernels, 1, axes=(-2, -1)) * curvature
+    return np.asarray(error**2 / (error + nearby + 1e-30))
 
 
 def _by_direction(spectra: Array, shape: Shape) -> Array:
