@@ -93,7 +93,7 @@ def _likelihood(
 
 
 def _anchor(kernel: Array, start: Array) -> Array:
-    """The kernel, but with the start's shape where that has light: edges tell fine detail better."""
+    """The kernel, but with the start's shape where that has light: edges tell detail better."""
     lit = ndimage.maximum_filter(start > _LIT * start.max(), 3)
     return np.where(lit, start * (kernel[lit].sum() / start[lit].sum()), kernel)
 
