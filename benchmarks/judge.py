@@ -10,7 +10,7 @@ cases that they have not seen.
 
 import json
 import tempfile
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 from judge_fit import LEFT_OUT, fit_and_write
 from random_cases import random_case
+from scenery import SHARES
 from unsmear.graphs.graph import Node
 from unsmear.pipeline.inputs.job import Job
 from unsmear.pipeline.inputs.setup import set_up
@@ -29,12 +30,12 @@ from unsmear.stages.model.channels import is_compressed
 SEARCHES = "compact", "wide", "bold", "optics"
 
 
-def outcome(photos: list[Path], sides: tuple[int, int], seed: int) -> dict:
+def outcome(photos: list[Path], sides: tuple[int, int], scenes: list[str], seed: int) -> dict:
     """What the judge sees of each candidate, and what each gains over denoising alone."""
     left_out = seed % LEFT_OUT == 0
     own = [photo for n, photo in enumerate(photos) if (n % LEFT_OUT == 0) == left_out]
     with tempfile.TemporaryDirectory() as folder:
-        case = random_case(own, seed, Path(folder), sides)
+        case = random_case(own, seed, Path(folder), sides, scenes=scenes)
         setup = set_up(Job.from_arguments(_arguments(case.files)))
         nodes, values = {node.name: node for node in setup.graph.nodes}, {}
 
@@ -76,11 +77,10 @@ def _arguments(files: list[Path]) -> dict:
     return dict.fromkeys(unset) | {"frames": files, "overwrite": False}
 
 
-def simulate(
-    photos: list[Path], sides: tuple[int, int], seeds: range, jobs: int, outcomes: Path
-) -> None:
-    with ProcessPoolExecutor(jobs) as pool, outcomes.open("a") as file:
-        for found in pool.map(partial(outcome, photos, sides), seeds):
+def simulate(options: Namespace) -> None:
+    one = partial(outcome, sorted(options.photos.iterdir()), options.sides, options.scenes)
+    with ProcessPoolExecutor(options.jobs) as pool, options.outcomes.open("a") as file:
+        for found in pool.map(one, range(*options.seeds)):
             print(json.dumps(found), file=file, flush=True)
 
 
@@ -91,12 +91,12 @@ if __name__ == "__main__":
     parser.add_argument("--outcomes", type=Path, default=Path("outcomes.jsonl"))
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 2000), metavar=("FIRST", "END"))
     parser.add_argument("--sides", type=int, nargs=2, default=(140, 320), metavar=("LEAST", "MOST"))
+    parser.add_argument("--scenes", nargs="+", choices=SHARES, default=list(SHARES))
     parser.add_argument("--afresh", action="store_true", help="forget the present weights")
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     if options.part == "simulate":
-        photos = sorted(options.photos.iterdir())
-        simulate(photos, options.sides, range(*options.seeds), options.jobs, options.outcomes)
+        simulate(options)
     else:
         lines = options.outcomes.read_text().splitlines()
         fit_and_write(list(map(json.loads, lines)), options.afresh)

@@ -1,7 +1,8 @@
 """Cases of every kind, each drawn from its seed alone: any scene, blur and camera."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from exposures import (
 )
 from pictures import as_counts
 from PIL import Image
-from scenery import random_scene
+from scenery import SHARES, random_scene
 from scipy import ndimage
 from scoring import psnr
 
@@ -45,19 +46,25 @@ class RandomCase:
 
 
 def random_case(
-    photos: Sequence[Path], seed: int, folder: Path, sides: tuple[int, int], count: int = 1
+    photos: Sequence[Path],
+    seed: int,
+    folder: Path,
+    sides: tuple[int, int],
+    count: int = 1,
+    scenes: Sequence[str] = tuple(SHARES),
 ) -> RandomCase:
     """Write `count` frames into `folder`."""
     rng = np.random.default_rng(seed)
     blur, side = str(rng.choice(list(BLURS), p=list(BLURS.values()))), int(between(*sides, rng))
+    draw = partial(random_scene, photos, rng=rng, kinds=scenes)
     if blur == "section":
-        return _section(photos, side, [folder / f"{seed}-{k}.png" for k in range(count)], rng)
+        return _section(draw, side, [folder / f"{seed}-{k}.png" for k in range(count)], rng)
     kernels = [_kernel(blur, side, rng) for _ in range(count)]
     shown = kernels
     if blur != "sharp" and rng.random() < 0.4:
         shown = [uneven(kernel, rng.uniform(0.02, 0.15), rng) for kernel in kernels]
     margin = max(kernel.shape[-1] for kernel in shown) // 2
-    content, scene = random_scene(photos, side + 2 * margin, rng)
+    content, scene = draw(side + 2 * margin)
     if rng.random() < (0.4 if blur == "sharp" else 0.2):  # a softness that is the scene's own
         scene = ndimage.gaussian_filter(scene, rng.uniform(0.4, 0.9), axes=(0, 1))
     camera = rng.random() < (0.8 if content == "night" else 0.45)
@@ -74,10 +81,13 @@ def random_case(
 
 
 def _section(
-    photos: Sequence[Path], side: int, files: list[Path], rng: np.random.Generator
+    draw: Callable[[int], tuple[str, np.ndarray]],
+    side: int,
+    files: list[Path],
+    rng: np.random.Generator,
 ) -> RandomCase:
     radii, margin = [between(3, max(side / 24, 7), rng) for _ in files], 20
-    content, scene = random_scene(photos, side + 2 * margin, rng)
+    content, scene = draw(side + 2 * margin)
     scene = 0.1 + 0.7 * scene.mean(-1, keepdims=True)
     truth, *pictures = bright_field(scene, [0, *radii], margin, rng)
     frames = [as_counts(noisy(each, between(0.003, 0.015, rng), rng)) for each in pictures]

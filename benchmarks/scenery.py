@@ -10,18 +10,22 @@ from pictures import read_photo
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-SHARES = {"photograph": 0.55, "text": 0.11, "night": 0.17, "sky": 0.05, "grains": 0.07}
-SHARES["pattern"] = 1 - sum(SHARES.values())
+SHARES = {"photograph": 0.5, "text": 0.1, "night": 0.15, "sky": 0.05, "grains": 0.06}
+SHARES |= {"pattern": 0.05, "masonry": 0.05, "masts": 0.04}
 _FINE = 3  # drawings are made so much larger, and shrunk
 _read = cache(read_photo)
 
 
-def random_scene(photos: Sequence[Path], side: int, rng: Generator) -> tuple[str, np.ndarray]:
-    kind = str(rng.choice(list(SHARES), p=list(SHARES.values())))
+def random_scene(
+    photos: Sequence[Path], side: int, rng: Generator, kinds: Sequence[str] = tuple(SHARES)
+) -> tuple[str, np.ndarray]:
+    shares = np.array([SHARES[kind] for kind in kinds])
+    kind = str(rng.choice(kinds, p=shares / shares.sum()))
     if kind in ("text", "grains"):
         return kind, (_text if kind == "text" else _grains)(side, rng)
-    scene = _mosaic(photos, side, rng)
-    return kind, {"night": _night, "sky": _sky, "pattern": _pattern}.get(kind, _same)(scene, rng)
+    changes = {"night": _night, "sky": _sky, "pattern": _pattern}
+    changes |= {"masonry": _masonry, "masts": _masts}
+    return kind, changes.get(kind, _same)(_mosaic(photos, side, rng), rng)
 
 
 def _mosaic(photos: Sequence[Path], side: int, rng: Generator) -> np.ndarray:
@@ -83,6 +87,39 @@ def _pattern(scene: np.ndarray, rng: Generator) -> np.ndarray:
     bars = np.clip((np.max(waves, axis=0) - rng.uniform(0, 0.8)) * period / 5, 0, 1)
     where = ndimage.gaussian_filter(rng.normal(size=y.shape), 25) > -0.005
     return scene * (1 - rng.uniform(0.3, 0.8) * bars * where)[..., None]
+
+
+def _masonry(scene: np.ndarray, rng: Generator) -> np.ndarray:
+    """Bricks, tiles or planks in perspective. A search can take their joints for a trail."""
+    y, x = np.indices((_FINE * len(scene),) * 2) / _FINE
+    turn = np.pi / 2 * rng.integers(2) + rng.normal(0, rng.choice([0.03, 0.15, 1]))
+    places = (x + 1j * y) * np.exp(1j * turn)
+    places /= 1 + (rng.uniform(0, 0.3) * x + rng.uniform(0, 0.15) * y) / len(scene)
+    height = np.exp(rng.uniform(np.log(10), np.log(55)))
+    length, joint = height * rng.choice([1, 2.5, 4, 8, 40]), height * rng.uniform(0.05, 0.22)
+    row, across = np.divmod(places.imag, height)
+    column, along = np.divmod(places.real + length * rng.choice([0, 0.37, 0.5]) * row, length)
+    shades = rng.normal(rng.uniform(0.3, 0.7), rng.choice([0.01, 0.03, 0.1]), (64, 64))
+    wall = shades[row.astype(int) % 64, column.astype(int) % 64]
+    wall[(across < joint) | (along < joint)] = shades.mean() + rng.choice([-0.25, 0.15, 0.3])
+    wall = ndimage.gaussian_filter(wall, _FINE * rng.uniform(0.3, 0.7))[::_FINE, ::_FINE, None]
+    return np.clip(wall + rng.uniform(0.02, 0.25) * (scene - scene.mean()), 0, 1)
+
+
+def _masts(scene: np.ndarray, rng: Generator) -> np.ndarray:
+    """A few long, nearly parallel things before an empty ground, cut from the photograph."""
+    side, lean = len(scene), rng.normal(0, rng.choice([0.01, 0.3]))
+    y, x = np.indices((side, side))
+    ground = rng.uniform(0.15, 0.85) + rng.normal(0, 0.1) * (y[..., None] / side - 0.5)
+    picture = np.broadcast_to(ground, scene.shape)
+    for _ in range(rng.integers(1, 6)):
+        top, width = rng.uniform(-0.3, 0.4) * side, np.exp(rng.uniform(0, np.log(side / 12)))
+        middle = rng.uniform(0.1, 0.9) * side + (lean + rng.normal(0, 0.02)) * (y - side / 2)
+        taper = np.clip((y - top) / side * rng.choice([1, 8]), 0, 1)
+        inside = np.clip(width * taper - abs(x - middle), 0, 1)[..., None]
+        surface = rng.uniform(0.1, 0.9) + rng.uniform(0.2, 1) * (scene - scene.mean())
+        picture = picture + inside * (surface - picture)
+    return np.rot90(picture, rng.integers(4)).clip(0, 1)
 
 
 def _text(side: int, rng: Generator) -> np.ndarray:

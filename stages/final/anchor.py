@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
+from ..data_terms.counted import Counted
 from ..data_terms.least_squares import DataTerm
-from ..model import Array
+from ..model import Array, Window
 from ..operators.kernels import centroid
 
 _SIDE = 15  # of the squares over which the difference is measured
@@ -30,6 +31,19 @@ def anchored(restored: Array, data: DataTerm, kernels: Array, sharp: Array, sigm
         return np.asarray(ndimage.uniform_filter(squares, _SIDE))
 
     proven = distance(placed(data.canvas.observed, sharp[1])) / 2 if len(sharp) > 1 else 0
-    variance = np.maximum(proven, sigma**2)
-    excess = 1 - variance / np.maximum(distance(restored), variance)
+    return _mixed(restored, seen, known, distance(restored) / np.maximum(proven, sigma**2))
+
+
+def anchored_counts(restored: Array, window: Window) -> Array:
+    """The same for the photon counts (c, y, x) of a single frame that is sharp."""
+    seen, known = window["value"].values[0], window["known"].values[0]
+    modelled = [Counted(window.isel(c=c)).variance(plane)[0] for c, plane in enumerate(restored)]
+    variance = np.stack(modelled) * window["sure_share"].values[0, :, None, None] ** 2
+    squares = np.square(restored - seen) / variance * known
+    return _mixed(restored, seen, known, ndimage.uniform_filter(squares, _SIDE, axes=(1, 2)))
+
+
+def _mixed(restored: Array, seen: Array, known: Array, distance: Array) -> Array:
+    """`distance` is their mean squared difference, in variances of the noise."""
+    excess = 1 - 1 / np.maximum(distance, 1)
     return np.asarray(restored + excess.astype(np.float32) * known * (seen - restored))

@@ -11,10 +11,10 @@ from ..data_terms.least_squares import GAP, DataTerm, reach_of
 from ..data_terms.saturation import desaturated
 from ..model import Array, Footprint, Image, Parameters, Psfs, Step, Window, label_image, stage
 from ..model.recording import Recording
-from ..operators.kernels import is_point
+from ..operators.kernels import extent, is_point
 from ..priors.sparse_dct import SparseDct
 from ..volumes.footprint import volume_footprint
-from .anchor import anchored
+from .anchor import anchored, anchored_counts
 from .counts import Counts, counts_halo, restore_counts
 from .field import across_channels, across_field, by_channel, halo_for
 
@@ -106,7 +106,11 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
         journal.choose("data_term", "poisson" if counts else "gaussian")
         if counts:
             journal.notice(_AS_COUNTS)
-            return restore_counts(window, kernels, settings.counts)
+            restored = restore_counts(window, kernels, settings.counts)
+            alone = len(kernels) == 1 and extent(kernels) == 1
+            return (
+                anchored_counts(restored, window) if alone and "sure_noise" in window else restored
+            )
         value = desaturated(window, kernels, settings.saturation_iterations)
         data = DataTerm(window.assign(value=window["value"].copy(data=value)), kernels)
         restored = settings.prior(data)

@@ -111,7 +111,8 @@ def test_of_two_estimates_for_several_frames_that_fit_alike_the_compact_one_wins
     np.testing.assert_array_equal(pick.pick_psf(patches_of(*pair(SHARP)), wide, compact), compact)
 
 
-def test_fine_texture_is_not_taken_for_noise():
+@pytest.mark.parametrize("data_term", ["gaussian", "poisson"])
+def test_fine_texture_is_not_taken_for_noise(data_term):
     rng, (y, x) = np.random.default_rng(0), np.indices((128, 128))
     spectrum = (
         np.fft.fft2(rng.normal(size=y.shape))
@@ -120,7 +121,7 @@ def test_fine_texture_is_not_taken_for_noise():
     texture = np.fft.ifft2(spectrum).real
     texture = 0.5 + 0.15 * texture / texture.std()
     frame = texture + rng.normal(0, 0.002, y.shape)
-    result = restore(frame, psf=np.ones((1, 1)))
+    result = restore(frame, psf=np.ones((1, 1)), overrides={"image.data_term": data_term})
     assert psnr(result.image.values, texture) > psnr(frame, texture) - 0.5
 
 
