@@ -20,6 +20,7 @@ Trial = tuple[Patch, Array]
 _SRGB = 2.2
 _MOST_FRAMES, _WIDEST_BLUR = 3, 75
 _CLEARLY = 1.2
+_NO_WORSE, _CLOSER = 0.97, 1.1
 _LEAST_FIT = 0.02
 _ALLOWED_LOSS = 0.025  # in edge energy
 
@@ -47,11 +48,15 @@ def tone(frames: Frames, settings: Tone, psf: Psfs | None = None) -> Frames:
     gamma = frames.inputs.stated.gamma or _SRGB
     linear = _linearised(frames, gamma)
     as_stored, as_light = (_trial(each, psf, settings.refit) for each in (frames, linear))
-    if frames.inputs.stated.response_curve and len(frames.usable) == 1:
-        # A camera surely has a curve, but the picture may have been blurred after it.
+    # A camera surely has a curve, but the picture may have been blurred after it.
+    expected = frames.inputs.stated.response_curve
+    if len(frames.usable) > 1:
+        lead = _unexplained(*as_stored) / _unexplained(*as_light)
+        better = lead > (_NO_WORSE if expected else _CLOSER)
+    elif expected:
         better = edge_gain(*as_light) >= edge_gain(*as_stored) - _ALLOWED_LOSS
     else:
-        better = _fit(*as_light) > max(_CLEARLY * _fit(*as_stored), _LEAST_FIT)
+        better = spectral_gain(*as_light) > max(_CLEARLY * spectral_gain(*as_stored), _LEAST_FIT)
     journal.choose("gamma", gamma if better else 1)
     return linear if better else frames
 
@@ -75,12 +80,11 @@ def _trial(frames: Frames, psf: Psfs, refit: Refit) -> Trial:
     return patch, kernels if given else refit(patch, kernels)
 
 
-def _fit(patch: Patch, kernels: Array) -> float:
-    """How well one blur explains the frames, in a measure that no curve changes by itself."""
-    if len(kernels) == 1:
-        return spectral_gain(patch, kernels)
-    # Frames cannot agree better than their noise: a dark patch only seems to, in linear light.
-    return min(float(patch.noise.mean() / (disagreement(patch, kernels).mean() + 1e-12)), 1)
+def _unexplained(patch: Patch, kernels: Array) -> float:
+    """The share of the frames' difference that their blurs leave; no curve changes it by itself."""
+    alike = np.broadcast_to(kernels[:1], kernels.shape)
+    left, whole = (disagreement(patch, each).mean() + 1e-12 for each in (kernels, alike))
+    return float(left / whole)
 
 
 def _check_for_negatives(samples: Array, name: str) -> None:

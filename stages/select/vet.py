@@ -18,6 +18,7 @@ _CLEARLY_WORSE = 1.25
 _SPRAWL = 3  # a PSF as wide as the patch must leave the safe alternative this much further behind
 _LOOKS_SHARP, _LIKELY = 0.25, 0.6  # probabilities that the blur was missed
 _GENTLEST = 0.5  # the share of the change that is made at the least confidence
+_CERTAIN, _DOUBTFUL = Verdict(0, 1, 0), 0.5
 _SOME_PATCHES = 0.8  # a quantile: most patches of a field are too plain to show their blur
 
 
@@ -57,8 +58,11 @@ def _vetted_uniform(patches: Patches, psf: Psfs, least: float) -> Psfs:
             return kernels
         sprawl = extent(kernels, lost=0.01) / patch.to_judge(kernels.shape[-1]).side
         margin = _CLEARLY_WORSE + _SPRAWL * sprawl
-        verdict = _verdict(patch, kernels, is_compressed(patches), margin, psf)
+        verdict, proven = _verdict(patch, kernels, is_compressed(patches), margin, psf)
         where = f" in channel {channel + 1}" if psf.sizes["c"] > 1 else ""
+        if proven:
+            _tell_of_proven(verdict, where)
+            return kernels
         _tell(verdict, verdict.confidence >= least, len(kernels), where)
         if verdict.confidence < least:
             return _safe_kernels(patch, kernels.shape[-1])
@@ -80,7 +84,7 @@ def _vetted_field(patches: Patches, field: Psfs, grid: Patches, least: float) ->
             compressed,
             _CLEARLY_WORSE,
             field,
-        )
+        )[0]
         for index in some_patches(grid, 10)
     ]
     _, confidence, missed = np.transpose(verdicts)
@@ -93,16 +97,23 @@ def _vetted_field(patches: Patches, field: Psfs, grid: Patches, least: float) ->
     return by_channel(patches, lambda patch, _: _safe_kernels(patch, field.sizes["dy"]))
 
 
-def _verdict(patch: Patch, kernels: Array, compressed: bool, margin: float, psf: Psfs) -> Verdict:
-    """That on the sharpest frame, unless it is plainly too blurred to explain the others."""
+def _verdict(
+    patch: Patch, kernels: Array, compressed: bool, margin: float, psf: Psfs
+) -> tuple[Verdict, bool]:
+    """That on the sharpest frame, and whether it is plainly too blurred to explain the others.
+
+    That proves a blur. It proves these kernels too if they explain the frames to within the noise.
+    """
+    proven = False
     if len(kernels) > 1:
         part, scaled = above_the_noise(patch, kernels)
-        safe = _safe_kernels(part, scaled.shape[-1])
-        if disagreement(part, safe).mean() > margin * disagreement(part, scaled).mean():
-            return Verdict(0, 1, 0)
+        left = disagreement(part, scaled).mean()
+        proven = disagreement(part, _safe_kernels(part, scaled.shape[-1])).mean() > margin * left
+        if proven and (psf.sizes["patch"] > 1 or left < _CLEARLY_WORSE * part.noise.mean()):
+            return _CERTAIN, True
         best = [int(patch.to_judge(kernels.shape[-1]).sharpness().argmax())]
         patch, kernels = patch.of_frames(best), kernels[best]
-    return judged(patch, [kernels], compressed, [psf])[0]
+    return judged(patch, [kernels], compressed, [psf])[0], proven
 
 
 def _safe_kernels(patch: Patch, size: int) -> Array:
@@ -149,3 +160,13 @@ def _tell(verdict: Verdict, trusted: bool, frames: int, where: str) -> None:
         )
     elif verdict.missed >= _LIKELY:
         journal.warn(f"only part of the blur{where} seems to have been found. {advice}")
+
+
+def _tell_of_proven(verdict: Verdict, where: str) -> None:
+    journal.choose("fallback" + where, False)
+    journal.choose("confidence" + where, round(float(verdict.confidence), 3))
+    if verdict.confidence < _DOUBTFUL:
+        journal.warn(
+            f"the frames are blurred{where}, but no estimate explains them well, "
+            "so compare the result with the input. More frames or --psf-size can help."
+        )

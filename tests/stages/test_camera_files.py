@@ -1,10 +1,10 @@
-"""One compressed photograph: its tone curve, and a softness that is no blur."""
+"""Compressed photographs: their tone curve, and a softness that is no blur."""
 
 import numpy as np
 import pytest
 from PIL import Image
 from scipy import ndimage
-from shaken import blurred, psnr, scene, shake, streak
+from shaken import blurred, pair, psnr, scene, shake, streak
 from stage_calls import choices
 from unsmear.pipeline import restore
 
@@ -30,6 +30,17 @@ def test_the_curve_is_undone_only_if_the_blur_came_before_it(gamma, psf, tmp_pat
     result = restore(path, psf=psf)
     assert choices(result)["tone.gamma"] == gamma
     assert gain(result, path, SHARP) > 5
+
+
+@pytest.mark.parametrize(("gamma", "lamps"), [(1, 0), (2.2, 0), (2.2, 8)])
+def test_a_pair_tells_the_curve_by_how_its_frames_differ(gamma, lamps, tmp_path):
+    light = scene(160) ** gamma
+    light[30::50, 40::50] += lamps
+    paths = [
+        as_jpeg(frame.clip(0, 1) ** (1 / gamma), tmp_path, 85).rename(tmp_path / f"{number}.jpg")
+        for number, frame in enumerate(pair(light, 0.0005))
+    ]
+    assert choices(restore(paths))["tone.gamma"] == gamma
 
 
 def test_the_softness_of_a_lens_and_of_compression_is_left_alone(tmp_path):

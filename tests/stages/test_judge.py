@@ -94,8 +94,21 @@ def test_the_confidence_decides_how_much_is_removed_and_what_is_said(
 
 def test_frames_that_neither_explains_the_other_overrule_the_judge(monkeypatch):
     psf = labelled(shake(1), shake(2))
-    kernels, _ = vetted(monkeypatch, Verdict(0, 0, 0), pair(SHARP), psf)
+    kernels, entries = vetted(monkeypatch, Verdict(0, 0, 0), pair(SHARP), psf)
     np.testing.assert_array_equal(kernels, psf)
+    assert not entries.warnings
+
+
+@pytest.mark.parametrize(("confidence", "warned"), [(0.2, True), (0.7, False)])
+def test_psfs_that_explain_blurred_frames_poorly_stand_but_may_get_a_warning(
+    confidence, warned, monkeypatch
+):
+    psf = labelled(
+        *(ndimage.gaussian_filter(shake(seed), blur) for seed, blur in ((1, 0), (2, 0.7)))
+    )
+    kernels, entries = vetted(monkeypatch, Verdict(0, confidence, 0), pair(SHARP, 0.001), psf)
+    np.testing.assert_allclose(kernels, psf)
+    assert ["no estimate explains" in words for words in entries.warnings] == [True] * warned
 
 
 @pytest.mark.parametrize(("confidence", "kept"), [(0.7, False), (0.9, True)])
