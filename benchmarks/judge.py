@@ -4,8 +4,8 @@
   fit       fit the judge to them, print how it does on photographs left out, and write its weights
 
 Every fifth photograph, and the cases made from it, are kept out of a first fit, to check it; the
-weights come from all. A fit starts from the present weights and stays near them, so give it only
-cases that they have not seen.
+weights come from all. A fit starts from the present weights and stays near them. Give it cases of
+every kind, or it forgets the others. Its check is fair only on cases that they have not seen.
 """
 
 import json

@@ -9,7 +9,7 @@ from unsmear.stages.measures import judge
 from unsmear.stages.measures.indicators import Indicators
 
 LEFT_OUT = 5
-HIDDEN, DECAY, LOYALTY = 16, 6.0, 60.0
+HIDDEN, DECAY, LOYALTY = 16, 6.0, 150.0
 BLURRED = 0.5
 """The dB that the true PSF must gain, for there to be a blur to miss."""
 

@@ -30,3 +30,12 @@ def weakest(tensor: Array) -> Array:
 def structure(grey: Array, known: ArrayLike) -> float:
     """That strength, over a whole picture."""
     return float(weakest(edge_tensor(grey, known).mean((1, 2))))
+
+
+def regularity(grey: Array, known: ArrayLike) -> tuple[float, float]:
+    """From 0 to 1: how far the strong edges keep to one direction, and to two at right angles."""
+    a, b, c = edge_tensor(grey, known)
+    doubled = (a - c) + 2j * b  # at twice each edge's angle
+    strength = np.abs(doubled)
+    total = np.square(strength).sum() + 1e-30
+    return float(abs((doubled * strength).sum()) / total), float(abs((doubled**2).sum()) / total)

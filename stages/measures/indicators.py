@@ -13,6 +13,7 @@ from ..operators.derivatives import edge_strength, gradient, gradient_power
 from ..operators.fourier import convolve, fast_length, inverse
 from ..operators.kernels import centred, extent, odd, points, resized
 from ..operators.resampling import rescaled_kernels, shrunk
+from .edges import regularity
 from .energy import above_the_noise, edge_energies
 from .patch import Patch
 from .periodogram import SHARP_EXPONENT, periodogram
@@ -54,6 +55,10 @@ class Indicators(NamedTuple):
     contrast: float
     """The log of the strong edges' height over the noise."""
     compressed: float
+    grain: float
+    """How far the edges keep to one direction. A search can take such lines for a trail."""
+    lattice: float
+    """The same for two directions at right angles."""
 
 
 def indicators(
@@ -63,6 +68,7 @@ def indicators(
 
     The part and its scale are those that the kernels of `like` got, so that both can be compared.
     """
+    lines = regularity(frame.value[0, 0], frame.known[0])
     snug = [centred(resized(k, max(extent(k, lost=0.002), 3))) for k in (*kernels, *like)]
     widest = max(extent(kernel, lost=0.1) for kernel in snug[len(kernels) :] or snug)
     frame, snug = _reduced(frame, snug, widest)
@@ -87,6 +93,7 @@ def indicators(
             *_shape(kernel[0, 0], frame.side),
             contrast,
             compressed,
+            *lines,
         )
         for at, kernel in enumerate(kernels, 1)
     ]

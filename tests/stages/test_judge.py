@@ -8,6 +8,7 @@ from stage_calls import loaded, run
 from unsmear.pipeline import restore
 from unsmear.stages import journal
 from unsmear.stages.measures.consensus import Consensus, consensus
+from unsmear.stages.measures.edges import regularity
 from unsmear.stages.measures.indicators import Indicators
 from unsmear.stages.measures.judge import SURE, Verdict, judged
 from unsmear.stages.measures.patch import Patch, channels_of
@@ -41,6 +42,14 @@ def test_the_right_kernel_beats_its_mirror_image_a_fragment_and_another():
 def test_no_kernel_is_trusted_on_a_sharp_picture_and_nothing_is_missed():
     (verdict,) = verdicts(blurred(SHARP, np.ones((1, 1))), shake(1, 4, 7).astype("f4"))
     assert verdict.confidence < 0.2 and verdict.missed < 0.5
+
+
+def test_regularity_tells_stripes_and_a_lattice_from_a_scene():
+    y, x = np.indices(SHARP.shape)
+    stripes, across = (np.sin((y * a + x * b) / 6) for a, b in ((0.6, 0.8), (0.8, -0.6)))
+    pictures = stripes, np.where(x < 80, stripes, across), SHARP
+    one, two, none = (regularity(picture.astype("f4"), x >= 0) for picture in pictures)
+    assert min(one) > 0.95 and two[0] < 0.2 and two[1] > 0.7 and max(none) < 0.2
 
 
 def test_estimates_that_agree_are_told_from_a_lone_one_and_from_failed_searches():
