@@ -25,6 +25,7 @@ EVIDENCE = "evidence"
 """The attribute in which a PSF that was picked carries each channel's `Evidence`."""
 SURE = 0.85
 """The confidence from which on an estimate is applied in full."""
+_WHOLENESS = 2
 
 
 class Verdict(NamedTuple):
@@ -97,6 +98,8 @@ def verdicts(shown: Array, weights: dict[str, Array]) -> Array:
     """(..., 3) for indicators (..., indicator)."""
     scores = outputs(inputs(shown, weights), weights)
     merit = scores[..., :1] + shown @ weights["merit"][:, None]
+    # The fragment of a trail can look cleaner than the whole, which the last output knows.
+    merit += _WHOLENESS * special.log_expit(-scores[..., 2:])
     return np.concatenate([merit, special.expit(scores[..., 1:])], axis=-1)
 
 

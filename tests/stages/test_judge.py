@@ -7,6 +7,7 @@ from shaken import blurred, pair, psnr, scene, shake
 from stage_calls import loaded, run
 from unsmear.pipeline import restore
 from unsmear.stages import journal
+from unsmear.stages.measures import judge
 from unsmear.stages.measures.consensus import Consensus, consensus
 from unsmear.stages.measures.edges import regularity
 from unsmear.stages.measures.indicators import Indicators
@@ -42,6 +43,16 @@ def test_the_right_kernel_beats_its_mirror_image_a_fragment_and_another():
 def test_no_kernel_is_trusted_on_a_sharp_picture_and_nothing_is_missed():
     (verdict,) = verdicts(blurred(SHARP, np.ones((1, 1))), shake(1, 4, 7).astype("f4"))
     assert verdict.confidence < 0.2 and verdict.missed < 0.5
+
+
+def test_of_two_estimates_the_one_that_is_likelier_to_be_a_fragment_has_less_merit():
+    weights = {name: 0 * values for name, values in judge._weights().items()}
+    weights["spread"] += 1
+    weights["direct"][0, 2] = 1
+    (whole, _, seldom), (part, _, often) = judge.verdicts(
+        np.outer([-2, 2], np.eye(len(weights["merit"]))[0]), weights
+    )
+    assert seldom < often and whole > part
 
 
 def test_regularity_tells_stripes_and_a_lattice_from_a_scene():
