@@ -37,9 +37,9 @@ def polish_psf(patches: Patches, psf: Psfs, settings: Polish) -> Psfs:
     """Recover what edges miss, such as a trail's faint stretches or a PSF's broad skirt.
 
     One frame shows them in its texture. Several show them by how they differ: this is the
-    multichannel constraint with its exact noise covariance (Šroubek and Milanfar, eq. 15). That
-    also fits whatever the model lacks, so it is kept only where the model is exact or the edges
-    gain. A field, and one frame's PSF of a family, are passed on as they are.
+    multichannel constraint with its exact noise covariance (Šroubek and Milanfar, eq. 15). Both
+    also fit whatever the model lacks, so they are kept only where the edges gain, or several frames
+    follow the model exactly. A field, and one frame's PSF of a family, are passed on as they are.
     """
     if not settings.enabled or psf.sizes["patch"] > 1:
         return psf
@@ -60,7 +60,11 @@ def _of_one(frame: Patch, rough: Array, settings: Polish) -> Array:
     part = frame.to_judge(size + size // 2)
     if is_point(rough).any() or size < needed or not part.contrast > part.noise[0]:
         return rough
-    return refined(part, normalised(resized(rough, size)), settings.passes)
+    start = normalised(resized(rough, size))
+    polished = refined(part, start, settings.passes)
+    better = edge_energy(part, resized(polished, size)) < edge_energy(part, start)
+    journal.choose("polished", better)
+    return polished if better else rough
 
 
 def _of_several(patch: Patch, rough: Array, settings: Polish) -> Array:

@@ -1,12 +1,13 @@
 """Choosing between estimates of one blur."""
 
 import numpy as np
+from pydantic import Field, NonNegativeFloat
 
 from .. import journal
 from ..measures.energy import edge_energy
 from ..measures.judge import EVIDENCE, Evidence, evidence_on
 from ..measures.patch import LEAST_SIDE, Patch, by_channel, kernels_of
-from ..model import Array, Patches, Psfs, stage
+from ..model import Array, Parameters, Patches, Psfs, stage
 from ..model.channels import is_compressed
 from ..model.ports import PARAMETRIC
 from ..operators.kernels import extent
@@ -14,11 +15,16 @@ from ..operators.kernels import extent
 _SPRAWL = 1.5  # the cost of a blur as wide as the patch, which can hide how frames differ
 
 
+class Pick(Parameters):
+    head_start: NonNegativeFloat = Field(0, description="Added to the judge's merit of the first.")
+
+
 @stage("pick-psf", per_patch=True)
 def pick_psf(
     patches: Patches,
     first: Psfs,
     second: Psfs,
+    settings: Pick,
     third: Psfs | None = None,
     fourth: Psfs | None = None,
 ) -> Psfs:
@@ -42,6 +48,7 @@ def pick_psf(
             earlier = evidence_on(patch, is_compressed(patches), rivals.values())
             gathered.append(evidence := earlier.including(found, independent=True))
             merits = [evidence.verdict(kernel).merit for kernel in found]
+            merits[0] += settings.head_start
         winners.append(list(rivals)[int(np.argmax(merits))])
         journal.choose("picked", winners[-1])
         return kernels_of(rivals[winners[-1]], channel)

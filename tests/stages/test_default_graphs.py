@@ -16,10 +16,11 @@ from unsmear.stages.operators.canvas import lay_out
 from unsmear.stages.operators.fourier import convolve
 from unsmear.stages.operators.kernels import centroid, extent, resized
 from unsmear.stages.prepare.crop import Crop, crop
+from unsmear.stages.refine import polish
 from unsmear.stages.refine.polish import Polish, polish_psf
 from unsmear.stages.select.frames import select_frames
 from unsmear.stages.select.model_error import ModelError, model_error
-from unsmear.stages.select.pick import pick_psf
+from unsmear.stages.select.pick import Pick, pick_psf
 from unsmear.stages.select.vet import Vet, vet_psf
 from unsmear.stages.steps.h.significant import Significant, significant
 
@@ -98,7 +99,7 @@ def test_a_wrong_estimate_loses_to_the_right_one_and_to_no_blur():
     patches = crop(loaded(blurred(SHARP, shake(1))), Crop())
     right, wrong = labelled(shake(1)), labelled(shake(5))
     for rivals in ((right, wrong), (wrong, right)):
-        np.testing.assert_array_equal(pick_psf(patches, *rivals), right)
+        np.testing.assert_array_equal(pick_psf(patches, *rivals, Pick()), right)
     np.testing.assert_array_equal(vet_psf(patches, right, Vet()), right)
     with journal.recording() as entries:
         assert vet_psf(patches, wrong, Vet()).size == 1
@@ -181,3 +182,10 @@ def test_polishing_leaves_one_frames_right_trail_nearly_as_it_is():
     patches = crop(loaded(blurred(scene(256), shake(3))), Crop())
     polished = polish_psf(patches, labelled(shake(3)), Polish())
     assert kernel_error(polished.values[0, :, 0], [shake(3)]) < 0.08
+
+
+def test_a_polish_that_the_edges_speak_against_is_dropped(monkeypatch):
+    monkeypatch.setattr(polish, "refined", lambda _, start, __: np.flip(start))
+    rough = labelled(shake(3))
+    kept = polish_psf(crop(loaded(blurred(SHARP, shake(3))), Crop()), rough, Polish())
+    np.testing.assert_array_equal(kept, rough)

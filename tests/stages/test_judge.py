@@ -141,7 +141,9 @@ def test_frames_that_are_alike_need_a_sure_judge(confidence, kept, monkeypatch):
 def test_of_two_estimates_for_several_frames_that_fit_alike_the_compact_one_wins(monkeypatch):
     monkeypatch.setattr(pick, "edge_energy", lambda *_: 0)
     wide, compact = labelled(KERNEL, KERNEL), labelled(shake(1), shake(2))
-    np.testing.assert_array_equal(pick.pick_psf(patches_of(*pair(SHARP)), wide, compact), compact)
+    np.testing.assert_array_equal(
+        pick.pick_psf(patches_of(*pair(SHARP)), wide, compact, pick.Pick()), compact
+    )
 
 
 @pytest.mark.parametrize("data_term", ["gaussian", "poisson"])
@@ -163,3 +165,12 @@ def test_the_sharpest_frame_is_not_told_by_the_step_between_opposite_borders():
     frames = blurred(0.1 * SHARP, KERNEL) + 0.9 * ramp, 0.1 * SHARP + 0.8 * ramp
     patch = Patch(np.array(frames)[:, None], np.ones((2, 160, 160), bool), np.full(2, 0.003))
     assert patch.sharpness().argmax() == 1
+
+
+@pytest.mark.parametrize(("head_start", "winner"), [(0, 1), (0.4, 0)])
+def test_a_head_start_decides_a_near_tie(head_start, winner, monkeypatch):
+    merits = iter([Verdict(1, 1, 0), Verdict(1.2, 1, 0)])
+    monkeypatch.setattr(judge.Evidence, "verdict", lambda *_: next(merits))
+    rivals, settings = (labelled(shake(1)), labelled(shake(2))), pick.Pick(head_start=head_start)
+    picked = pick.pick_psf(patches_of(SHARP), *rivals, settings=settings)
+    np.testing.assert_array_equal(picked, rivals[winner])
