@@ -16,7 +16,9 @@ _SPRAWL = 1.5  # the cost of a blur as wide as the patch, which can hide how fra
 
 
 class Pick(Parameters):
-    head_start: NonNegativeFloat = Field(0, description="Added to the judge's merit of the first.")
+    head_start: NonNegativeFloat = Field(
+        0, description="Added to the judge's merit of the first, unless the second is of a family."
+    )
 
 
 @stage("pick-psf", per_patch=True)
@@ -48,7 +50,7 @@ def pick_psf(
             earlier = evidence_on(patch, is_compressed(patches), rivals.values())
             gathered.append(evidence := earlier.including(found, independent=True))
             merits = [evidence.verdict(kernel).merit for kernel in found]
-            merits[0] += settings.head_start
+            merits[0] += settings.head_start * (not second.attrs.get(PARAMETRIC))
         winners.append(list(rivals)[int(np.argmax(merits))])
         journal.choose("picked", winners[-1])
         return kernels_of(rivals[winners[-1]], channel)

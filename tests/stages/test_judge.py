@@ -13,7 +13,7 @@ from unsmear.stages.measures.edges import regularity
 from unsmear.stages.measures.indicators import Indicators
 from unsmear.stages.measures.judge import SURE, Verdict, judged
 from unsmear.stages.measures.patch import Patch, channels_of
-from unsmear.stages.model.ports import label_psfs
+from unsmear.stages.model.ports import PARAMETRIC, label_psfs
 from unsmear.stages.operators.kernels import is_point, normalised, resized
 from unsmear.stages.prepare.crop import Crop, crop
 from unsmear.stages.select import pick, vet
@@ -167,10 +167,15 @@ def test_the_sharpest_frame_is_not_told_by_the_step_between_opposite_borders():
     assert patch.sharpness().argmax() == 1
 
 
-@pytest.mark.parametrize(("head_start", "winner"), [(0, 1), (0.4, 0)])
-def test_a_head_start_decides_a_near_tie(head_start, winner, monkeypatch):
+@pytest.mark.parametrize(
+    ("head_start", "parametric", "winner"), [(0, False, 1), (0.4, False, 0), (0.4, True, 1)]
+)
+def test_a_head_start_decides_a_near_tie_between_free_psfs(
+    head_start, parametric, winner, monkeypatch
+):
     merits = iter([Verdict(1, 1, 0), Verdict(1.2, 1, 0)])
     monkeypatch.setattr(judge.Evidence, "verdict", lambda *_: next(merits))
     rivals, settings = (labelled(shake(1)), labelled(shake(2))), pick.Pick(head_start=head_start)
+    rivals[1].attrs[PARAMETRIC] = parametric
     picked = pick.pick_psf(patches_of(SHARP), *rivals, settings=settings)
     np.testing.assert_array_equal(picked, rivals[winner])
