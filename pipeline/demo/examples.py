@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ...stages.errors import InputError
-from ..formats.base.format import Pixels
 from ..formats.base.metadata import Metadata
+from ..formats.base.pixels import Pixels
 from ..outputs.pictures import write_picture
 from . import cells, pages, scene, tissue
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ...stages.model import Array
+from .base.cache import decoded_whole
 from .base.exif import Exif, exif_of_tiff
-from .base.extras import library
 from .base.format import Format
+from .base.libraries import library
 from .base.metadata import Metadata
 from .base.raster import Location, Raster
-from .base.whole import decoded_whole
 
 _ORIENTATIONS = {0: 1, 1: 2, 2: 4, 3: 3, 4: 5, 5: 8, 6: 6, 7: 7}
 """EXIF's, for each of LibRaw's flips."""

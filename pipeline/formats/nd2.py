@@ -14,13 +14,12 @@ from ...stages.journal import warn
 from ...stages.model import Array
 from ..storage import Url
 from .base.cache import STRIPS, WHOLE
-from .base.extras import library
 from .base.format import Format
+from .base.libraries import library, quietly
 from .base.limits import MAX_PIECE_BYTES, check_decodable
 from .base.metadata import Metadata
 from .base.optics import ChannelOptics, Microscope
 from .base.parts import chosen, numbered, only
-from .base.quiet import quietly
 from .base.raster import Box, Location, Raster, extent
 
 _LETTERS = {"T": "t", "Z": "z", "P": "p"}

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .base.format import Format, Pixels, bands
+from .base.format import Format
 from .base.metadata import Metadata
+from .base.pixels import Pixels, bands
 from .base.raster import Location, Raster
 from .base.raw import RawArray
 

@@ -3,14 +3,16 @@
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ...stages.model import Array
-from .base.display import display_bands
-from .base.format import Format, Pixels, by_pillow
+from .base.format import Format
 from .base.metadata import Metadata
+from .base.photo import open_photo
+from .base.pixels import Pixels, display_bands
 
 _COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}
 _AVERAGE_FILTER = 3
@@ -71,7 +73,7 @@ FORMATS = (
         "PNG",
         (".png",),
         b"\x89PNG",
-        by_pillow("Png"),
+        partial(open_photo, "Png"),
         written_as=(".png",),
         write=write,
         depths=("uint8", "uint16"),

@@ -1,7 +1,7 @@
 """What a result would lose in a format."""
 
-from ..formats.base.curves import differs_from_srgb
 from ..formats.base.metadata import Metadata
+from ..formats.base.photo import differs_from_srgb
 from ..formats.base.units import MICROMETRES
 
 WORDS = {

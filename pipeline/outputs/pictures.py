@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from ...stages.errors import InputError
 from ...stages.journal import notice, warn
 from ..formats import formats, writers
-from ..formats.base.format import Format, Pixels
+from ..formats.base.format import Format
 from ..formats.base.limits import MAX_DECODED_BYTES
 from ..formats.base.metadata import Metadata
-from ..formats.base.views import UpsideDown, WithSrgbCurve
+from ..formats.base.pixels import Pixels, UpsideDown, WithSrgbCurve
 from ..inputs.stack import Stack
 from ..storage import AnyPath, replacing
 from .losses import WORDS, stated_in
@@ -51,7 +51,7 @@ def write_series(
     path: AnyPath, pictures: Sequence[tuple[str, Pixels, Metadata]], workers: int = 1
 ) -> None:
     """Write several named pictures into one OME-TIFF."""
-    from ..formats.tiff.ome import write_all
+    from ..formats.tiff.writing import write_all
 
     kind = _format_of(path)
     shown = [(name, _converted(kind, pixels, said), said) for name, pixels, said in pictures]

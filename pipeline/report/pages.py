@@ -13,7 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ...stages.model import Array, Psfs
 from ...stages.model.ports import focal_planes
-from ..formats.base.format import Pixels
+from ..formats.base.pixels import Pixels
 from ..inputs.stack import Stack
 from ..storage import AnyPath, replacing
 from .charts import convergence_charts, graph_arcs

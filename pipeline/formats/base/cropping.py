@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .extras import library
+from .libraries import library, quietly
 from .metadata import Metadata
-from .quiet import quietly
 
 _SCALE, _TIE_POINTS, _MATRIX, _RPC = 33550, 33922, 34264, 50844
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING
 
-from .quiet import quietly
+from .libraries import quietly
 
 if TYPE_CHECKING:
     from PIL import Image

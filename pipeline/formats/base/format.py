@@ -1,32 +1,14 @@
 """What a format declares of itself."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-import numpy as np
-
-from ....stages.model import Array
 from .metadata import Metadata
+from .pixels import Pixels
 from .raster import Location, Raster
-
-_BAND_BYTES = 32 * 2**20
-_PARTS = 16
-
-
-class Pixels(Protocol):
-    """An array (c, y, x) that is read by slicing, such as NumPy's or Zarr's."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def dtype(self) -> np.dtype[Any]: ...
-
-    def __getitem__(self, key: Any, /) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -64,18 +46,3 @@ def on_call(package: str | None, name: str) -> Callable[..., Any]:
     """The function `module.function` of a package, imported only when it is called."""
     module, _, function = name.rpartition(".")
     return lambda *given: getattr(import_module(f".{module}", package), function)(*given)
-
-
-def bands(pixels: Pixels, channels: slice = slice(None)) -> Iterator[Array]:
-    """Some channels from top to bottom, in bands (c, y, x) of bounded size."""
-    count, rows, columns = pixels.shape
-    row_bytes = len(range(count)[channels]) * columns * pixels.dtype.itemsize
-    step = 1 << max(0, (_BAND_BYTES // row_bytes).bit_length() - 1)
-    for top in range(0, rows, step):
-        # A store is best read in tall bands, while converting a band copies it several times.
-        band = np.asarray(pixels[channels, top : top + step])
-        yield from np.array_split(band, min(_PARTS, band.shape[1]), axis=1)
-
-
-def by_pillow(plugin: str) -> Callable[[Location], Raster]:
-    return partial(on_call(__package__, "photo.open_photo"), plugin)

@@ -1,23 +1,25 @@
-"""PNG, JPEG, BMP and WebP, which can only be decoded whole."""
+"""What the formats of photographs share: reading with Pillow, and stated response curves."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 import numpy as np
-from PIL import Image
 
 from ....stages.errors import InputError
 from ....stages.journal import notice, warn
 from ....stages.model import Array
 from ...storage import AnyPath
-from .curves import COLOUR_CHUNKS, with_chunks
+from .cache import decoded_whole
 from .exif import Exif, parse_exif
+from .libraries import quietly
 from .metadata import Metadata, positive_pair
-from .quiet import quietly
 from .raster import Location, Raster
-from .whole import decoded_whole
+
+if TYPE_CHECKING:
+    from PIL import Image
 
 _BEST_COMPRESSION = 8 * 1032
 """Pixels to a byte, for one-bit pixels at deflate's limit."""
@@ -46,7 +48,7 @@ def open_photo(kind: str, location: Location) -> Raster:
 
 
 @contextmanager
-def _opened(path: AnyPath, kind: str) -> Iterator[Image.Image]:
+def _opened(path: AnyPath, kind: str) -> Iterator["Image.Image"]:
     # Image.open would refuse large scans, by a limit that only a global setting lifts.
     plugin = getattr(import_module(f"PIL.{kind}ImagePlugin"), f"{kind}ImageFile")
     with path.open("rb") as stream:
@@ -74,7 +76,7 @@ def _scan_png(path: AnyPath) -> tuple[str | None, dict[str, bytes]]:
     raise EOFError("it ends before its last pixel")
 
 
-def _mode_of(image: Image.Image, deep: str | None) -> str:
+def _mode_of(image: "Image.Image", deep: str | None) -> str:
     if deep:
         return deep + "A" * ("transparency" in image.info and "A" not in deep)
     grey = image.mode in ("1", "L", "LA")
@@ -86,7 +88,7 @@ def _mode_of(image: Image.Image, deep: str | None) -> str:
     return ("L" if grey else "RGB") + "A" * image.has_transparency_data
 
 
-def _metadata_of(image: Image.Image, name: str, mode: str, exif: Exif) -> Metadata:
+def _metadata_of(image: "Image.Image", name: str, mode: str, exif: Exif) -> Metadata:
     icc = image.info.get("icc_profile")
     if image.mode == "CMYK":
         notice(f"{name} is CMYK; it is converted to RGB, without its colour profile.")
@@ -135,3 +137,36 @@ def _decode_deep(path: AnyPath, shape: tuple[int, int, int]) -> Array:
     import imagecodecs
 
     return np.asarray(imagecodecs.png_decode(path.read_bytes())).reshape(shape)
+
+
+COLOUR_CHUNKS = ("cICP", "mDCV", "cLLI", "sRGB", "gAMA", "cHRM")
+_SRGB = 2.2
+# By the codes of ITU-T H.273. PQ (16) and HLG (18) are no powers; these fit them near white paper.
+_TRANSFERS = {4: 2.2, 5: 2.8, 8: 1.0, 13: _SRGB, 16: 4.8, 17: 2.6, 18: 3.0}
+_TRANSFERS |= dict.fromkeys((1, 6, 7, 11, 12, 14, 15), 2.0)
+_UNSPECIFIED = 2
+
+
+def with_chunks(metadata: Metadata, chunks: Mapping[str, bytes]) -> Metadata:
+    """Add PNG's chunks on colour. cICP goes before a profile, that before sRGB, and gAMA last."""
+    gamma = _TRANSFERS.get(chunks["cICP"][1]) if len(chunks.get("cICP", b"")) == 4 else None
+    if gamma is None and not metadata.icc:
+        stored = int.from_bytes(chunks.get("gAMA", b""))
+        plausible = round(1e5 / stored, 2) if 1e4 <= stored <= 1e6 else None
+        gamma = _SRGB if "sRGB" in chunks else plausible
+    curved = metadata.tone_curve if gamma is None else gamma != 1
+    return metadata.but(colour_chunks=tuple(chunks.items()), gamma=gamma, tone_curve=curved)
+
+
+def with_code_points(metadata: Metadata, primaries: int, transfer: int) -> Metadata:
+    """Add what HEIF and AVIF state in place of a profile."""
+    if metadata.icc or _UNSPECIFIED in (primaries, transfer):
+        return metadata
+    return with_chunks(metadata, {"cICP": bytes([primaries, transfer, 0, 1])})
+
+
+def differs_from_srgb(metadata: Metadata) -> bool:
+    """Whether the picture would be shown wrongly without its chunks on colour."""
+    if code_points := dict(metadata.colour_chunks).get("cICP"):
+        return not metadata.icc and code_points[:2] != b"\1\15"
+    return bool(metadata.colour_chunks) and metadata.gamma not in (None, _SRGB)

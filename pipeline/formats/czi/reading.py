@@ -10,10 +10,9 @@ import numpy as np
 from ....stages.errors import InputError
 from ....stages.model import Array
 from ...storage import AnyPath
-from ..base.extras import library
+from ..base.libraries import library, quietly
 from ..base.limits import MAX_PIECE_BYTES
 from ..base.parts import chosen, numbered, only
-from ..base.quiet import quietly
 from ..base.raster import Box, Location, Raster, extent
 from .blocks import Block
 from .notes import describe, scene_name, with_stage

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..base.extras import library
 from ..base.format import Format, on_call
+from ..base.libraries import library
 
 
 def astropy_fits(name: str) -> Any:

@@ -1,6 +1,7 @@
 """FITS pictures and cubes. Rows keep their stored order, so sky coordinates stay valid."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,15 +13,14 @@ from ....stages.errors import InputError
 from ....stages.journal import notice, warn
 from ....stages.model import Array
 from ..base.cache import WHOLE
+from ..base.libraries import quietly
 from ..base.limits import check_decodable
 from ..base.metadata import Metadata, positive_pair
-from ..base.quiet import quietly
 from ..base.raster import Box, Location, Raster
 from ..base.raw import RawArray
 from ..base.units import MICROMETRES, converted
 from ..base.units import number as finite
 from . import astropy_fits
-from .tables import DISTORTIONS, tables_of
 
 _STORED = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _SPECTRAL = ("FREQ", "WAV", "AWAV", "LAMBDA", "VEL", "VRAD", "VOPT", "FELO", "ZOPT", "BETA", "ENER")
@@ -249,3 +249,25 @@ def _step(header: Any, axis: int) -> float | None:
         )
     except TypeError:
         return None
+
+
+DISTORTIONS = {"WCSDVARR": r"D[PQ]\d[A-Z]?\.EXTVER", "D2IMARR": r"D2IM\d\.EXTVER"}
+"""The names of tables of distortion, and the cards that give the versions in use."""
+
+
+def tables_of(header: Any, parts: Any) -> bytes:
+    """Those of distortion, and those that list an axis's coordinates (`-TAB`), as stored."""
+    wanted: set[tuple[str, Any]] = set()
+    for key in header:
+        wanted |= {(name, header[key]) for name, k in DISTORTIONS.items() if re.fullmatch(k, key)}
+        if axis := re.fullmatch(r"PS(\d)_0([A-Z]?)", key):
+            wanted.add((str(header[key]).upper(), header.get(f"PV{axis[1]}_1{axis[2]}", 1)))
+    if "AXISCORR" in header:  # The earlier form of D2IM.
+        wanted.add(("D2IMARR", 1))
+    stored = b""
+    for number, part in enumerate(parts):
+        if (part.name, part.ver) in wanted:
+            place = parts.fileinfo(number)
+            place["file"].seek(place["hdrLoc"])
+            stored += place["file"].read(place["datLoc"] + place["datSpan"] - place["hdrLoc"])
+    return stored

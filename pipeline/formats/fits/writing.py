@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..base.format import Pixels, bands
+from ..base.libraries import quietly
 from ..base.metadata import Metadata
-from ..base.quiet import quietly
+from ..base.pixels import Pixels, bands
 from ..base.units import ARCSECONDS, converted
 from . import astropy_fits
 

@@ -34,7 +34,7 @@ FORMATS = (
         name="OME-TIFF",
         signature=rb"(\xef\xbb\xbf)?\s*<(\?xml|OME)",  # The companion of a set of files.
         written_as=(".ome.tif", ".ome.tiff"),
-        write=on_call(__name__, "ome.write"),
+        write=on_call(__name__, "writing.write_ome"),
         keeps=(*_KEPT, "times"),
     ),
 )

@@ -11,9 +11,8 @@ import numpy as np
 from tifffile import TiffWriter
 
 from ....stages.model import Array
-from ..base.format import Pixels
-from ..base.halving import halved
 from ..base.metadata import Metadata
+from ..base.pixels import Pixels, halved
 from ..base.raw import RawArray
 from .exif import append_exif, exif_tags
 

@@ -10,10 +10,10 @@ from tifffile import COMPRESSION, RESUNIT, TiffFile, TiffPage
 from ..base.exif import CAMERA_IFD, GPS_IFD, TEXT_TAGS, Exif, exif_of_tiff
 from ..base.metadata import Metadata, Pair, positive_pair
 from ..base.ome_xml import with_image
+from ..base.optics import ChannelOptics
 from ..base.raster import Location
-from ..base.units import MICROMETRES, converted, number
+from ..base.units import MICROMETRES, converted, number, positive
 from .sets import file_of
-from .slides import with_aperio, with_hamamatsu
 
 _GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42113, 50844)
 _FINEST_PRINT_DPI = 600
@@ -122,3 +122,36 @@ def _with_own_notes(metadata: Metadata, tiff: TiffFile) -> Metadata:
         return metadata
     stated = Metadata.from_json(notes)
     return metadata.but(**{field: getattr(stated, field) for field in stated.model_fields_set})
+
+
+_LENS, _CENTRE_X, _CENTRE_Y, _FOCUS = 65421, 65422, 65423, 65424
+
+
+def with_aperio(metadata: Metadata, page: TiffPage) -> Metadata:
+    """Its description is `header|key = value|...`, with positions in millimetres."""
+    pairs = (item.partition("=") for item in page.description.split("|")[1:])
+    notes = {key.strip(): value.strip().replace(",", ".") for key, _, value in pairs}
+    metadata = metadata.with_pixel_size(notes.get("MPP"), notes.get("MPP"), "micrometer")
+    top, left = (converted(notes.get(side), "mm", "µm") for side in ("Top", "Left"))
+    return _with_lens(metadata.with_origin(None, top, left), page, notes.get("AppMag"))
+
+
+def with_hamamatsu(metadata: Metadata, pages: list[TiffPage]) -> Metadata:
+    """Its tags give the picture's centre and each plane's focus, in nanometres."""
+    page = pages[0]
+    y, x, z = (converted(page.tags.valueof(k), "nm", "µm") for k in (_CENTRE_Y, _CENTRE_X, _FOCUS))
+    if metadata.pixel_size and y is not None and x is not None:
+        y -= metadata.pixel_size[0] * (page.imagelength - 1) / 2
+        x -= metadata.pixel_size[1] * (page.imagewidth - 1) / 2
+        metadata = metadata.with_origin(z if len(pages) > 1 else None, y, x)
+    last = converted(pages[-1].tags.valueof(_FOCUS), "nm", "µm")
+    if len(pages) > 1 and z is not None and last is not None:
+        metadata = metadata.but(plane_spacing=positive(abs(last - z) / (len(pages) - 1)))
+    return _with_lens(metadata, page, page.tags.valueof(_LENS))
+
+
+def _with_lens(metadata: Metadata, page: TiffPage, magnification: object) -> Metadata:
+    if not (power := number(magnification)) or power < 0:
+        return metadata
+    lens = ChannelOptics(magnification=power, microscope="other")
+    return metadata.but(optics=(lens,) * page.samplesperpixel)

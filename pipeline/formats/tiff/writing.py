@@ -1,9 +1,13 @@
-"""Tiled TIFF. It becomes a BigTIFF with a pyramid once it is too large to view whole."""
+"""Writes TIFF and OME-TIFF."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
-from ..base.format import Pixels
+import numpy as np
+
 from ..base.metadata import Metadata
+from ..base.pixels import Pixels
+from .document import WIDER, document
 from .pyramid import Layout, write_pyramids
 
 _PYRAMID_FROM = 8192
@@ -30,3 +34,26 @@ def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
         dtype=pixels.dtype,
     )
     write_pyramids(path, [(pixels, metadata, layout)], workers)
+
+
+def write_ome(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
+    write_all(path, [("", pixels, metadata)], workers)
+
+
+def write_all(path: Path, pictures: Sequence[tuple[str, Pixels, Metadata]], workers: int) -> None:
+    layouts = [(pixels, metadata, _layout(pixels, metadata)) for _, pixels, metadata in pictures]
+    outlines = ((name, pixels.shape, pixels.dtype, notes) for name, pixels, notes in pictures)
+    layouts[0][2].first["description"] = document(dict(enumerate(outlines)))
+    write_pyramids(path, layouts, workers)
+
+
+def _layout(pixels: Pixels, metadata: Metadata) -> Layout:
+    samples = metadata.interleaved(pixels.shape[0])
+    return Layout(
+        pages=(pixels.shape[0] // samples,),
+        samples=samples,
+        first={"metadata": None},
+        reduced={"metadata": None},
+        pyramid=True,
+        dtype=np.dtype(WIDER.get(pixels.dtype.name, pixels.dtype)),
+    )

@@ -10,7 +10,7 @@ from ....graphs.findings import Findings
 from ....graphs.tasks import Executor, Progress
 from ....graphs.tiling import Region
 from ....stages.model import Array
-from ...formats.base.halving import halved
+from ...formats.base.pixels import halved
 from .levels import Level, LostChunkError
 
 

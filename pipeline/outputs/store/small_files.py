@@ -14,7 +14,7 @@ from zarr.storage import MemoryStore
 from ....graphs.estimation import Estimates
 from ....stages.released import to_stored
 from ...formats.base.labelled import labelled_as_input
-from ...formats.base.quiet import quietly
+from ...formats.base.libraries import quietly
 from ...inputs.setup import Setup
 from ...storage import AnyPath
 from ..dataset import psf_by_channel, result_psf

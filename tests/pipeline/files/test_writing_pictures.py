@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from PIL import Image
 from sample_pictures import camera_exif, channels_first, speckle, with_alpha
-from unsmear.pipeline.formats.base import format as formats
+from unsmear.pipeline.formats.base import pixels as banding
 from unsmear.pipeline.formats.base.metadata import Metadata
 from unsmear.pipeline.formats.tiff import pyramid
 from unsmear.pipeline.inputs.stack import open_frames
@@ -49,7 +49,7 @@ def test_what_was_written_reads_back(tmp_path_factory, suffix, data):
 @pytest.mark.parametrize(("channels", "fields"), PHOTOS)
 @pytest.mark.parametrize("dtype", ["u1", "u2"])
 def test_other_programs_read_the_same(tmp_path, monkeypatch, channels, fields, dtype):
-    monkeypatch.setattr(formats, "_BAND_BYTES", 500)
+    monkeypatch.setattr(banding, "_BAND_BYTES", 500)
     pixels = speckle((channels, 21, 30), dtype)
     for suffix in (".png", ".tif", ".ome.tif", ".fits"):
         write_picture(tmp_path / f"a{suffix}", pixels, Metadata(**fields))
@@ -106,7 +106,7 @@ class Ramp:
 
 @pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".fits", ".png"])
 def test_a_large_picture_is_streamed(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(formats, "_BAND_BYTES", 2**19)
+    monkeypatch.setattr(banding, "_BAND_BYTES", 2**19)
     monkeypatch.setattr(pyramid, "_BLOCK_BYTES", 2**20)
     tracemalloc.start()
     write_picture(tmp_path / f"a{suffix}", Ramp(), Metadata())

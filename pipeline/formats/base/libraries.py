@@ -1,10 +1,23 @@
-"""Libraries that only some formats need, and that are installed as extras."""
+"""The formats' third-party libraries: importing them late, and silencing their warnings."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
+from threading import RLock
 from typing import Any
 
 from ....stages.errors import InputError
-from .quiet import quietly
+
+# The filters are global: two threads that overlapped would restore each other's.
+_filters = RLock()
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    with _filters, warnings.catch_warnings(action="ignore"):
+        yield
+
 
 _PACKAGES = {
     "astropy.io.fits": ("astropy", "fits"),

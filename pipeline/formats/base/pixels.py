@@ -1,0 +1,132 @@
+"""A result's pixels on their way into a file: read in bands, halved, or converted for display."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from ....stages.journal import notice
+from ....stages.model import Array
+from .metadata import Metadata
+
+if TYPE_CHECKING:
+    from PIL import Image
+
+_BAND_BYTES = 32 * 2**20
+_PARTS = 16
+_OVERSHOOT = 1.5
+"""Restoring lifts highlights above white; this much does not change what white is."""
+
+
+class Pixels(Protocol):
+    """An array (c, y, x) that is read by slicing, such as NumPy's or Zarr's."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+
+def bands(pixels: Pixels, channels: slice = slice(None)) -> Iterator[Array]:
+    """Some channels from top to bottom, in bands (c, y, x) of bounded size."""
+    count, rows, columns = pixels.shape
+    row_bytes = len(range(count)[channels]) * columns * pixels.dtype.itemsize
+    step = 1 << max(0, (_BAND_BYTES // row_bytes).bit_length() - 1)
+    for top in range(0, rows, step):
+        # A store is best read in tall bands, while converting a band copies it several times.
+        band = np.asarray(pixels[channels, top : top + step])
+        yield from np.array_split(band, min(_PARTS, band.shape[1]), axis=1)
+
+
+def display_bands(pixels: Pixels, metadata: Metadata, dtype: np.dtype[Any]) -> Iterator[Array]:
+    """Bands (y, x, c) of type `dtype`, with alpha that is not premultiplied."""
+    if pixels.dtype == dtype and not metadata.premultiplied:
+        yield from (np.moveaxis(band, 0, -1) for band in bands(pixels))
+        return
+    full = np.iinfo(dtype).max
+    white = _white(pixels, metadata, full)
+    opaque = 1 if pixels.dtype.kind == "f" else metadata.ceiling or np.iinfo(pixels.dtype).max
+    for band in bands(pixels):
+        light = np.nan_to_num(band / np.float64(white))
+        if metadata.alpha:
+            light[-1] = np.nan_to_num(band[-1] / opaque)
+            if metadata.premultiplied:
+                light[:-1] /= np.where(light[-1] > 0, light[-1], 1)
+        yield np.moveaxis(np.rint(full * light.clip(0, 1)).astype(dtype), 0, -1)
+
+
+def display_image(pixels: Pixels, metadata: Metadata) -> "Image.Image":
+    """The whole picture in 8 bits, without alpha."""
+    from PIL import Image
+
+    channels, rows, columns = pixels.shape
+    grey = channels - metadata.alpha == 1
+    image, top = Image.new("L" if grey else "RGB", (columns, rows)), 0
+    for band in display_bands(pixels, metadata, np.dtype(np.uint8)):
+        image.paste(Image.fromarray(band[..., 0] if grey else band[..., :3]), (0, top))
+        top += len(band)
+    return image
+
+
+def _white(pixels: Pixels, metadata: Metadata, full: int) -> float:
+    """The sample value that becomes the format's largest."""
+    if pixels.dtype.name in ("uint8", "uint16"):
+        return metadata.ceiling or np.iinfo(pixels.dtype).max
+    light = slice(0, pixels.shape[0] - metadata.alpha)
+    peak = max(float(b.max(initial=0, where=np.isfinite(b))) for b in bands(pixels, light))
+    usual = [white for white in (1, 255, 65535) if white / 256 < peak <= white * _OVERSHOOT]
+    white = usual[0] if usual else peak or 1
+    notice(f"The values 0 to {white:g} are written as 0 to {full}; any others are clipped.")
+    return white
+
+
+def halved(block: Array) -> Array:
+    """The means of 2 × 2 pixels of a block (c, y, x); an odd last row or column is repeated."""
+    even = np.pad(block, [(0, 0), (0, block.shape[1] % 2), (0, block.shape[2] % 2)], mode="edge")
+    with np.errstate(invalid="ignore"):
+        quarters = even * np.result_type(block.dtype, np.float32).type(0.25)
+        pairs = quarters[:, ::2] + quarters[:, 1::2]
+        mean = pairs[:, :, ::2] + pairs[:, :, 1::2]
+        return np.asarray(mean if block.dtype.kind == "f" else np.rint(mean), block.dtype)
+
+
+@dataclass(frozen=True)
+class UpsideDown:
+    pixels: Pixels
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.pixels.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.pixels.dtype
+
+    def __getitem__(self, key: Any) -> Array:
+        channels, rows, *columns = key
+        top, bottom, _ = rows.indices(height := self.shape[1])
+        return np.asarray(self.pixels[channels, height - bottom : height - top, *columns])[:, ::-1]
+
+
+@dataclass(frozen=True)
+class WithSrgbCurve:
+    """Linear light whose white is 65535, encoded in 16 bits as IEC 61966-2-1 says."""
+
+    pixels: Pixels
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.uint16)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.pixels.shape
+
+    def __getitem__(self, key: Any) -> Array:
+        light = np.clip(self.pixels[key] / np.float32(65535), 0, 1)
+        coded = np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
+        return np.asarray(np.rint(65535 * coded), self.dtype)
