@@ -22,10 +22,10 @@ from scenery import SHARES
 from unsmear.graphs.graph import Node
 from unsmear.pipeline.inputs.job import Job
 from unsmear.pipeline.inputs.setup import set_up
-from unsmear.stages.measures.judge import Evidence
-from unsmear.stages.measures.patch import channels_of, kernels_of
 from unsmear.stages.model import label_psfs
 from unsmear.stages.model.channels import is_compressed
+from unsmear.stages.model.patch import channels_of, kernels_of
+from unsmear.stages.scores.judge import Evidence
 
 SEARCHES = "compact", "wide", "bold", "optics"
 

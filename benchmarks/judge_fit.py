@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize, special
-from unsmear.stages.measures import judge
-from unsmear.stages.measures.indicators import Indicators
+from unsmear.stages.scores import judge
+from unsmear.stages.scores.indicators import Indicators
 
 LEFT_OUT = 5
 HIDDEN, DECAY, LOYALTY = 16, 6.0, 150.0

@@ -50,10 +50,10 @@ if TYPE_CHECKING:
     )
     from .model.registry import Footprint, Parameters, stage
     from .model.steps import Estimate, Level
-    from .walk.energy import LocalEnergy, Weighted
+    from .papers.xiao2015.energy import LocalEnergy, Weighted
 else:
     # Loaded on first use, so that `unsmear --help` does not wait for NumPy.
-    _HOMES = "errors", "model", "data_terms.least_squares", "final.field", "walk.energy"
+    _HOMES = "errors", "model", "data_terms.least_squares", "final.field", "papers.xiao2015.energy"
 
     def __getattr__(name):
         if name == "journal":

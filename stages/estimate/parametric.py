@@ -12,13 +12,13 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from .. import journal
-from ..measures.patch import Patch, by_channel
-from ..measures.periodogram import SHARP_EXPONENT, Periodogram, periodogram
 from ..model import Array, Parameters, Patches, Psfs, stage
+from ..model.patch import Patch, by_channel
 from ..model.ports import PARAMETRIC
 from ..operators import families
 from ..operators.fourier import inverse
 from ..operators.kernels import centred, extent, points, resized
+from ..scores.periodogram import SHARP_EXPONENT, Periodogram, periodogram
 
 Name = Literal["gaussian", "disc", "wave-optics", "line"]
 _SIDES = (40, 64, 96, 160)  # of the periodogram's blocks

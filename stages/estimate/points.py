@@ -11,13 +11,13 @@ from pydantic import Field
 from scipy import ndimage
 
 from .. import journal
-from ..measures.points import cut_out, find_peaks
-from ..measures.whittle import bin_means
 from ..model import Array, Frames, Parameters, Psfs, Window, label_psfs, stage
 from ..operators.arrays import Shape
 from ..operators.boxes import spread_boxes
 from ..operators.kernels import centroid, normalised, resized
 from ..operators.resampling import rescaled_kernels
+from ..scores.whittle import bin_means
+from .peaks import cut_out, find_peaks
 
 _BOX, _BOXES = 512, 3
 _LEAST_POINTS, _LEAST_SHARE = 5, 0.4

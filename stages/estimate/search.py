@@ -4,8 +4,8 @@ import numpy as np
 from pydantic import Field, PositiveInt
 
 from .. import journal
-from ..measures.patch import LEAST_SIDE, Patch, by_channel, kernels_of
 from ..model import Array, Level, Patches, Psfs, centres_of, stage
+from ..model.patch import LEAST_SIDE, Patch, by_channel, kernels_of
 from ..model.steps import HStep, UStep
 from ..operators.kernels import centroid, extent, odd, points
 from ..operators.resampling import rescaled_kernels, shrunk

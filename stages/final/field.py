@@ -11,7 +11,7 @@ import numpy as np
 
 from ..model import Array, Image, Psfs, Window, label_image
 from ..model.channels import split_channels, valid_of
-from ..model.fields import kernels_at, nodes_of
+from ..model.psfs import kernels_at, nodes_of
 from ..operators.fourier import power, transfer
 from ..operators.kernels import extent, is_point
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..operators.arrays import Array
 from ..operators.canvas import Canvas
 from ..operators.derivatives import edge_strength
+from .patch import Patch
 from .registry import Step
 
 
@@ -79,3 +80,12 @@ class NoiseModel(Step):
 
     def __call__(self, blocks: Array, valid: Array) -> Array:
         return np.asarray(self.run(blocks, valid), float)
+
+
+class Refit(Step):
+    """Gives kernels (frame, 1, dy, dx) for a patch, from a start that is nearly right."""
+
+    role = "refit"
+
+    def __call__(self, patch: Patch, start: Array) -> Array:
+        return np.asarray(self.run(patch, start))

@@ -6,10 +6,10 @@ import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 
 from .. import journal
-from ..measures.edges import structure
-from ..measures.sampling import cut_patches
 from ..model import Frames, Parameters, Patches, centres_of, stage
+from ..model.sampling import cut_patches
 from ..operators.boxes import Box, box_around, centre_of, spread_boxes
+from ..operators.edges import structure
 
 _BLURS_PER_SIDE = 6
 

@@ -6,13 +6,13 @@ import numpy as np
 from pydantic import Field
 
 from .. import journal
-from ..measures.bad_pixels import find_fill, sharpness_limits
-from ..measures.exposure_range import find_saturation
-from ..measures.sampling import channel_groups, normalised_range, sample_blocks
 from ..model import Frames, Inputs, Source, stage
 from ..model.recording import NO_DATA, Recording
+from ..model.sampling import channel_groups, normalised_range, sample_blocks
 from ..model.sheets import for_measuring
 from ..operators.boxes import spread_boxes
+from .bad_pixels import find_fill, sharpness_limits
+from .exposure_range import find_saturation
 from .sensor import ByChannel, Sensor, by_channel_of, is_photograph, measure_sensor
 
 _LEAST_NOISE = 3e-4  # of the range: single precision and real PSFs support no more

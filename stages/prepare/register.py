@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from .. import journal
-from ..measures.sampling import overview
 from ..model import Array, Frames, Parameters, Psfs, stage
-from ..model.fields import kernels_at
 from ..model.ports import focal_planes
+from ..model.psfs import kernels_at
+from ..model.sampling import overview
 from ..operators.boxes import Box, box_around, centre_of, spread_boxes
 from ..operators.fourier import transfer
 from ..operators.warp import corners, project, translation, warp

@@ -7,13 +7,13 @@ from pydantic import Field, PositiveFloat
 
 from .. import journal
 from ..errors import InputError
-from ..measures.exposure_range import background_and_top, holds_counts
 from ..measures.noise import measure_noise, noise_if_sharp, noise_level
-from ..measures.sampling import channel_groups, sample_blocks
 from ..model import Array, Frames, Inputs, Parameters
 from ..model.inputs import Stated
+from ..model.sampling import channel_groups, sample_blocks
 from ..model.steps import NoiseModel
 from ..operators.resampling import binned
+from .exposure_range import background_and_top, holds_counts
 
 ByChannel = float | list[float] | None
 _JPEG_NOISE = 5  # times the noise of rounding

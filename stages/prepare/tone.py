@@ -5,15 +5,15 @@ from pydantic import Field, PositiveFloat
 
 from .. import journal
 from ..errors import InputError
-from ..measures.disagreement import disagreement
-from ..measures.energy import edge_gain
-from ..measures.patch import LEAST_SIDE, Patch, channels_of, kernels_of
-from ..measures.sampling import cut_patches, normalised_range, sample_blocks
-from ..measures.spectrum import spectral_gain
 from ..model import Array, Frames, Parameters, Psfs, centres_of, stage
+from ..model.patch import LEAST_SIDE, Patch, channels_of, kernels_of
+from ..model.sampling import cut_patches, normalised_range, sample_blocks
+from ..model.steps import Refit
 from ..operators.boxes import box_around
 from ..operators.kernels import extent
-from ..steps.refit import Refit
+from ..scores.disagreement import disagreement
+from ..scores.edge_energy import edge_gain
+from ..scores.spectrum import spectral_gain
 from .exposure import exposed, match_exposure
 
 Trial = tuple[Patch, Array]

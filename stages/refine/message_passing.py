@@ -8,17 +8,17 @@ would only confirm that PSF. Onsager's correction takes that share out.
 import numpy as np
 from scipy import ndimage
 
-from ..measures.patch import Patch
-from ..measures.whittle import bin_means, by_bins, fit_spectra, rings_of
 from ..model import Array
+from ..model.patch import Patch
 from ..operators.arrays import Shape
 from ..operators.block_dct import grid_offsets, shrink_blocks
 from ..operators.derivatives import gradient_power
 from ..operators.fourier import forward, inverse, near_origin, power, transfer
 from ..operators.kernels import centred, normalised, pruned
+from ..scores.whittle import bin_means, by_bins, fit_spectra, rings_of
 from ..solvers.completion import complete_canvas, smoothness
 from ..solvers.descent import descend_kernels
-from ..steps.h.significant import price_of_mass
+from ..steps.significant import price_of_mass
 
 _THRESHOLD = 0.9  # of the frame's standard deviation: ringing must not pass
 _COUPLING = 6

@@ -5,13 +5,13 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 from scipy import ndimage
 
 from .. import journal
-from ..measures.disagreement import disagreement
-from ..measures.energy import edge_energy
-from ..measures.patch import Patch, by_channel, kernels_of
-from ..measures.spectrum import SceneModel, fit_scene
 from ..model import Array, Parameters, Patches, Psfs, stage
+from ..model.patch import Patch, by_channel, kernels_of
 from ..model.ports import PARAMETRIC, STRENGTH
 from ..operators.kernels import centred, extent, is_point, normalised, resized
+from ..scores.disagreement import disagreement
+from ..scores.edge_energy import edge_energy
+from ..scores.spectrum import SceneModel, fit_scene
 from ..solvers.completion import complete_canvas
 from .message_passing import refined
 

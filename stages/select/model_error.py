@@ -4,14 +4,14 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from .. import journal
-from ..measures.disagreement import excess_variance
-from ..measures.patch import channels_of
 from ..model import Array, Frames, Parameters, Patches, Psfs, stage
 from ..model.channels import is_compressed
+from ..model.patch import channels_of
 from ..model.ports import PARAMETRIC, STRENGTH
 from ..operators.canvas import lay_out
 from ..operators.derivatives import edge_strength
 from ..operators.kernels import is_point, resized
+from ..scores.disagreement import excess_variance
 
 _ALONE = 0.009  # one frame cannot show how wrong its PSF is
 _SMALL, _MOST_SPREAD = 450, 1.4

@@ -1,1 +1,1 @@
-"""The swappable halves of an alternation. One step a file."""
+"""The u-steps and the h-step of the default search."""

@@ -9,7 +9,7 @@ from shaken import blurred, kernel_error, psnr, scene, shake
 from stage_calls import choices
 from unsmear.pipeline import InputError, restore
 from unsmear.stages.data_terms.poisson_gaussian import PoissonGaussian
-from unsmear.stages.model.fields import kernels_at
+from unsmear.stages.model.psfs import kernels_at
 from unsmear.stages.operators.blur import Blur
 from unsmear.stages.operators.kernels import width_of
 from unsmear.stages.priors.hessian import RootHessian

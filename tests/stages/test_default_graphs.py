@@ -8,8 +8,7 @@ from shaken import blurred, kernel_error, pair, polyline, psnr, scene, shake
 from stage_calls import choices, loaded
 from unsmear.pipeline import restore
 from unsmear.stages import journal
-from unsmear.stages.measures.patch import channels_of
-from unsmear.stages.measures.spectrum import fit_scene
+from unsmear.stages.model.patch import channels_of
 from unsmear.stages.model.ports import STRENGTH, label_psfs
 from unsmear.stages.model.steps import Estimate, Level
 from unsmear.stages.operators.canvas import lay_out
@@ -18,11 +17,11 @@ from unsmear.stages.operators.kernels import centroid, extent, resized
 from unsmear.stages.prepare.crop import Crop, crop
 from unsmear.stages.refine import polish
 from unsmear.stages.refine.polish import Polish, polish_psf
+from unsmear.stages.scores.spectrum import fit_scene
+from unsmear.stages.select.estimates import Pick, Vet, pick_psf, vet_psf
 from unsmear.stages.select.frames import select_frames
 from unsmear.stages.select.model_error import ModelError, model_error
-from unsmear.stages.select.pick import Pick, pick_psf
-from unsmear.stages.select.vet import Vet, vet_psf
-from unsmear.stages.steps.h.significant import Significant, significant
+from unsmear.stages.steps.significant import Significant, significant
 
 SHARP = scene(160)
 

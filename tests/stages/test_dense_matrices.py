@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 from unsmear.stages.errors import InputError
-from unsmear.stages.estimate.constraint import multichannel_matrix
-from unsmear.stages.steps.h.normal_equations import normal_equations
+from unsmear.stages.papers.normal_equations import normal_equations
+from unsmear.stages.papers.sroubek2012 import multichannel_matrix
 
 LAPLACIAN = np.array([[0, 1, 0], [1, -4, 1], [0, 1, 0]])
 

@@ -5,8 +5,7 @@ from shaken import BEND, HOOK, cartoon, frames_of, kernel_error
 from stage_calls import patches_of, run
 from unsmear.stages.model.steps import Estimate, HStep, Level
 from unsmear.stages.operators.canvas import lay_out
-from unsmear.stages.steps.h.dirichlet import Divergence
-from unsmear.stages.steps.u.gaussianity import shrink
+from unsmear.stages.papers.zhou2015 import Divergence, shrink
 
 
 @pytest.fixture

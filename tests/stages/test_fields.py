@@ -11,8 +11,8 @@ from unsmear.stages.estimate.field.fit import FitField, fit_field
 from unsmear.stages.estimate.field.grid import Grid, grid
 from unsmear.stages.estimate.field.models import shake_model
 from unsmear.stages.final.deconvolve import Deconvolve, deconvolve
-from unsmear.stages.model.fields import kernels_at
 from unsmear.stages.model.ports import centres_of, label_psfs
+from unsmear.stages.model.psfs import kernels_at
 from unsmear.stages.operators.kernels import centroid, resized
 from unsmear.stages.prepare.crop import Crop, crop
 

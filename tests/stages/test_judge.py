@@ -7,16 +7,15 @@ from shaken import blurred, pair, psnr, scene, shake
 from stage_calls import loaded, run
 from unsmear.pipeline import restore
 from unsmear.stages import journal
-from unsmear.stages.measures import judge
-from unsmear.stages.measures.consensus import Consensus, consensus
-from unsmear.stages.measures.edges import regularity
-from unsmear.stages.measures.indicators import Indicators
-from unsmear.stages.measures.judge import SURE, Verdict, judged
-from unsmear.stages.measures.patch import Patch, channels_of
+from unsmear.stages.model.patch import Patch, channels_of
 from unsmear.stages.model.ports import PARAMETRIC, label_psfs
+from unsmear.stages.operators.edges import regularity
 from unsmear.stages.operators.kernels import is_point, normalised, resized
 from unsmear.stages.prepare.crop import Crop, crop
-from unsmear.stages.select import pick, vet
+from unsmear.stages.scores import judge
+from unsmear.stages.scores.indicators import Consensus, Indicators, consensus
+from unsmear.stages.scores.judge import SURE, Verdict, judged
+from unsmear.stages.select import estimates
 
 SHARP, KERNEL = scene(160), shake(4, 13, 21).astype("f4")
 
@@ -37,7 +36,9 @@ def test_the_right_kernel_beats_its_mirror_image_a_fragment_and_another():
     rivals = np.flip(KERNEL), normalised(resized(KERNEL, 5)), shake(7, 13, 21).astype("f4")
     right, *wrong = verdicts(blurred(SHARP, KERNEL), KERNEL, *rivals)
     assert right.confidence > SURE and right.missed < 0.5
-    assert all(other.merit < right.merit and other.missed > vet._LOOKS_SHARP for other in wrong)
+    assert all(
+        other.merit < right.merit and other.missed > estimates._LOOKS_SHARP for other in wrong
+    )
 
 
 def test_no_kernel_is_trusted_on_a_sharp_picture_and_nothing_is_missed():
@@ -75,9 +76,9 @@ def test_estimates_that_agree_are_told_from_a_lone_one_and_from_failed_searches(
 
 
 def vetted(monkeypatch, verdict, frames, psf):
-    monkeypatch.setattr(vet, "judged", lambda *_: [verdict])
+    monkeypatch.setattr(estimates, "judged", lambda *_: [verdict])
     with journal.recording() as entries:
-        return vet.vet_psf(patches_of(*frames), psf, vet.Vet()), entries
+        return estimates.vet_psf(patches_of(*frames), psf, estimates.Vet()), entries
 
 
 def restored(frame, psf):
@@ -139,10 +140,10 @@ def test_frames_that_are_alike_need_a_sure_judge(confidence, kept, monkeypatch):
 
 
 def test_of_two_estimates_for_several_frames_that_fit_alike_the_compact_one_wins(monkeypatch):
-    monkeypatch.setattr(pick, "edge_energy", lambda *_: 0)
+    monkeypatch.setattr(estimates, "edge_energy", lambda *_: 0)
     wide, compact = labelled(KERNEL, KERNEL), labelled(shake(1), shake(2))
     np.testing.assert_array_equal(
-        pick.pick_psf(patches_of(*pair(SHARP)), wide, compact, pick.Pick()), compact
+        estimates.pick_psf(patches_of(*pair(SHARP)), wide, compact, estimates.Pick()), compact
     )
 
 
@@ -175,7 +176,10 @@ def test_a_head_start_decides_a_near_tie_between_free_psfs(
 ):
     merits = iter([Verdict(1, 1, 0), Verdict(1.2, 1, 0)])
     monkeypatch.setattr(judge.Evidence, "verdict", lambda *_: next(merits))
-    rivals, settings = (labelled(shake(1)), labelled(shake(2))), pick.Pick(head_start=head_start)
+    rivals, settings = (
+        (labelled(shake(1)), labelled(shake(2))),
+        estimates.Pick(head_start=head_start),
+    )
     rivals[1].attrs[PARAMETRIC] = parametric
-    picked = pick.pick_psf(patches_of(SHARP), *rivals, settings=settings)
+    picked = estimates.pick_psf(patches_of(SHARP), *rivals, settings=settings)
     np.testing.assert_array_equal(picked, rivals[winner])

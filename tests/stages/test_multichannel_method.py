@@ -8,7 +8,7 @@ from stage_calls import patches_of, run
 from unsmear.stages.errors import InputError
 from unsmear.stages.model.steps import Estimate, HStep, Level, UStep
 from unsmear.stages.operators.canvas import lay_out
-from unsmear.stages.solvers.nonnegative import solve_nonnegative
+from unsmear.stages.papers.sroubek2012 import solve_nonnegative
 
 SCENE = cartoon(128)
 

@@ -5,12 +5,11 @@ from shaken import BEND, HOOK, cartoon, frames_of, kernel_error, polyline, psnr
 from stage_calls import final_pass, patches_of, run, window_of
 from unsmear.stages.model.registry import catalogue
 from unsmear.stages.operators.compiled import compiled
-from unsmear.stages.steps.h.normal_equations import NormalEquations
-from unsmear.stages.steps.h.random_walk import clean_up, kernel_misfit
-from unsmear.stages.walk.energy import WalkPrior
-from unsmear.stages.walk.misfit import Observations, misfit_for
-from unsmear.stages.walk.penalty import penalty_for
-from unsmear.stages.walk.sampler import change_at
+from unsmear.stages.papers.normal_equations import NormalEquations
+from unsmear.stages.papers.xiao2015.energy import WalkPrior, penalty_for
+from unsmear.stages.papers.xiao2015.misfit import Observations, misfit_for
+from unsmear.stages.papers.xiao2015.sampler import change_at
+from unsmear.stages.papers.xiao2015.steps import clean_up, kernel_misfit
 
 QUANTUM = 1 / 16
 compiled_change = compiled(change_at)

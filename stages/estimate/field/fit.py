@@ -6,9 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from ... import journal
-from ...measures.patch import Patch, channels_of
 from ...model import Array, Parameters, Patches, Psfs, centres_of, label_psfs, stage
-from ...model.fields import nodes_of
+from ...model.patch import Patch, channels_of
+from ...model.psfs import nodes_of
 from ...operators.derivatives import gradient_power
 from ...operators.fourier import power, transfer
 from ...operators.kernels import centroid, extent, normalised, pruned, resized

@@ -6,17 +6,17 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from ... import journal
-from ...measures.judge import judged
-from ...measures.patch import Patch, channels_of, some_patches
-from ...measures.periodogram import SHARP_EXPONENT, periodogram
-from ...measures.sampling import cut_patches
 from ...model import Array, Frames, Parameters, Patches, Psfs, centres_of, label_psfs, stage
 from ...model.channels import is_compressed
+from ...model.patch import Patch, channels_of, some_patches
 from ...model.ports import PARAMETRIC
+from ...model.sampling import cut_patches
 from ...operators import families
 from ...operators.boxes import spread_boxes
 from ...operators.kernels import centroid, extent, resized, similarity
 from ...operators.resampling import rescaled_kernels
+from ...scores.judge import judged
+from ...scores.periodogram import SHARP_EXPONENT, periodogram
 
 Shape = Callable[[float], Array]
 _SHAPES: dict[str, Shape] = {

@@ -8,14 +8,14 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from ... import journal
 from ...errors import InputError
-from ...measures.edges import structure
-from ...measures.energy import edge_energy
-from ...measures.patch import channels_of, kernels_of
-from ...measures.sampling import cut_patches
 from ...model import Array, Frames, Parameters, Patches, Psfs, stage
+from ...model.patch import channels_of, kernels_of
+from ...model.sampling import cut_patches
+from ...model.steps import Refit
 from ...operators.boxes import box_around, spread_boxes
+from ...operators.edges import structure
 from ...operators.kernels import extent, is_point
-from ...steps.refit import Refit
+from ...scores.edge_energy import edge_energy
 
 _BLURS_PER_SIDE, _LEAST_BLURS_PER_SIDE = 4, 2.5
 _OVERLAP = 0.5

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ...measures.patch import Patch
 from ...model import Array
+from ...model.patch import Patch
 from ...operators.boxes import centre_of, spread_boxes
 from ...operators.canvas import Canvas, lay_out
 from ...operators.derivatives import gradient_power

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ...model import Array
-from ...model.fields import bilinear_shares
+from ...model.psfs import bilinear_shares
 from ...operators.fourier import near_origin, transfer
 from ...operators.kernels import normalised
 from ...solvers.descent import descend

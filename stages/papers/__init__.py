@@ -1,0 +1,1 @@
+"""The published methods, each whole and in the notation of its paper."""

@@ -1,0 +1,148 @@
+"""Šroubek and Milanfar (2012): multichannel blind deconvolution."""
+
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from scipy import ndimage
+
+from ..model import Array, Constraint, Estimate, Level, Parameters, Patches, stage
+from ..model.ports import CONSTRAINT
+from ..operators.fourier import fast_length
+from ..priors.total_variation import least_variation
+from ..solvers.gram import check_dense_size, gram
+from ..solvers.splitting import Splitting
+from .normal_equations import NormalEquations, fit_kernels
+
+
+class MultichannelConstraint(Parameters):
+    psf_size: int = Field(31, ge=3, description="Side of the PSFs' support, rounded up to odd.")
+
+
+@stage("multichannel-constraint", per_patch=True, min_frames=2)
+def multichannel_constraint(patches: Patches, settings: MultichannelConstraint) -> Constraint:
+    """Build the matrix R∆, whose null space holds the PSFs (Šroubek and Milanfar 2012, eq. 17).
+
+    The channels are averaged first.
+    """
+    size = settings.psf_size | 1
+    pairs = zip(patches["value"].values, patches["known"].values, strict=True)
+    matrices = [multichannel_matrix(value.mean(1), known, size) for value, known in pairs]
+    coords = {name: patches[name] for name in ("patch_y", "patch_x")}
+    return xr.DataArray(np.stack(matrices), coords, CONSTRAINT.dims, attrs={"psf_size": size})
+
+
+def multichannel_matrix(value: Array, known: Array, size: int) -> Array:
+    """R∆ for frames (frame, y, x) and an odd support; float32, over (frame, dy, dx) both ways.
+
+    hᵀR∆h sums (∆gⱼ ∗ hᵢ − ∆gᵢ ∗ hⱼ)² over all pairs of frames, at the pixels where both
+    convolutions read only known pixels.
+    """
+    count, area = len(value), size**2
+    check_dense_size(count, size)
+    margins = [(0, 0)] + [(0, fast_length(side) - side) for side in value.shape[1:]]
+    edges = [ndimage.laplace(frame) for frame in np.pad(value.astype(np.float64), margins)]
+    reach = (1, size + 2, size + 2)
+    valid = ndimage.minimum_filter(np.pad(known, margins), reach, mode="constant")
+    matrix = np.zeros((count, area, count, area), np.float32)
+    for i, j in combinations(range(count), 2):
+        weights = (valid[i] & valid[j]).astype(np.float64)
+        pair = gram(np.stack([edges[j], -edges[i]])[None], weights, size).reshape(2, area, 2, area)
+        for row, column in np.ndindex(2, 2):
+            matrix[(i, j)[row], :, (i, j)[column]] += pair[row, :, column]
+    return matrix.reshape(count * area, -1)
+
+
+_PENALTY = 0.1  # the paper's α/γ
+_MASK_PENALTY = 0.5
+
+
+class TotalVariation(Parameters):
+    weight: PositiveFloat = Field(
+        0.01, description="Weight of the prior for frames of unit variance: the paper's 1/γ."
+    )
+    iterations: PositiveInt = Field(10, description="Rounds of the augmented Lagrangian.")
+
+
+@stage("total-variation", role="u-step")
+def total_variation(level: Level, estimate: Estimate, settings: TotalVariation) -> Array:
+    """Find the picture of least isotropic total variation (Šroubek and Milanfar 2012, eq. 22).
+
+    The boundary is unknown, where the paper tapers it. The misfit is averaged over the frames,
+    and the channels share their edges.
+    """
+    canvas = level.canvas
+    contrast = float(canvas.crop(canvas.observed).std())
+    threshold = max(settings.weight * contrast / _PENALTY, 1e-12)
+    splitting = Splitting(canvas, estimate.kernels, estimate.latent, _MASK_PENALTY)
+    toward = partial(splitting.step, penalty=_PENALTY)
+    return least_variation(toward, estimate.latent, threshold, settings.iterations)
+
+
+class SparsePositive(Parameters):
+    constraint_weight: NonNegativeFloat = Field(
+        10, description="Weight of R∆ for each pair of frames, if it is wired in: the paper's δ/γ."
+    )
+    weight: float = Field(
+        0.01, ge=0, lt=1, description="The ℓ1 weight, as a share of the one that empties a PSF."
+    )
+    iterations: PositiveInt = Field(25, description="Rounds of the augmented Lagrangian.")
+
+
+@stage("sparse-positive", role="h-step")
+def sparse_positive(level: Level, estimate: Estimate, settings: SparsePositive) -> Array:
+    """Fit sparse, positive kernels under R∆ (Šroubek and Milanfar 2012, eq. 28).
+
+    The misfit is taken on first derivatives, and the weights are relative to it, so that they
+    hold for data of any scale. R∆ is made of the channels' mean, so it binds only kernels that
+    the channels share. Without it each frame is solved alone.
+    """
+    channels = len(estimate.latent)
+    constraint = level.constraint if estimate.kernels.shape[1] == 1 else None
+
+    def solve(equations: list[NormalEquations], start: Array) -> Array:
+        targets = np.stack([e.target - settings.weight * e.target.max() for e in equations])
+        if constraint is None or len(start) == 1:
+            fitted = [
+                solve_nonnegative(e.matrix.copy(), target, kernel.ravel(), settings.iterations)
+                for e, target, kernel in zip(equations, targets, start, strict=True)
+            ]
+            return np.reshape(fitted, start.shape)
+        weight = settings.constraint_weight * channels / (len(start) - 1)
+        matrix = _add_on_diagonal(weight * constraint, equations)
+        joint = solve_nonnegative(matrix, targets.ravel(), start.ravel(), settings.iterations)
+        return joint.reshape(start.shape)
+
+    return fit_kernels(level, estimate, solve)
+
+
+def _add_on_diagonal(matrix: Array, equations: list[NormalEquations]) -> Array:
+    for k, frame in enumerate(equations):
+        own = slice(k * len(frame.target), (k + 1) * len(frame.target))
+        matrix[own, own] += frame.matrix
+    return matrix
+
+
+_BETA = 0.3  # the papers' β, over the mean diagonal
+
+
+def solve_nonnegative(matrix: Array, target: Array, start: Array, iterations: int) -> Array:
+    """Approach the h ≥ 0 that minimises ½ hᵀ·matrix·h − targetᵀh, with one Cholesky factor.
+
+    An ℓ1 term is a constant taken off `target`. `matrix` is overwritten.
+    """
+    from scipy import linalg
+
+    penalty = _BETA * float(matrix.diagonal().mean())
+    if penalty <= 0:
+        return start
+    matrix[np.diag_indices_from(matrix)] += penalty
+    factor = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
+    positive, multiplier = start.astype(matrix.dtype), np.zeros(len(start), matrix.dtype)
+    for _ in range(iterations):
+        wanted = (target + penalty * (positive - multiplier)).astype(matrix.dtype)
+        free = linalg.cho_solve(factor, wanted, check_finite=False) + multiplier
+        positive, multiplier = np.maximum(free, 0), np.minimum(free, 0)
+    return positive

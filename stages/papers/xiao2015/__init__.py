@@ -1,0 +1,1 @@
+"""Xiao et al. (2015): blind deconvolution by a stochastic random walk."""

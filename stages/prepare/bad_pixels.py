@@ -1,0 +1,149 @@
+"""Deciding, once for a whole frame, what counts as fill and how sharp a pixel may be."""
+
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+
+from ..measures.noise import measure_noise
+from ..model import Array, Source
+from ..model.recording import NO_DEFECTS
+from ..model.validity import flat_areas
+from ..operators.boxes import Box, box_around, centre_of, spread_boxes
+from ..operators.outliers import BINS, find_defects
+
+_LEAST_FILL = 48  # pixels
+_DRAWING = 0.25  # if so much of the rest is flat too, constant areas are scene
+_WIDER_THAN_LAMPS = 25  # pixels
+_DEPTH = 6  # pixels beside the fill that are looked at
+_BLIND_LIMITS, _LEAST_LIMIT, _PSF_MARGIN = (0.7, 0.65), 0.5, 0.15
+_HARMLESS = 0.05  # of the range
+_SHARP_PICTURE = 0.003  # of the pixels, if they are nearly as sharp as defects
+
+
+def find_fill(source: Source, channels: slice) -> tuple[Array, int] | None:
+    """The samples (c) of a constant area that the picture meets in a step, and its rim's width.
+
+    Scene that the sensor clipped is constant too, but the picture reaches it through the blur.
+    """
+    boxes = spread_boxes(source.shape, 128, 5, overlap=0.3)
+    rows, columns = source.shape[1:]
+    boxes += [
+        box_around(np.array(at), 128, source.shape) for at in product((0, rows), (0, columns))
+    ]
+    blocks = np.stack([source.read(*box)[channels] for box in boxes])
+    middle = blocks[..., 1:-1, 1:-1]
+    sides = (
+        blocks[..., :-2, 1:-1],
+        blocks[..., 2:, 1:-1],
+        blocks[..., 1:-1, :-2],
+        blocks[..., 1:-1, 2:],
+    )
+    flat = np.all([(side == middle).all(1) for side in sides], axis=0)
+    if flat.sum() < _LEAST_FILL:
+        return None
+    values, counts = np.unique(middle[:, 0][flat], return_counts=True)
+    fill = np.moveaxis(middle, 1, -1)[flat & (middle[:, 0] == values[counts.argmax()])][0]
+    equal = (blocks == fill[:, None, None]).all(1)
+    if counts.max() < _LEAST_FILL or equal.all():
+        return None
+    others = ~equal[:, 1:-1, 1:-1] & (middle[:, 0] < np.nanmax(middle[:, 0]))
+    if flat[others].sum() > _DRAWING * others.sum():
+        return None
+    shares = equal.mean((1, 2))
+    if shares.max() > 0.9 and shares.min() < 0.1:
+        edge = _block_between(
+            source, channels, fill, boxes[shares.argmax()], boxes[shares.argmin()]
+        )
+        blocks = np.concatenate([blocks, edge[None]])
+    heights = _heights_by_depth(blocks, fill)
+    if not len(heights[0]) or 2 * len(heights[-1]) < len(heights[0]):
+        return None  # marks on paper are thin; a picture is not
+    first, second, *_, last = (float(np.median(height)) for height in heights)
+    noise = measure_noise(
+        blocks[:, 0].astype(float),
+        ~(blocks == fill[:, None, None]).all(1) & np.isfinite(blocks[:, 0]),
+    )
+    brightest = not (blocks > fill[:, None, None]).any()  # as saturated lamps and stars are
+    corners = ndimage.minimum_filter(equal[-4:], _WIDER_THAN_LAMPS, axes=(1, 2))
+    if brightest and not (corners[:, [0, -1]].any() or corners[..., [0, -1]].any()):
+        return None
+    noise = max(noise, 0.75 * (source.dtype.kind != "f"))
+    if second < max(0.8 * last, 4 * noise) or first < (0.85 if brightest else 0.3) * last:
+        return None
+    return fill, 0 if np.quantile(heights[0], 0.1) > 0.6 * np.quantile(heights[2], 0.1) else 2
+
+
+def _block_between(
+    source: Source, channels: slice, fill: Array, inside: Box, outside: Box
+) -> Array:
+    """A block on the fill's edge, by bisection: in a large picture, no sample may lie on it."""
+    ends = [centre_of(outside), centre_of(inside)]
+    for _ in range(16):
+        block = source.read(*box_around((ends[0] + ends[1]) / 2, 128, source.shape))[channels]
+        share = (block == fill[:, None, None]).all(0).mean()
+        if 0.1 < share < 0.9:
+            break
+        ends[int(share > 0.5)] = (ends[0] + ends[1]) / 2
+    return block
+
+
+def _heights_by_depth(blocks: Array, fill: Array) -> list[Array]:
+    """For 1, 2, ... pixels from the fill: how far the samples there are from its value."""
+    areas = np.stack([flat_areas(equal) for equal in (blocks == fill[:, None, None]).all(1)])
+    heights, found = np.abs(blocks - fill[:, None, None].astype(float)).max(1), []
+    for _ in range(_DEPTH):
+        grown = ndimage.maximum_filter(areas, 3, axes=(1, 2))
+        found.append(heights[grown & ~areas & np.isfinite(heights)])
+        areas = grown
+    return found
+
+
+def sharpness_limits(blocks: Array, noise: Array, kernels: Array | None, counts: bool) -> Array:
+    """How sharp a spot and a track of the scene can be, and whether thin lines are defects.
+
+    Given `kernels` (n, dy, dx) tell. Without them, the picture's own features do: a scene that is
+    nearly as sharp as a defect has many that are a little less so, and defects have few.
+    """
+    off = np.array(NO_DEFECTS)
+    histograms = sum(find_defects(block, noise, off)[1] for block in blocks)
+    least = np.array(_BLIND_LIMITS) if kernels is None else _sharpness_of(kernels) + _PSF_MARGIN
+    limits = off.astype(float)
+    for kind, histogram in enumerate(np.asarray(histograms)):
+        allowed = (
+            2 + histogram[-3:].sum() / 2 + (kernels is not None) * _SHARP_PICTURE * blocks.size
+        )
+        start = int(np.ceil(max(least[kind], _LEAST_LIMIT) * BINS - 1e-6))
+        clear = (at for at in range(start, BINS - 2) if histogram[at - 3 : at + 1].sum() <= allowed)
+        limits[kind] = next(clear, off[kind] * BINS) / BINS
+    if kernels is None and (limits[0] > _BLIND_LIMITS[0] + 0.01 or _has_steps(blocks, noise)):
+        return off
+    limits[2] = limits[1] < 1 if kernels is None else _blurs_both_ways(kernels)
+    # Among counts even a faint defect would become a star.
+    limits[3] = (
+        0 if counts else _HARMLESS * np.ptp(np.quantile(blocks[..., ::2, ::2], [0.01, 0.99]))
+    )
+    return limits if limits[0] < 1 else off
+
+
+def _has_steps(blocks: Array, noise: Array) -> bool:
+    """Whether edges rise within one pixel, which no blur allows. A defect falls again at once."""
+    steps = 0
+    for lines in (blocks, blocks.swapaxes(1, 2)):
+        rises = np.diff(lines)
+        rise, beside = np.abs(rises[..., 1:-1]), np.abs(rises[..., :-2]) + np.abs(rises[..., 2:])
+        sigma = np.sqrt(np.maximum(noise[0], noise[1] + noise[2] * lines[..., 1:-2]))
+        steps += int(np.count_nonzero(rise > 2 * beside + 8 * sigma))
+    return bool(steps > _SHARP_PICTURE * blocks.size)
+
+
+def _sharpness_of(kernels: Array) -> Array:
+    """That of the sharpest spot and track in the picture of a point."""
+    off, noise = np.array(NO_DEFECTS), np.array([0.002**2, 0, 0, 2])
+    some = kernels[:: 1 + len(kernels) // 16]
+    counts = sum(find_defects(np.pad(k / k.max(), 3), noise, off)[1] for k in some)
+    return np.array([(np.flatnonzero(row).max(initial=0) + 1) / BINS for row in np.asarray(counts)])
+
+
+def _blurs_both_ways(kernels: Array) -> bool:
+    return all(kernels.sum(axis).max() < 0.5 for axis in (1, 2))

@@ -1,0 +1,1 @@
+"""Scores of how well given kernels explain a patch, and the judge that weighs them."""

@@ -1,1 +1,0 @@
-"""Steps that find the PSFs for a given sharp picture."""

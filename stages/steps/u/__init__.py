@@ -1,1 +1,0 @@
-"""Steps that find the sharp picture for given PSFs."""

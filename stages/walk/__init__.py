@@ -1,1 +1,0 @@
-"""The stochastic random walk of Xiao et al. (2015), for pictures and for kernels."""
