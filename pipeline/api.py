@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import xarray as xr
-from numpy.typing import DTypeLike
 
 from ..stages.errors import InputError, RunError
 from .batches import (
@@ -30,70 +28,27 @@ from .formats.base.raster import Location
 from .formats.zarr.state import read_parts
 from .inputs.items import Item
 from .inputs.job import Job
+from .options import BATCH_OPTIONS, OPTIONS, Options, PathLike, RestoreOptions, takes_options
 from .outputs.dataset import as_dataset, read_lazily
 from .run.record import Observer
 from .run.running import run
 from .storage import Url, path_for
 
 if TYPE_CHECKING:
-    from distributed import Client
-    from distributed.deploy.cluster import Cluster
-
-    Scheduler = Client | Cluster | str | os.PathLike[str]
+    from .options import Scheduler
 
 __all__ = ["InputError", "RunError", "batch", "open_store", "plan", "psf", "restore", "verify"]
 
-PathLike = str | os.PathLike[str]
 
-
+@takes_options(*OPTIONS)
 def restore(
-    frames: Item | Sequence[Item],
-    out: PathLike | None = None,
-    *,
-    psf: Item | Sequence[Item] | None = None,
-    psf_size: int | None = None,
-    mask: Item | None = None,
-    axes: str | None = None,
-    graph: PathLike | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    tile: int | None = None,
-    workers: int | None = None,
-    memory: int | str | None = None,
-    client: Scheduler | None = None,
-    save_psf: PathLike | None = None,
-    report: PathLike | None = None,
-    overwrite: bool = False,
-    dtype: DTypeLike | None = None,
-    optics: Mapping[str, Any] | None = None,
-    each: str | Sequence[str] | None = None,
-    share_psf: bool = False,
-    region: str | tuple[slice, slice] | None = None,
-    cluster: str | None = None,
+    frames: Item | Sequence[Item], out: PathLike | None = None, **options: Unpack[RestoreOptions]
 ) -> xr.Dataset:
     """Remove the blur from one or several frames of a scene.
 
     Args:
         frames: Paths, or NumPy, Dask or xarray arrays. The result lies on the first one's grid.
         out: A picture file or a `.zarr` store to write. Without it the result stays in memory.
-        psf: A known PSF for each frame. A single one means the same blur in every frame.
-        psf_size: The blur's extent in pixels; found from the data by default.
-        mask: Not zero on pixels to ignore.
-        axes: The axes of each input, in the letters t (frames), z, c, s (colours), y and x.
-        graph: A built-in graph's name or a TOML file; chosen from the input by default.
-        overrides: Parameters by dotted key, as in `{"patches.size": 384}`.
-        tile: A tile's side in pixels.
-        workers: Local threads; at most, and by default, one for each core.
-        memory: The limit for each process, in bytes or as in "4GB".
-        client: A `distributed.Client` or cluster, a scheduler's address or a scheduler file.
-        save_psf: A file for the PSFs, in a form that `psf` reads.
-        report: An HTML file that shows what was done.
-        overwrite: Replace outputs that exist.
-        dtype: The result's sample type; by default the first frame's. Values keep their units.
-        optics: What the file does not say of its microscope, as in `{"aperture": 1.4}`.
-        each: Axes along which each part is restored on its own: "t", "series" or "z".
-        region: Only these rows and columns, as in "0:1000,500:1500" or `np.s_[:1000, 500:1500]`.
-        share_psf: With `each="t"`, find one blur for all time points.
-        cluster: A queue, such as "slurm", whose jobs become the workers; `workers` caps them.
 
     Returns:
         `image` (c, y, x), `psf` (patch, frame, c, dy, dx) and the attribute `record`.
@@ -106,9 +61,9 @@ def restore(
         InputError: A picture, graph or option cannot be used; nothing was written.
         RunError: A stage or the cluster failed on the way.
     """
-    job = Job.from_arguments(locals())
+    job = Job.from_arguments({"frames": frames, "out": out, **options})
     _draw_in_notebooks()
-    with _machines(workers, memory, client, cluster, partial(demand_of_any, job)) as machines:
+    with _machines(options, partial(demand_of_any, job)) as machines:
         if parts := parts_of_job(job):
             return cast(xr.Dataset, _restore_parts(job, parts, machines))
         result = run(job, machines, Observer())
@@ -120,71 +75,33 @@ def restore(
     return as_dataset(pixels, result.psf, result.metadata, result.record)
 
 
+@takes_options(*OPTIONS)
 def plan(
-    frames: Item | Sequence[Item],
-    out: PathLike | None = None,
-    *,
-    psf: Item | Sequence[Item] | None = None,
-    psf_size: int | None = None,
-    mask: Item | None = None,
-    axes: str | None = None,
-    graph: PathLike | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    tile: int | None = None,
-    workers: int | None = None,
-    memory: int | str | None = None,
-    client: Scheduler | None = None,
-    save_psf: PathLike | None = None,
-    report: PathLike | None = None,
-    overwrite: bool = False,
-    dtype: DTypeLike | None = None,
-    optics: Mapping[str, Any] | None = None,
-    each: str | Sequence[str] | None = None,
-    share_psf: bool = False,
-    region: str | tuple[slice, slice] | None = None,
-    cluster: str | None = None,
+    frames: Item | Sequence[Item], out: PathLike | None = None, **options: Unpack[RestoreOptions]
 ) -> dict[str, Any]:
     """Give the stages, tiles, memory and disk of the same call to `restore`; compute nothing."""
-    job = Job.from_arguments(locals())
-    with _machines(
-        workers, memory, client, cluster, partial(demand_of_any, job), dry=True
-    ) as machines:
+    job = Job.from_arguments({"frames": frames, "out": out, **options})
+    with _machines(options, partial(demand_of_any, job), dry=True) as machines:
         return plan_any(job, machines, Observer())
 
 
+@takes_options(*BATCH_OPTIONS)
 def batch(
     jobs: PathLike,
     out: PathLike,
     *,
     format: str = "tif",
-    psf: Item | Sequence[Item] | None = None,
-    psf_size: int | None = None,
-    mask: Item | None = None,
-    axes: str | None = None,
-    graph: PathLike | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    tile: int | None = None,
-    workers: int | None = None,
-    memory: int | str | None = None,
-    client: Scheduler | None = None,
     report: bool = False,
-    overwrite: bool = False,
-    dtype: DTypeLike | None = None,
-    optics: Mapping[str, Any] | None = None,
-    each: str | Sequence[str] | None = None,
-    share_psf: bool = False,
-    region: str | tuple[slice, slice] | None = None,
-    cluster: str | None = None,
+    **options: Unpack[Options],
 ) -> dict[str, Any]:
     """Run the jobs of a folder or of a CSV or TOML list, and give the summary.
 
     Results go into the folder `out`. The options are those of `restore`, for every job that
     does not set its own. A job that fails raises nothing: the summary has its state and reason.
     """
-    job = Job.from_arguments(locals() | {"out": None, "report": None})
-    defaults = Defaults(job, path_for(out), format, bool(report))
+    defaults = Defaults(Job.from_arguments(options), path_for(out), format, bool(report))
     demand = partial(batch_demand, path_for(jobs), defaults)
-    with _machines(workers, memory, client, cluster, demand) as machines:
+    with _machines(options, demand) as machines:
         return run_batch(path_for(jobs), defaults, machines, Observer())
 
 
@@ -274,16 +191,17 @@ def _draw_in_notebooks() -> None:
 
 @contextmanager
 def _machines(
-    workers: int | None,
-    memory: int | str | None,
-    client: Scheduler | None,
-    cluster: str | None,
-    demand: Callable[[Machines], Demand],
-    dry: bool = False,
+    options: Options, demand: Callable[[Machines], Demand], dry: bool = False
 ) -> Iterator[Machines]:
     try:
         with open_machines(
-            workers, memory, client, cluster, tell=Observer().notice, demand=demand, dry=dry
+            options.get("workers"),
+            options.get("memory"),
+            options.get("client"),
+            options.get("cluster"),
+            tell=Observer().notice,
+            demand=demand,
+            dry=dry,
         ) as machines:
             yield machines
     finally:

@@ -15,11 +15,10 @@ from ...stages.errors import InputError
 from ...stages.model.registry import suggest
 from ..formats import writers
 from ..inputs.items import is_picture, pictures_in
-from ..inputs.job import Job, graph_named, sample_type, separate_axes
-from ..inputs.optics import parse_optics
-from ..inputs.regions import parse_region
+from ..inputs.job import Job
+from ..options import OPTIONS, Option
 from ..storage import AnyPath, Url, entries_of, is_url, lexists, lies_in, path_for
-from .lists import KEYS, MAX_JOBS, Row, read_list
+from .lists import KEYS, MAX_JOBS, Row, read_list, with_decimal_point
 
 MAX_NAME_BYTES = 200
 _FORBIDDEN = re.compile(r"[/\\\x00-\x1f]" if os.name != "nt" else r'[/\\\x00-\x1f<>:"|?*]')
@@ -100,36 +99,40 @@ def _entry(row: Row, base: AnyPath, defaults: Defaults) -> Entry:
 def _job(
     name: str, frames: list[str | Url], values: Mapping[str, Any], base: AnyPath, defaults: Defaults
 ) -> Job:
-    common, masks = defaults.job, _paths(values, "mask", base)
-    if len(masks) > 1:
-        raise InputError("a job takes one mask.")
-    graph = _text(values, "graph")
-    if not isinstance(overrides := values.get("set", {}), dict):
-        raise InputError('"set" must be a table, as in set = { "patches.size" = 384 }.')
+    options = {
+        name: _value(values, option, base)
+        for name, option in OPTIONS.items()
+        if option.per_job and option.column in values
+    }
+    if graph := options.get("graph"):
+        options["graph"] = _graph(graph, base)
     return replace(
-        common,
+        defaults.job.with_options(options),
         frames=tuple(frames),
         out=defaults.folder / (name + _suffix(_text(values, "format") or defaults.format)),
-        psf=tuple(_paths(values, "psf", base)) or common.psf,
-        psf_size=_whole_number(values, "psf_size", common.psf_size),
-        mask=masks[0] if masks else common.mask,
-        axes=_text(values, "axes") or common.axes,
-        graph=_graph(graph, base) if graph else common.graph,
-        overrides={**common.overrides, **overrides},
-        dtype=sample_type(_text(values, "dtype") or common.dtype),
-        optics={**common.optics, **parse_optics(_several(values, "optics"))},
-        each=separate_axes(_several(values, "each")) or common.each,
-        region=parse_region(_text(values, "region") or None) or common.region,
-        share_psf=_truth(values, "share_psf", common.share_psf),
-        tile=_whole_number(values, "tile", common.tile),
         report=defaults.folder / "reports" / f"{name}.html" if defaults.reports else None,
     )
 
 
-def _graph(graph: str, base: AnyPath) -> str | Path | None:
+def _value(values: Mapping[str, Any], option: Option, base: AnyPath) -> Any:
+    """An option's value as a row gives it, or None if the row leaves it empty."""
+    key = option.column
+    if key == "set" and not isinstance(values[key], dict):
+        raise InputError('"set" must be a table, as in set = { "patches.size" = 384 }.')
+    if option.is_file:
+        paths = _paths(values, key, base)
+        if option.kind is str and len(paths) > 1:
+            raise InputError(f"a job takes one {key}.")
+        return (paths[0] if option.kind is str else paths) if paths else None
+    if option.kind in (bool, int, float):
+        return {bool: _truth, int: _whole_number, float: _number}[option.kind](values, key)
+    return (_text(values, key) if option.kind is str else _several(values, key)) or None
+
+
+def _graph(graph: str, base: AnyPath) -> str | AnyPath:
     if graph.lower() in builtin_graphs():
         return graph.lower()
-    return graph_named(base / graph if Path(graph).suffix and not is_url(graph) else graph)
+    return base / graph if Path(graph).suffix and not is_url(graph) else graph
 
 
 def _paths(values: Mapping[str, Any], key: str, base: AnyPath) -> list[str | Url]:
@@ -171,20 +174,25 @@ def _several(values: Mapping[str, Any], key: str) -> Any:
     return values[key] if isinstance(values.get(key), list | dict) else _text(values, key)
 
 
-def _truth(values: Mapping[str, Any], key: str, default: bool) -> bool:
-    word = str(values.get(key, default)).lower()
+def _truth(values: Mapping[str, Any], key: str) -> bool:
+    word = str(values[key]).lower()
     if word not in ("true", "yes", "1", "false", "no", "0"):
         raise InputError(f'"{key}" must be true or false, not "{values[key]}".')
     return word in ("true", "yes", "1")
 
 
-def _whole_number(values: Mapping[str, Any], key: str, default: int | None) -> int | None:
-    if key not in values:
-        return default
+def _whole_number(values: Mapping[str, Any], key: str) -> int:
     # A spreadsheet may add decimals; three of them could be a thousands' separator.
     if number := re.fullmatch(r"\+?(\d{1,9})([.,]0{1,2})?", str(values[key])):
         return int(number[1])
     raise InputError(f'"{key}" must be a plain whole number, not "{values[key]}".')
+
+
+def _number(values: Mapping[str, Any], key: str) -> float:
+    try:
+        return float(with_decimal_point(str(values[key])))
+    except ValueError:
+        raise InputError(f'"{key}" must be a number, not "{values[key]}".') from None
 
 
 def _suffix(kind: str) -> str:

@@ -14,29 +14,14 @@ from ...graphs.definition import parse_override
 from ...graphs.text import parse_toml, read_text
 from ...stages import journal
 from ...stages.errors import InputError
+from ..options import OPTIONS
 from ..storage import AnyPath
 from .code_pages import code_page_of
 
 MAX_BYTES = 32_000_000
 MAX_JOBS = 100_000
 MAX_COLUMNS = 1_100
-KEYS = {
-    "name",
-    "frames",
-    "psf",
-    "psf_size",
-    "mask",
-    "axes",
-    "graph",
-    "set",
-    "tile",
-    "format",
-    "dtype",
-    "optics",
-    "each",
-    "share_psf",
-    "region",
-}
+KEYS = {"name", "frames", "format", *(each.column for each in OPTIONS.values() if each.per_job)}
 _ROWS_ABOVE_HEADER = 20
 _SYNONYMS = {"frame": "frames", "psfs": "psf", "job": "name"}
 
@@ -163,7 +148,7 @@ def _csv_row(keys: list[str | None], cells: list[str], place: str) -> Row:
         elif key in KEYS:
             values[key] = cell
         else:
-            assignments.append(f"{key}={_with_decimal_point(cell)}")
+            assignments.append(f"{key}={with_decimal_point(cell)}")
     if any(cells[len(keys) :]):
         return Row(place, values, "the row has more cells than the header. Is a quote missing?")
     try:
@@ -172,7 +157,7 @@ def _csv_row(keys: list[str | None], cells: list[str], place: str) -> Row:
         return Row(place, values, str(error))
 
 
-def _with_decimal_point(cell: str) -> str:
+def with_decimal_point(cell: str) -> str:
     """0,5 is a half. 1,500 could be either of two numbers, so it is left to be refused."""
     decimal = re.fullmatch(r"-?\d+,\d+([eE][-+]?\d+)?", cell)
     ambiguous = re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell)

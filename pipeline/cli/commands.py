@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ..options import BATCH_OPTIONS, OPTIONS
 from ..version import __version__
 from . import options as opt
 from .session import load_libraries, session
@@ -13,7 +14,6 @@ from .terminal import say, show, show_json
 from .views import batch_text, plan_text, psf_text, run_summary, verdict_text
 
 if TYPE_CHECKING:
-    from ..executors import Demand, Machines
     from ..inputs.job import Job
 
 app = typer.Typer(
@@ -50,38 +50,20 @@ def unsmear(
 
 
 @app.command()
+@opt.with_flags(*OPTIONS)
 def restore(
-    context: typer.Context,
     frames: opt.Frames,
     out: opt.Out,
-    psf: opt.Psf = None,
-    mask: opt.Mask = None,
-    axes: opt.Axes = None,
-    optics: opt.Optics = None,
-    each: opt.Each = None,
-    share_psf: opt.SharePsf = False,
-    region: opt.Region = None,
-    psf_size: opt.PsfSize = None,
-    graph: opt.Graph = None,
-    overrides: opt.Set = None,
-    tile: opt.Tile = None,
-    workers: opt.Workers = None,
-    memory: opt.Memory = None,
-    scheduler: opt.Scheduler = None,
-    cluster: opt.Cluster = None,
-    save_psf: opt.SavePsf = None,
-    report: opt.Report = None,
-    dtype: opt.Dtype = None,
-    overwrite: opt.Overwrite = False,
     json: opt.Json = False,
     quiet: opt.Quiet = False,
+    **options: Any,
 ) -> None:
     """Restore one picture from one or several frames. No option but -o is needed."""
-    with session(context.params, partial(_demand, context.params)) as (machines, observer):
-        from ..batches import parts_of_job, run_collection
-        from ..run.running import run
+    job = _job(options | {"frames": frames, "out": out})
+    from ..batches import demand_of_any, parts_of_job, run_collection
+    from ..run.running import run
 
-        job = _job(context.params)
+    with session(options, quiet, partial(demand_of_any, job)) as (machines, observer):
         if parts := parts_of_job(job):
             record = run_collection(job, parts, machines, observer)
         else:
@@ -95,41 +77,21 @@ def restore(
 
 
 @app.command()
+@opt.with_flags(*OPTIONS)
 def plan(
-    context: typer.Context,
     frames: opt.Frames,
     out: opt.PlannedOut = None,
-    psf: opt.Psf = None,
-    mask: opt.Mask = None,
-    axes: opt.Axes = None,
-    optics: opt.Optics = None,
-    each: opt.Each = None,
-    share_psf: opt.SharePsf = False,
-    region: opt.Region = None,
-    psf_size: opt.PsfSize = None,
-    graph: opt.Graph = None,
-    overrides: opt.Set = None,
-    tile: opt.Tile = None,
-    workers: opt.Workers = None,
-    memory: opt.Memory = None,
-    scheduler: opt.Scheduler = None,
-    cluster: opt.Cluster = None,
-    save_psf: opt.SavePsf = None,
-    report: opt.Report = None,
-    dtype: opt.Dtype = None,
-    overwrite: opt.Overwrite = False,
     json: opt.Json = False,
     quiet: opt.Quiet = False,
     mermaid: opt.Mermaid = False,
+    **options: Any,
 ) -> None:
     """Show a run's stages, tiles, tasks, memory and disk, and compute nothing."""
-    with session(context.params, partial(_demand, context.params), dry=True) as (
-        machines,
-        observer,
-    ):
-        from ..batches import plan_any
+    job = _job(options | {"frames": frames, "out": out})
+    from ..batches import demand_of_any, plan_any
 
-        found = plan_any(_job(context.params), machines, observer)
+    with session(options, quiet, partial(demand_of_any, job), dry=True) as (machines, observer):
+        found = plan_any(job, machines, observer)
     if mermaid:
         from ...graphs.writing import as_mermaid
 
@@ -141,40 +103,24 @@ def plan(
 
 
 @app.command()
+@opt.with_flags(*BATCH_OPTIONS)
 def batch(
-    context: typer.Context,
     jobs: opt.Jobs,
     folder: opt.Folder,
     suffix: opt.Format = "tif",
-    psf: opt.Psf = None,
-    mask: opt.Mask = None,
-    axes: opt.Axes = None,
-    optics: opt.Optics = None,
-    each: opt.Each = None,
-    share_psf: opt.SharePsf = False,
-    region: opt.Region = None,
-    psf_size: opt.PsfSize = None,
-    graph: opt.Graph = None,
-    overrides: opt.Set = None,
-    tile: opt.Tile = None,
-    workers: opt.Workers = None,
-    memory: opt.Memory = None,
-    scheduler: opt.Scheduler = None,
-    cluster: opt.Cluster = None,
     reports: opt.Reports = False,
-    dtype: opt.Dtype = None,
-    overwrite: opt.Overwrite = False,
     json: opt.Json = False,
     quiet: opt.Quiet = False,
+    **options: Any,
 ) -> None:
     """Run many restorations. A second run does only what is missing, failed or changed."""
-    load_libraries()
+    common = _job(options)
     from ..batches import Defaults, batch_demand, run_batch
     from ..storage import path_for
 
     source = path_for(jobs)
-    defaults = Defaults(_job(context.params), path_for(folder), suffix, reports)
-    with session(context.params, partial(batch_demand, source, defaults)) as (machines, observer):
+    defaults = Defaults(common, path_for(folder), suffix, reports)
+    with session(options, quiet, partial(batch_demand, source, defaults)) as (machines, observer):
         summary = run_batch(source, defaults, machines, observer)
     if json:
         show_json(summary)
@@ -182,20 +128,20 @@ def batch(
 
 
 @app.command()
+@opt.with_flags("optics", "axes", "overwrite")
 def psf(
     out: opt.PsfOut,
     beads: opt.Beads = None,
-    optics: opt.Optics = None,
     like: opt.Like = None,
-    axes: opt.Axes = None,
-    overwrite: opt.Overwrite = False,
     json: opt.Json = False,
     quiet: opt.Quiet = False,
+    **options: Any,
 ) -> None:
     """Write a 3-D PSF: from a z-stack of beads, or without one, from the optics."""
     from ..run.making_psfs import make_psf
     from .progress import Lines
 
+    optics, axes, overwrite = options["optics"], options["axes"], options["overwrite"]
     record = make_psf(beads, out, optics, like, axes, overwrite, Lines(quiet)).attrs["record"]
     if json:
         show_json(record)
@@ -204,16 +150,12 @@ def psf(
 
 
 @app.command()
+@opt.with_flags("workers", "client")
 def verify(
-    context: typer.Context,
-    store: opt.Store,
-    workers: opt.Workers = None,
-    scheduler: opt.Scheduler = None,
-    json: opt.Json = False,
-    quiet: opt.Quiet = False,
+    store: opt.Store, json: opt.Json = False, quiet: opt.Quiet = False, **options: Any
 ) -> None:
     """Check that every chunk of a store is there and matches its checksum. Nothing is written."""
-    with session(context.params) as (machines, observer):
+    with session(options, quiet) as (machines, observer):
         from ..run.verifying import verify_store
         from ..storage import path_for
 
@@ -291,14 +233,7 @@ def _end_batch(summary: dict[str, Any], quiet: bool) -> None:
 
 def _job(flags: dict[str, Any]) -> "Job":
     """The job that a command's flags describe."""
-    from ...graphs.definition import parse_override
+    load_libraries()
     from ..inputs.job import Job
 
-    overrides = dict(map(parse_override, flags["overrides"] or ()))
-    return Job.from_arguments(flags | {"overrides": overrides})
-
-
-def _demand(flags: dict[str, Any], machines: "Machines") -> "Demand":
-    from ..batches import demand_of_any
-
-    return demand_of_any(_job(flags), machines)
+    return Job.from_arguments(flags)

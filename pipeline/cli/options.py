@@ -1,9 +1,15 @@
-"""The arguments and options that several commands share."""
+"""The arguments and flags of the commands, as Typer reads them."""
 
+from collections.abc import Callable
+from inspect import Parameter
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 import typer
+
+from ..options import INPUT, OPTIONS, OUTPUT, with_keywords
+
+Command = Callable[..., None]
 
 
 def _option(flag: str, metavar: str, panel: str, text: str, *aliases: str) -> Any:
@@ -12,7 +18,26 @@ def _option(flag: str, metavar: str, panel: str, text: str, *aliases: str) -> An
     )
 
 
-_INPUT, _METHOD, _MACHINES, _OUTPUT = "Input", "Method", "Machines", "Output"
+def with_flags(*names: str) -> Callable[[Command], Command]:
+    """Give a command the flags of these options, which it receives as `**options`."""
+
+    def decorate(command: Command) -> Command:
+        vars(command)["__signature__"] = with_keywords(command, list(map(_parameter, names)))
+        return command
+
+    return decorate
+
+
+def _parameter(name: str) -> Parameter:
+    option = OPTIONS[name]
+    flag = option.flag
+    if option.kind is bool and option.default is None:
+        flag = f"{flag}/--no-{flag.removeprefix('--')}"
+    declared = _option(flag, option.metavar, option.panel, option.help)
+    annotation = cast(Any, Annotated)[option.kind, declared]
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=option.default, annotation=annotation)
+
+
 _OUT = "The result: .png, .jpg, .tif, .ome.tif, .fits or .zarr."
 
 Frames = Annotated[
@@ -24,81 +49,10 @@ Frames = Annotated[
         show_default=False,
     ),
 ]
-Out = Annotated[str, _option("--out", "OUT", _OUTPUT, _OUT, "-o")]
-PlannedOut = Annotated[str | None, _option("--out", "OUT", _OUTPUT, _OUT, "-o")]
-Psf = Annotated[
-    list[str] | None,
-    _option("--psf", "FILE", _INPUT, "A known PSF per frame; one means the same blur in all."),
-]
-Mask = Annotated[
-    str | None, _option("--mask", "FILE", _INPUT, "Not zero on pixels to ignore, such as dust.")
-]
-Axes = Annotated[
-    str | None,
-    _option("--axes", "LETTERS", _INPUT, "Name the axes, as in tyx: t (frames), z, c, s, y, x."),
-]
-Optics = Annotated[
-    list[str] | None,
-    _option(
-        "--optics",
-        "NAME=VALUE",
-        _INPUT,
-        "What the file lacks: aperture, immersion_index, emission (nm), pixel_size and "
-        "plane_spacing (µm), microscope, excitation, pinhole, specimen_index, depth.",
-    ),
-]
-Each = Annotated[
-    list[str] | None,
-    _option("--each", "AXIS", _INPUT, "Restore each t, series or z on its own, into one output."),
-]
-SharePsf = Annotated[
-    bool, _option("--share-psf", "", _METHOD, "With --each t, find one blur for all time points.")
-]
-PsfSize = Annotated[
-    int | None,
-    _option("--psf-size", "N", _METHOD, "The blur's extent in pixels. Default: found."),
-]
-Graph = Annotated[
-    str | None,
-    _option("--graph", "NAME|FILE", _METHOD, "See `unsmear graphs`. Default: fits the input."),
-]
-Set = Annotated[
-    list[str] | None,
-    _option("--set", "TABLE.PARAM=VALUE", _METHOD, "Override a parameter; see `unsmear stages`."),
-]
-Tile = Annotated[
-    int | None, _option("--tile", "N", _MACHINES, "A tile's side. Default: fits FFT and memory.")
-]
-Workers = Annotated[
-    int | None, _option("--workers", "N", _MACHINES, "Tasks at a time. Default: one per core.")
-]
-Memory = Annotated[
-    str | None,
-    _option("--memory", "SIZE", _MACHINES, "Limit per process, as in 4GB. Default: what is free."),
-]
-Scheduler = Annotated[
-    str | None,
-    _option("--scheduler", "ADDRESS", _MACHINES, "A Dask scheduler's address or scheduler file."),
-]
-Cluster = Annotated[
-    str | None,
-    _option("--cluster", "QUEUE", _MACHINES, "Start workers as jobs: slurm, pbs, lsf, sge, ..."),
-]
-Region = Annotated[
-    str | None, _option("--region", "Y0:Y1,X0:X1", _OUTPUT, "Only these rows and columns.")
-]
-SavePsf = Annotated[
-    str | None, _option("--save-psf", "FILE", _OUTPUT, "Write the PSFs, in a form --psf reads.")
-]
-Report = Annotated[
-    str | None, _option("--report", "FILE.html", _OUTPUT, "Write a page that shows what was done.")
-]
-Dtype = Annotated[
-    str | None, _option("--dtype", "TYPE", _OUTPUT, "Such as float32. Default: the first frame's.")
-]
-Overwrite = Annotated[bool, _option("--overwrite", "", _OUTPUT, "Replace outputs that exist.")]
-Json = Annotated[bool, _option("--json", "", _OUTPUT, "Print the record as JSON.")]
-Quiet = Annotated[bool, _option("--quiet", "", _OUTPUT, "Print only warnings and errors.", "-q")]
+Out = Annotated[str, _option("--out", "OUT", OUTPUT, _OUT, "-o")]
+PlannedOut = Annotated[str | None, _option("--out", "OUT", OUTPUT, _OUT, "-o")]
+Json = Annotated[bool, _option("--json", "", OUTPUT, "Print the record as JSON.")]
+Quiet = Annotated[bool, _option("--quiet", "", OUTPUT, "Print only warnings and errors.", "-q")]
 
 Jobs = Annotated[
     str,
@@ -109,12 +63,12 @@ Jobs = Annotated[
         show_default=False,
     ),
 ]
-Folder = Annotated[str, _option("--out", "DIR", _OUTPUT, "The folder for the results.", "-o")]
+Folder = Annotated[str, _option("--out", "DIR", OUTPUT, "The folder for the results.", "-o")]
 Format = Annotated[
-    str, _option("--format", "SUFFIX", _OUTPUT, "png, jpg, ome.tif, fits or zarr. Default: tif.")
+    str, _option("--format", "SUFFIX", OUTPUT, "png, jpg, ome.tif, fits or zarr. Default: tif.")
 ]
 Reports = Annotated[
-    bool, _option("--report", "", _OUTPUT, "Write a page for each job, and DIR/index.html.")
+    bool, _option("--report", "", OUTPUT, "Write a page for each job, and DIR/index.html.")
 ]
 Beads = Annotated[
     list[str] | None,
@@ -123,11 +77,11 @@ Beads = Annotated[
     ),
 ]
 Like = Annotated[
-    str | None, _option("--like", "FILE", _INPUT, "A picture whose optics and voxels to take.")
+    str | None, _option("--like", "FILE", INPUT, "A picture whose optics and voxels to take.")
 ]
-PsfOut = Annotated[str, _option("--out", "PSF", _OUTPUT, "A .tif, .ome.tif or .fits.", "-o")]
-Mermaid = Annotated[bool, _option("--mermaid", "", _OUTPUT, "Print the graph as Mermaid.")]
-DemoFolder = Annotated[Path, _option("--out", "DIR", _OUTPUT, "Default: unsmear-demo.", "-o")]
+PsfOut = Annotated[str, _option("--out", "PSF", OUTPUT, "A .tif, .ome.tif or .fits.", "-o")]
+Mermaid = Annotated[bool, _option("--mermaid", "", OUTPUT, "Print the graph as Mermaid.")]
+DemoFolder = Annotated[Path, _option("--out", "DIR", OUTPUT, "Default: unsmear-demo.", "-o")]
 Example = Annotated[
     Literal["photograph", "slide", "stack", "batch"] | None,
     typer.Argument(
@@ -144,15 +98,15 @@ Side = Annotated[
         min=256,
         max=200_000,
         help="The slide's side in pixels. Default: 4096.",
-        rich_help_panel=_OUTPUT,
+        rich_help_panel=OUTPUT,
     ),
 ]
 GraphName = Annotated[str, typer.Argument(metavar="NAME|FILE", show_default=False)]
 Resolved = Annotated[
-    bool, _option("--resolved", "", _OUTPUT, "Follow `extends`, and fill in every default.")
+    bool, _option("--resolved", "", OUTPUT, "Follow `extends`, and fill in every default.")
 ]
 StageName = Annotated[str | None, typer.Argument(metavar="NAME", show_default=False)]
-Markdown = Annotated[bool, _option("--markdown", "", _OUTPUT, "Print the whole reference.")]
+Markdown = Annotated[bool, _option("--markdown", "", OUTPUT, "Print the whole reference.")]
 Store = Annotated[
     str, typer.Argument(metavar="STORE", help="A .zarr result, or its URL.", show_default=False)
 ]

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 @contextmanager
 def session(
-    flags: Mapping[str, Any],
+    options: Mapping[str, Any],
+    quiet: bool = False,
     demand: "Callable[[Machines], Demand] | None" = None,
     dry: bool = False,
 ) -> Iterator[tuple["Machines", "Observer"]]:
@@ -23,10 +24,10 @@ def session(
     from .progress import watching
 
     workers, memory, scheduler, cluster = map(
-        flags.get, ("workers", "memory", "scheduler", "cluster")
+        options.get, ("workers", "memory", "client", "cluster")
     )
     with (
-        watching(flags.get("quiet", False)) as observer,
+        watching(quiet) as observer,
         open_machines(
             workers, memory, scheduler, cluster, tell=observer.notice, demand=demand, dry=dry
         ) as machines,

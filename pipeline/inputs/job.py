@@ -2,15 +2,19 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self, cast
 
 import numpy as np
 
+from ...graphs.definition import parse_override
 from ...stages.errors import InputError
+from ..options import OPTIONS, Option
 from ..sizes import whole_number
 from ..storage import AnyPath, Url, is_url, path_for
 from .items import Item
@@ -23,7 +27,7 @@ _SEPARATE = {"t": "t", "time": "t", "z": "z"} | dict.fromkeys(["series", "positi
 
 @dataclass(frozen=True)
 class Job:
-    """The arguments of `restore` that say what to compute, as against where."""
+    """What to compute: the frames, the outputs, and the checked value of each option."""
 
     frames: tuple[Item, ...]
     out: AnyPath | None = None
@@ -47,27 +51,20 @@ class Job:
 
     @classmethod
     def from_arguments(cls, given: Mapping[str, Any]) -> Self:
-        """From a command's flags or a function's arguments, which bear the fields' names."""
-        graph = given["graph"]
-        return cls(
-            frames=several(given.get("frames")),
-            out=output_path(given.get("out"), "--out"),
-            psf=several(given["psf"]),
-            psf_size=whole_number(given["psf_size"], "--psf-size"),
-            mask=given["mask"],
-            axes=given["axes"],
-            graph=graph_named(graph),
-            overrides=dict(given["overrides"] or {}),
-            tile=whole_number(given["tile"], "--tile"),
-            save_psf=output_path(given.get("save_psf"), "--save-psf"),
-            report=output_path(given.get("report"), "--report"),
-            overwrite=given["overwrite"],
-            dtype=sample_type(given.get("dtype")),
-            optics=parse_optics(given.get("optics")),
-            each=separate_axes(given.get("each")),
-            region=parse_region(given.get("region")),
-            share_psf=bool(given.get("share_psf")),
-        )
+        """The job that a command's flags or a function's arguments describe."""
+        job = cls(several(given.get("frames")), output_path(given.get("out"), "--out"))
+        return job.with_options(given)
+
+    def with_options(self, given: Mapping[str, Any]) -> Self:
+        """A copy with these options checked and set. Tables, such as `optics`, are merged."""
+        values = {}
+        for name, option in OPTIONS.items():
+            if given.get(name) is None or not hasattr(self, name):
+                continue
+            value = _PARSERS[name](given[name]) if name in _PARSERS else _plain(given[name], option)
+            earlier = getattr(self, name)
+            values[name] = earlier | value if isinstance(earlier, dict) else value
+        return replace(self, **values)
 
     @property
     def to_store(self) -> bool:
@@ -82,9 +79,23 @@ class Job:
         return [path for path in (self.out, self.save_psf, self.report) if path]
 
 
-def sample_type(name: Any) -> np.dtype[Any] | None:
-    if name is None:
-        return None
+def _plain(value: Any, option: Option) -> Any:
+    """The value of an option that needs no parser of its own."""
+    if option.kind is int:
+        return whole_number(value, option.flag)
+    if option.kind is float and not isinstance(value, Real):
+        raise InputError(f"{option.flag} must be a number, not {value!r}.")
+    return option.kind(value) if option.kind in (float, bool) else value
+
+
+def _overrides(given: Any) -> dict[str, Any]:
+    """Parameters by dotted key, from a mapping or from texts such as `patches.size=384`."""
+    if isinstance(given, Mapping):
+        return dict(given)
+    return dict(parse_override(one) if isinstance(one, str) else one for one in given)
+
+
+def _sample_type(name: Any) -> np.dtype[Any]:
     with suppress(TypeError, ValueError, SyntaxError):
         dtype = np.dtype(name.strip().lower() if isinstance(name, str) else name)
         if dtype.name in _SAMPLE_TYPES:
@@ -92,7 +103,7 @@ def sample_type(name: Any) -> np.dtype[Any] | None:
     raise InputError(f'--dtype cannot be "{name}". Valid names: {", ".join(_SAMPLE_TYPES)}.')
 
 
-def separate_axes(given: str | Iterable[str] | None) -> tuple[str, ...]:
+def _separate_axes(given: str | Iterable[str] | None) -> tuple[str, ...]:
     """The axes that `--each` names."""
     text = ",".join(map(str, given)) if isinstance(given, list | tuple | set) else str(given or "")
     words = re.findall(r"[^\s,;|]+", text.lower())
@@ -112,8 +123,8 @@ def _is_one(item: Any) -> bool:
     return isinstance(item, str | Mapping) or hasattr(item, "shape")
 
 
-def graph_named(graph: Any) -> str | Path | None:
-    """A URL has all the methods with which a graph's file is read."""
+def _graph(graph: Any) -> str | Path | None:
+    """A built-in graph's name, or a path. A URL can be read like one."""
     return cast(Path, path_for(graph)) if is_url(graph) or isinstance(graph, os.PathLike) else graph
 
 
@@ -123,3 +134,16 @@ def output_path(path: Any, flag: str) -> AnyPath | None:
     if not isinstance(path, str | os.PathLike | Url) or path == "":
         raise InputError(f"{flag} must be a path, not {path!r}.")
     return path_for(path)
+
+
+_PARSERS: dict[str, Callable[[Any], Any]] = {
+    "psf": several,
+    "graph": _graph,
+    "overrides": _overrides,
+    "save_psf": partial(output_path, flag="--save-psf"),
+    "report": partial(output_path, flag="--report"),
+    "dtype": _sample_type,
+    "optics": parse_optics,
+    "each": _separate_axes,
+    "region": parse_region,
+}

@@ -19,6 +19,7 @@ from ...stages.model import Inputs, Psfs, label_psfs
 from ...stages.model.inputs import Volumes
 from ...stages.model.ports import focal_planes
 from ..formats.base.limits import MAX_PSF_SIDE
+from ..options import OPTIONS
 from ..storage import AnyPath
 from .fingerprints import fingerprint
 from .items import paths_of
@@ -35,12 +36,7 @@ _CHANGES = {
     "psf": "another PSF",
     "mask": "another mask",
     "axes": "other --axes",
-    "psf_size": "another --psf-size",
-    "dtype": "another --dtype",
     "optics": "other --optics",
-    "region": "another --region",
-    "each": "another --each",
-    "share_psf": "another --share-psf",
     "graph": "another graph or other parameters",
 }
 
@@ -92,17 +88,19 @@ class Setup:
     @cached_property
     def recipe(self) -> dict[str, Any]:
         """Everything that was given and that the result depends on, as JSON."""
+        job, defaults = self.job, Job(())
+        values = {name: getattr(job, name) for name in OPTIONS if OPTIONS[name].in_recipe}
+        # A default is stored as null, which is also what an older recipe gives for a new option.
         recipe = {
+            name: None
+            if OPTIONS[name].is_file or str(value) == str(getattr(defaults, name))
+            else value
+            for name, value in values.items()
+        }
+        recipe |= {
             "frames": self.stack.fingerprints,
-            "psf": [fingerprint(item) for item in self.job.psf],
-            "mask": [fingerprint(item) for item in self.job.masks],
-            "axes": self.job.axes,
-            "dtype": self.job.dtype,
-            "psf_size": self.job.psf_size,
-            "optics": self.job.optics or None,
-            "region": self.job.region,
-            "each": self.job.each or None,
-            "share_psf": self.job.share_psf or None,
+            "psf": [fingerprint(item) for item in job.psf],
+            "mask": [fingerprint(item) for item in job.masks],
             "graph": self.graph.definition.written,
             "tables": self.graph.as_tables(),
         }
@@ -110,11 +108,14 @@ class Setup:
 
     def change_from(self, earlier: Mapping[str, Any]) -> str | None:
         """In words, what sets this job apart from an earlier `recipe`, if anything does."""
-        same = {key for key, value in self.recipe.items() if earlier.get(key) == value}
+        changed = [key for key, value in self.recipe.items() if earlier.get(key) != value]
         # Another version may fill in the same words differently, and other words may mean the same.
-        if "tables" in same:
-            same.add("graph")
-        return next((change for key, change in _CHANGES.items() if key not in same), None)
+        if "tables" not in changed or "graph" not in changed:
+            changed = [key for key in changed if key not in ("graph", "tables")]
+        if not changed:
+            return None
+        first = min(changed, key=lambda key: (key != "frames", key in ("graph", "tables")))
+        return _CHANGES.get(first) or f"another {OPTIONS[first].flag}"
 
 
 def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Setup:

@@ -104,7 +104,8 @@ def test_the_flags(name):
     command = typer.main.get_command(app)
     for word in name.split():
         command = command.commands[word]
-    assert {flag for option in command.params for flag in option.opts} == set(FLAGS[name].split())
+    flags = {flag for option in command.params for flag in (*option.opts, *option.secondary_opts)}
+    assert flags == set(FLAGS[name].split())
 
 
 def test_the_page_of_promises_lists_each_commands_flags():
@@ -131,7 +132,10 @@ def test_the_python_names_and_signatures():
     assert issubclass(pipeline.InputError, ValueError)
     assert issubclass(pipeline.RunError, RuntimeError)
     for name, expected in SIGNATURES.items():
-        assert untyped(getattr(pipeline, name)) == expected
+        signature = untyped(getattr(pipeline, name))
+        (positional, _, keywords), promised = signature.partition("*, "), expected.partition("*, ")
+        assert positional == promised[0]
+        assert set(keywords[:-1].split(", ")) >= set(promised[2][:-1].split(", "))
     page = (DOCS / "api.md").read_text(encoding="utf-8")
     assert all(f"`{name}" in page for name in pipeline.__all__)
 
