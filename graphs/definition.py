@@ -15,6 +15,9 @@ MAX_BYTES = 1_000_000
 MAX_TABLES = 256
 MAX_EXTENDS = 16
 
+GraphSource = str | Path | Mapping[str, Any]
+"""A built-in graph's name, a file, or what `tomllib` would read from one."""
+
 
 @dataclass(frozen=True)
 class Definition:
@@ -46,8 +49,10 @@ def locate(graph: str | Path, folder: Path = Path()) -> Path:
     raise InputError(f'there is no graph "{graph}". {suggest(str(graph), builtin)}')
 
 
-def read_definition(graph: str | Path) -> Definition:
-    """Read a built-in graph or a file, with everything that it extends."""
+def read_definition(graph: GraphSource) -> Definition:
+    """Read a built-in graph, a file or a file's contents, with everything that it extends."""
+    if isinstance(graph, Mapping):
+        return _defined(_as_document(graph), "the given graph", None, ())
     return _read(locate(graph), ())
 
 
@@ -109,13 +114,30 @@ def merge(base: Any, change: Any) -> Any:
 
 
 def _read(path: Path, descendants: tuple[Path, ...]) -> Definition:
-    builtin = path.parent == BUILTIN
-    name = path.stem if builtin else str(path)
+    name = path.stem if path.parent == BUILTIN else str(path)
     if path.resolve() in descendants:
         raise InputError(f"{name}: extends itself.")
     if len(descendants) >= MAX_EXTENDS:
         raise InputError(f"{name}: is past the limit of {MAX_EXTENDS} files that extend another.")
     tables = parse_toml(read_text(path, MAX_BYTES), name)
+    return _defined(tables, name, path, (*descendants, path.resolve()))
+
+
+def _as_document(value: Any, depth: int = 0) -> Any:
+    """A copy in the types of TOML, so that the caller's mapping is left as it is."""
+    if depth > MAX_NESTING:
+        raise InputError(f"--graph is nested deeper than the limit of {MAX_NESTING} levels.")
+    if isinstance(value, Mapping):
+        return {str(key): _as_document(member, depth + 1) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_document(member, depth + 1) for member in value]
+    return str(value) if isinstance(value, Path) else value
+
+
+def _defined(
+    tables: Table, name: str, path: Path | None, descendants: tuple[Path, ...]
+) -> Definition:
+    folder = path.parent if path else Path()
     description, extends = (_pop_text(tables, key, name) for key in ("description", "extends"))
     for key, table in tables.items():
         if not isinstance(table, dict):
@@ -124,11 +146,11 @@ def _read(path: Path, descendants: tuple[Path, ...]) -> Definition:
     base = Definition(name, "", {}, {}, frozenset())
     if extends:
         try:
-            base = _read(locate(extends, path.parent), (*descendants, path.resolve()))
+            base = _read(locate(extends, folder), descendants)
         except InputError as error:
             raise InputError(f"{name}, extends: {error}") from error
     base = replace(base, name=name, description=description or base.description, own=frozenset())
-    written = (name,) if builtin else (*base.written, tables)
+    written = (name,) if folder == BUILTIN else (*base.written, tables)
     return replace(_layered(base, tables, name), written=written)
 
 

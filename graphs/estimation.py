@@ -22,6 +22,8 @@ from ..stages.released import error_into_recording
 from .graph import Graph, Node
 from .tasks import Account, Executor, Ledger, Progress, accounted
 
+ESTIMATION = "estimation"
+"""The label under which the progress counts this phase's tables."""
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 
@@ -45,6 +47,7 @@ class _Outcome:
 def estimate(graph: Graph, inputs: Inputs, executor: Executor, progress: Progress) -> Estimates:
     """Run the tables that feed the final pass."""
     waves = _Waves(graph, executor, progress, executor.share(inputs))
+    progress.expect(ESTIMATION, len(waves.waiting))
     while waves.waiting:
         waves.run_next()
     feeders = graph.result.inputs
@@ -79,7 +82,9 @@ class _Waves:
         outcomes: dict[str, Key] = {}
         receive = {}
         wanted, possible = self._demand()
-        self.waiting = [node for node in self.waiting if node.name in possible]
+        for node in [node for node in self.waiting if node.name not in possible]:
+            self.waiting.remove(node)
+            self.progress.advance(ESTIMATION)
         for node in [node for node in self.waiting if node.name in wanted]:
             available = self.patches if node.stage.per_patch else self.held
             if self._runs(node) is None or not all(f in available for f in self._feeders(node)):
@@ -90,7 +95,6 @@ class _Waves:
             receive[summary.key] = partial(self._note, node)
             tasks += [*own, summary]
             self.waiting.remove(node)
-            self.progress.expect(node.name, 1)
         needed = {name for node in [*self.waiting, self.result] for name in node.needs}
         keep = {name: key for name, key in outcomes.items() if name in needed}
         handles = self.executor.run(tasks, receive, list(keep.values()))
@@ -145,7 +149,7 @@ class _Waves:
         for account in accounts:
             self.ledgers[node.name].add(account)
         self.ledgers[node.name].keep_findings([account.journal for account in accounts])
-        self.progress.advance(node.name)
+        self.progress.advance(ESTIMATION)
 
 
 def _run(node: Node, piece: tuple[int, int] | None, inputs: Inputs, *fed: _Outcome) -> _Outcome:

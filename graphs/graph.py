@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from inspect import signature
-from pathlib import Path
 from typing import Any
 
 from ..stages.errors import InputError
@@ -14,7 +13,7 @@ from ..stages.model.ports import FRAMES, IMAGE, PSFS, Port
 from ..stages.model.recording import Recording
 from ..stages.model.registry import Stage, catalogue, find, suggest
 from .aliases import Table
-from .definition import Definition, override, read_definition, without_parameter
+from .definition import Definition, GraphSource, override, read_definition, without_parameter
 from .settings import PSF_SIZE, build_settings, parts, resolved
 
 RESULT = "image"
@@ -97,7 +96,7 @@ def default_graph(frames: int, psf_given: bool) -> str:
 
 
 def load_graph(
-    graph: str | Path, overrides: Mapping[str, Any] | None = None, psf_size: int | None = None
+    graph: GraphSource, overrides: Mapping[str, Any] | None = None, psf_size: int | None = None
 ) -> Graph:
     """Read and check a built-in graph or a file. No pixel is read and no code in it is run."""
     definition = read_definition(graph)

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import tomllib
 from fnmatch import fnmatch
 from pathlib import Path
@@ -5,10 +7,27 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 
 
+def folder_of(package, tops):
+    parent, _, name = package.rpartition(".")
+    return ROOT / tops[package] if package in tops else folder_of(parent, tops) / name
+
+
+def test_the_package_offers_the_pipelines_names_and_imports_no_library(tmp_path):
+    script = (
+        "import sys, unsmear\n"
+        "assert not {'numpy', 'dask', 'xarray'} & set(sys.modules)\n"
+        "from unsmear import *\n"
+        "names = ['__version__', *unsmear.pipeline.__all__]\n"
+        "assert all(getattr(unsmear, n) is getattr(unsmear.pipeline, n) for n in names)\n"
+        "assert set(names) <= set(dir(unsmear)) and restore is unsmear.restore"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+
+
 def test_no_source_or_data_file_drops_out_of_the_wheel():
     build = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
     patterns = [pattern for patterns in build["package-data"].values() for pattern in patterns]
-    folders = {ROOT / name.removeprefix("unsmear.").replace(".", "/") for name in build["packages"]}
+    folders = {folder_of(name, build["package-dir"]) for name in build["packages"]}
     assert all(folder.is_dir() for folder in folders)
     for top in build["package-dir"].values():
         for file in (ROOT / top).rglob("*"):

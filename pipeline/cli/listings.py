@@ -1,12 +1,14 @@
 """Graphs and stages as text."""
 
+from collections import defaultdict
+
 from ...graphs import reference
 from ...graphs.definition import MAX_BYTES, builtin_graphs, locate, read_definition
 from ...graphs.graph import load_graph
 from ...graphs.text import read_text
 from ...graphs.writing import as_toml
 from ...stages.errors import InputError
-from ...stages.model.registry import Stage, catalogue, suggest
+from ...stages.model.registry import Stage, catalogue, find, suggest
 from .terminal import columns
 
 
@@ -29,11 +31,21 @@ def stage_list() -> str:
 
 
 def stage_text(name: str) -> str:
-    """All that bear this name: a u-step and a prior may share one."""
+    """All that bear this name, as a u-step and a prior may, or else those of a built-in table."""
     if found := [stage for stage in catalogue() if stage.name == name]:
         return "\n\n\n".join(map(_described, found))
-    hint = suggest(name, {stage.name for stage in catalogue()})
-    raise InputError(f'there is no stage or step "{name}". {hint}')
+    graphs = {graph: read_definition(graph).tables for graph in builtin_graphs()}
+    users = defaultdict(list)
+    for graph, tables in graphs.items():
+        if name in tables:
+            users[tables[name]["use"]].append(graph)
+    if users:
+        return "\n\n\n".join(
+            f"The table [{name}] of {', '.join(names)} uses:\n\n{_described(find(stage))}"
+            for stage, names in users.items()
+        )
+    hint = suggest(name, {stage.name for stage in catalogue()}.union(*graphs.values()))
+    raise InputError(f'there is no stage or step "{name}", and no such table. {hint}')
 
 
 def _described(stage: Stage) -> str:

@@ -16,6 +16,7 @@ from ...stages.journal import Journal
 from ...stages.model import Psfs
 from ...stages.prepare.sensor import is_photograph
 from ..inputs.setup import Setup
+from ..progress import Meter
 from ..version import __version__
 
 Record = dict[str, Any]
@@ -23,19 +24,28 @@ _log = logging.getLogger("unsmear")
 
 
 class Observer:
-    """Hears how a run goes. This one shows no progress, and logs notices and warnings."""
+    """Hears how a run goes. This one counts tasks on a meter, and logs notices and warnings."""
+
+    def __init__(self, meter: Meter | None = None) -> None:
+        self.meter = meter or Meter()
 
     def expect(self, label: str, tasks: int) -> None:
         """Some tasks are about to start."""
+        self.meter.expect(label, tasks)
 
     def advance(self, label: str) -> None:
         """One of them has ended."""
+        self.meter.advance(label)
+
+    def worded(self, message: str) -> str:
+        """A message in the terms of whoever started the run."""
+        return message
 
     def notice(self, message: str) -> None:
-        _log.info(message)
+        _log.info(self.worded(message))
 
     def warn(self, message: str) -> None:
-        _log.warning(message)
+        _log.warning(self.worded(message))
 
 
 class Silent(Observer):
@@ -58,11 +68,11 @@ class Messages:
 
     def pass_on(self, *sources: Journal | Ledger) -> None:
         for source in sources:
-            for message in source.notices:
+            for message in map(self.observer.worded, source.notices):
                 if message not in self.notices:
                     self.notices.append(message)
                     self.observer.notice(message)
-            for message in source.warnings:
+            for message in map(self.observer.worded, source.warnings):
                 if message not in self.warnings:
                     self.warnings.append(message)
                     self.observer.warn(message)

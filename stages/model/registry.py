@@ -10,11 +10,12 @@ from importlib import import_module
 from importlib.metadata import entry_points
 from typing import Any, ClassVar, Self, TypeVar, get_args, get_type_hints
 
+import xarray as xr
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from ..errors import InputError
 from .inputs import Inputs
-from .ports import Port
+from .ports import IMAGE, PSFS, Port
 
 ENTRY_POINT = "unsmear.stages"
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -99,7 +100,20 @@ class Stage:
         extras: dict[str, Any] = {name: given for name, h in self._hints.items() if h is Inputs}
         if "settings" in self._hints:
             extras["settings"] = settings
-        return self.function(**ports, **extras)
+        return self._checked(self.function(**ports, **extras))
+
+    def _checked(self, result: Any) -> Any:
+        """A result of the wrong type would only fail later, in code that is not to blame."""
+        port = self.output
+        if port is None or (result is None and port is not IMAGE):
+            return result
+        if isinstance(result, xr.DataArray | xr.Dataset) or hasattr(result, "port"):
+            return result
+        maker = {PSFS: "label_psfs", IMAGE: "label_image"}.get(port)
+        raise InputError(
+            f'the stage "{self.name}" must return {port.name}, but returned a value of the type '
+            f"{type(result).__name__}." + (f" Pass its array through {maker}." if maker else "")
+        )
 
 
 class Step(BaseModel):

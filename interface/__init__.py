@@ -1,0 +1,42 @@
+"""Blind and non-blind deconvolution of photographs, scans and microscope stacks.
+
+`deconvolve` and `estimate_psf` work on arrays. `restore`, `plan` and `batch` are the commands of
+those names, for files and stores.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from .pipeline import __version__ as __version__
+
+__all__ = [
+    "InputError",
+    "RunError",
+    "batch",
+    "open_store",
+    "plan",
+    "psf",
+    "restore",
+    "verify",
+]
+
+if TYPE_CHECKING:
+    from .pipeline import (
+        InputError,
+        RunError,
+        batch,
+        open_store,
+        plan,
+        psf,
+        restore,
+        verify,
+    )
+else:
+    # Loaded on first use, so that `import unsmear` does not wait for NumPy and Dask.
+    def __getattr__(name):
+        if name in __all__:
+            return getattr(import_module(".pipeline", __name__), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__():
+        return sorted({*globals(), *__all__})
