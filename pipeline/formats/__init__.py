@@ -14,6 +14,6 @@ def formats() -> list[Format]:
 
 
 def writers() -> dict[str, Format]:
-    """By the ending of the output's name, longest first."""
+    """The formats that can be written, by suffix. The longest suffix comes first."""
     pairs = ((suffix, kind) for kind in formats() for suffix in kind.written_as)
     return dict(sorted(pairs, key=lambda pair: -len(pair[0])))

@@ -16,7 +16,7 @@ from .base.metadata import Metadata
 from .base.raster import Location, Raster
 
 _ORIENTATIONS = {0: 1, 1: 2, 2: 4, 3: 3, 4: 5, 5: 8, 6: 6, 7: 7}
-"""EXIF's, for each of LibRaw's flips."""
+"""The EXIF orientation for each of LibRaw's flips."""
 _D65, _SRGB_PRIMARIES = (0.3127, 0.329), (0.64, 0.33, 0.3, 0.6, 0.15, 0.06)
 _SUFFIXES = "3fr arw cr2 cr3 crw dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srw"
 
@@ -53,7 +53,7 @@ def open_raw(location: Location) -> Raster:
 
 
 def _develop(location: Location) -> Array:
-    """The file's black level becomes 0 and its white level 65535, under the camera's balance."""
+    """Demosaic with the camera's white balance. The black level becomes 0, the white 65535."""
     with _opened(location) as raw:
         pixels = raw.postprocess(
             gamma=(1, 1),

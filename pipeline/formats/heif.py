@@ -8,7 +8,7 @@ import numpy as np
 
 from ...stages.journal import warn
 from ...stages.model import Array
-from .base.cache import at_16_bits, decoded_whole
+from .base.cache import decoded_whole
 from .base.exif import parse_exif
 from .base.format import Format
 from .base.libraries import library, quietly
@@ -20,6 +20,7 @@ _HIGH_DEPTH, _TWELVE_BITS, _MONOCHROME = 0x40, 0x20, 0x10
 
 
 def open_avif(location: Location) -> Raster:
+    """Pillow reads the metadata. imagecodecs decodes, because Pillow keeps only 8 bits."""
     from PIL.AvifImagePlugin import AvifImageFile
 
     content = location.path.read_bytes()
@@ -48,41 +49,49 @@ def open_avif(location: Location) -> Raster:
         from imagecodecs import avif_decode
 
         samples = np.atleast_3d(avif_decode(location.path.read_bytes(), index=0))
-        return at_16_bits(samples[..., kept], bits)
+        return _at_16_bits(samples[..., kept], bits)
 
     shape = image.height, image.width, len(kept)
     return decoded_whole(location.name, decode, shape, bits, metadata, exif.orientation)
 
 
-def _opened(location: Location) -> Any:
+def _open_heic_file(location: Location) -> Any:
     heif = library("pi_heif", location.name, "a HEIC file")
     return heif.open_heif(location.path.read_bytes(), convert_hdr_to_8bit=False, hdr_to_16bit=False)
 
 
 def open_heic(location: Location) -> Raster:
-    file = _opened(location)
+    """libheif turns the picture upright itself, so the EXIF orientation is not applied."""
+    file = _open_heic_file(location)
     if len(file) > 1:
         warn(f"{location.name} holds {len(file)} pictures; only the main one is used.")
-    (columns, rows), notes = file.size, file.info
-    samples, bits = file.mode.partition(";")[0], notes["bit_depth"]
+    (columns, rows), info = file.size, file.info
+    samples, bits = file.mode.partition(";")[0], info["bit_depth"]
     metadata = Metadata(
         colour=samples.startswith("RGB"),
         alpha=samples[-1] in "Aa",
         premultiplied=samples[-1] == "a",
         tone_curve=True,
         lossy=True,
-        icc=notes.get("icc_profile") or None,
-        exif=parse_exif(notes.get("exif")).upright,
+        icc=info.get("icc_profile") or None,
+        exif=parse_exif(info.get("exif")).upright,
     )
-    if stated := notes.get("nclx_profile"):
+    if stated := info.get("nclx_profile"):
         metadata = with_code_points(
             metadata, stated["color_primaries"], stated["transfer_characteristics"]
         )
 
     def decode() -> Array:
-        return at_16_bits(np.atleast_3d(np.array(_opened(location)))[:, :columns], bits)
+        return _at_16_bits(np.atleast_3d(np.array(_open_heic_file(location)))[:, :columns], bits)
 
     return decoded_whole(location.name, decode, (rows, columns, len(samples)), bits, metadata)
+
+
+def _at_16_bits(samples: Array, bits: int) -> Array:
+    """Rescale samples of 10 or 12 bits to 16, so that white stays white."""
+    if bits in (8, 16):
+        return samples
+    return np.asarray(np.linspace(0, 65535, 2**bits).round().astype(np.uint16)[samples])
 
 
 FORMATS = (

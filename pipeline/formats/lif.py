@@ -17,7 +17,7 @@ from .base.format import Format
 from .base.libraries import library
 from .base.metadata import Metadata
 from .base.optics import ChannelOptics, usual_index
-from .base.parts import chosen, numbered, only
+from .base.parts import at_indices, choose_part, numbered
 from .base.raster import Box, Location, Raster
 from .base.raw import RawArray
 from .base.units import converted, number, positive
@@ -49,14 +49,14 @@ def list_parts(location: Location) -> list[str]:
 
 def open_lif(location: Location) -> Raster:
     with _pictures(location) as pictures:
-        image, place = pictures[chosen(location, [image.name for image, _ in pictures])]
+        image, place = pictures[choose_part(location, [image.name for image, _ in pictures])]
         names, rows = list(image.sizes), _rows(image, location.name)
         axes = "".join("y" if name == rows else _LETTERS.get(name[0], "p") for name in names)
         metadata = describe(image, rows, place.get("M", 0))
         raster = Raster(_stored(image, location).read, image.shape, image.dtype, axes, metadata)
         if "S" in names and _first_colour(image) == _BLUE:
             raster = _red_first(raster)
-    return only(raster, {names.index(name): index for name, index in place.items()})
+    return at_indices(raster, {names.index(name): index for name, index in place.items()})
 
 
 def _rows(image: Any, name: str) -> str:

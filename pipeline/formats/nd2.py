@@ -1,8 +1,7 @@
 """Nikon's ND2. Each stage position is a picture of its own."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from threading import Lock
@@ -19,8 +18,8 @@ from .base.libraries import library, quietly
 from .base.limits import MAX_PIECE_BYTES, check_decodable
 from .base.metadata import Metadata
 from .base.optics import ChannelOptics, Microscope
-from .base.parts import chosen, numbered, only
-from .base.raster import Box, Location, Raster, extent
+from .base.parts import at_indices, choose_part, numbered, read_pages
+from .base.raster import Box, Location, Raster
 
 _LETTERS = {"T": "t", "Z": "z", "P": "p"}
 _CONFOCAL = {"laserScanConfocal", "spinningDiskConfocal", "sweptFieldConfocalPinhole"}
@@ -48,14 +47,18 @@ def list_parts(location: Location) -> list[str]:
 def open_nd2(location: Location) -> Raster:
     with _opened(location) as file:
         loops, stored = _recorded_loops(file, location.name), file.attributes
-        position = chosen(location, _position_names(file)[: loops.get("P", 1)])
+        position = choose_part(location, _position_names(file)[: loops.get("P", 1)])
         samples = 3 if file.components_per_channel == 3 else 1
         frame = stored.componentCount // samples, stored.heightPx, stored.widthPx, samples
         metadata = _metadata_of(file, loops, position).but(colour=samples == 3)
-        dtype, packed = np.dtype(file.dtype), file.is_legacy or stored.compressionType == "lossless"
-    piece = math.prod(frame) * dtype.itemsize if packed else 0
-    check_decodable(location.name, piece)
-    whole, large = piece * math.prod(loops.values()) // loops.get("P", 1), piece > MAX_PIECE_BYTES
+        dtype, compressed = (
+            np.dtype(file.dtype),
+            file.is_legacy or stored.compressionType == "lossless",
+        )
+    frame_bytes = math.prod(frame) * dtype.itemsize if compressed else 0
+    check_decodable(location.name, frame_bytes)
+    whole = frame_bytes * math.prod(loops.values()) // loops.get("P", 1)
+    large = frame_bytes > MAX_PIECE_BYTES
     lock, cache = Lock(), WHOLE if large else STRIPS
 
     def stored_window(number: int, box: Box) -> Array:
@@ -68,7 +71,7 @@ def open_nd2(location: Location) -> Raster:
         return cache.get((lock, number), lambda: stored_window(number, ()))[box]
 
     raster = Raster(
-        partial(_read, decoded_window if packed else stored_window, tuple(loops.values())),
+        partial(read_pages, decoded_window if compressed else stored_window, tuple(loops.values())),
         (*loops.values(), *frame),
         dtype,
         "".join(_LETTERS.get(loop, "?") for loop in loops) + "cyxs",
@@ -77,11 +80,11 @@ def open_nd2(location: Location) -> Raster:
         strip_bytes=0 if large else whole,
     )
     single = {k: 0 for k, n in enumerate(raster.shape) if n == 1 and raster.axes[k] in "cs"}
-    return only(raster, single | ({list(loops).index("P"): position} if "P" in loops else {}))
+    return at_indices(raster, single | ({list(loops).index("P"): position} if "P" in loops else {}))
 
 
 def _recorded_loops(file: Any, name: str) -> dict[str, int]:
-    """The axes that run over frames. A recording that was stopped has fewer than it planned."""
+    """The lengths of the acquisition loops, cut to what was recorded if it was stopped early."""
     loops = {axis: length for axis, length in file.sizes.items() if axis not in "CYXS"}
     recorded, planned = file.attributes.sequenceCount, math.prod(loops.values())
     if recorded < planned and not file.is_legacy:
@@ -99,12 +102,6 @@ def _position_names(file: Any) -> list[str | None]:
     return [point.name for point in stages[0]] if stages else [None] * file.sizes.get("P", 1)
 
 
-def _read(window: Callable[[int, Box], Array], loops: tuple[int, ...], box: Box) -> Array:
-    places = itertools.product(*(range(part.start, part.stop) for part in box[:-4]))
-    numbers = (int(np.ravel_multi_index(place, loops)) if place else 0 for place in places)
-    return np.stack([window(number, box[-4:]) for number in numbers]).reshape(extent(box))
-
-
 def _metadata_of(file: Any, loops: dict[str, int], position: int) -> Metadata:
     metadata, channels = Metadata(), getattr(file.metadata, "channels", None)
     if not channels:
@@ -119,7 +116,7 @@ def _metadata_of(file: Any, loops: dict[str, int], position: int) -> Metadata:
     steps = zip(volume.axesCalibration, volume.axesCalibrated, strict=True)
     x, y, z = (step if known else None for step, known in steps)
     metadata = metadata.with_pixel_size(y, x, "micrometer", z)
-    return metadata if file.is_legacy else _with_places(metadata, file, loops, position)
+    return metadata if file.is_legacy else _with_origin_and_times(metadata, file, loops, position)
 
 
 def _optics(channel: Any) -> ChannelOptics:
@@ -142,7 +139,9 @@ def _microscope(flags: set[str]) -> Microscope | None:
     return "confocal" if flags & _CONFOCAL else "widefield" if flags >= _WIDEFIELD else None
 
 
-def _with_places(metadata: Metadata, file: Any, loops: dict[str, int], position: int) -> Metadata:
+def _with_origin_and_times(
+    metadata: Metadata, file: Any, loops: dict[str, int], position: int
+) -> Metadata:
     numbers = np.arange(math.prod(loops.values())).reshape(tuple(loops.values()))
     wanted: dict[str, Any] = {"T": slice(None), "P": position}
     firsts = numbers[tuple(wanted.get(loop, 0) for loop in loops)]

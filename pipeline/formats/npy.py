@@ -28,7 +28,7 @@ def open_npy(location: Location) -> Raster:
 
 
 def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
-    """The axes are (t, z, c, y, x) with colours last, less those of length one."""
+    """The axes are (t, z, c, y, x) with colours last; those of length one are dropped."""
     folded, rows, columns = pixels.shape
     sizes, samples = metadata.true_axes(folded), metadata.interleaved(folded)
     outer = [n for n in (sizes["t"], sizes["z"], sizes["c"] // samples) if n > 1]

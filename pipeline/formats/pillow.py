@@ -14,11 +14,12 @@ _MAX_EXIF_BYTES = 65527
 
 
 def write_jpeg(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
+    """A high quality and no chroma subsampling keep the restored detail."""
     options: dict[str, Any] = {"icc_profile": metadata.icc}
     if (dpi := metadata.dots_per_inch()) and max(dpi) < 2**16:
         options["dpi"] = dpi[::-1]
     if metadata.exif and len(metadata.exif) > _MAX_EXIF_BYTES:
-        warn("The EXIF notes are too long for JPEG, and are left out.")
+        warn("The EXIF data are too long for JPEG, and are left out.")
     elif metadata.exif:
         options["exif"] = b"Exif\0\0" + metadata.exif
     display_image(pixels, metadata).save(path, "JPEG", quality=95, subsampling=0, **options)

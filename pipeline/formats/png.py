@@ -27,7 +27,7 @@ def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
     deflate = zlib.compressobj(strategy=zlib.Z_RLE)
     with path.open("wb") as stream:
         stream.write(b"\x89PNG\r\n\x1a\n" + _chunk(b"IHDR", header))
-        stream.writelines(_notes(metadata))
+        stream.writelines(_metadata_chunks(metadata))
         for lines in _filtered(display_bands(pixels, metadata, dtype)):
             stream.write(_chunk(b"IDAT", deflate.compress(lines)))
         stream.write(_chunk(b"IDAT", deflate.flush()) + _chunk(b"IEND", b""))
@@ -38,7 +38,7 @@ def _chunk(kind: bytes, content: bytes) -> bytes:
     return struct.pack(">I", len(content)) + kind + content + struct.pack(">I", checksum)
 
 
-def _notes(metadata: Metadata) -> Iterator[bytes]:
+def _metadata_chunks(metadata: Metadata) -> Iterator[bytes]:
     yield from (_chunk(kind.encode(), content) for kind, content in metadata.colour_chunks)
     if metadata.icc:
         yield _chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc))
@@ -53,7 +53,7 @@ def _notes(metadata: Metadata) -> Iterator[bytes]:
 
 
 def _filtered(bands: Iterable[Array]) -> Iterator[bytes]:
-    """Scan lines in which each byte is less the mean of its neighbours to the left and above."""
+    """Scan lines under PNG's Average filter: each byte minus the mean of those left and above."""
     last = None
     for band in bands:
         step = band.shape[2] * band.itemsize

@@ -31,7 +31,7 @@ _LETTERS = {name: letter for letter, names in _DIMENSIONS.items() for name in na
 
 
 def letters_for(dimensions: Iterable[Hashable]) -> str:
-    """The axis letters for named dimensions; all are unnamed unless rows and columns are named."""
+    """The axis letter of each dimension, by its name, or `?` where the name says nothing."""
     letters = "".join(_LETTERS.get(str(name).lower(), "?") for name in dimensions)
     letters = "".join(a if letters.count(a) == 1 else "?" for a in letters)
     if "y" in letters and "x" in letters:
@@ -44,7 +44,7 @@ def letters_for(dimensions: Iterable[Hashable]) -> str:
 
 
 def with_colour(axes: str, shape: tuple[int, ...], metadata: Metadata) -> tuple[str, Metadata]:
-    """Mark the channels as red, green and blue where their names or their place say so."""
+    """Mark 3 or 4 channels as RGB(A) if they are named so, or are unnamed and the last axis."""
     axis = axes.find("s" if "s" in axes else "c")
     if axis < 0 or shape[axis] not in (3, 4):
         return axes, metadata
@@ -88,15 +88,10 @@ def _check_sizes_known(shape: tuple[float, ...], name: str) -> None:
 
 def _open_labelled(array: xr.DataArray, name: str) -> Raster:
     axes = letters_for(array.dims)
-    metadata = with_labels(_metadata_for(array.dtype), array, _with_rows(axes), name)
+    metadata = with_labels(_metadata_for(array.dtype), array, "yx" if axes == "??" else axes, name)
     axes, metadata = with_colour(axes, array.shape, metadata)
     raster = Raster(partial(_read, array.variable), array.shape, array.dtype, axes, metadata)
     return unpacked(raster, array.attrs)
-
-
-def _with_rows(axes: str) -> str:
-    """Two dimensions are rows and columns, whatever their names."""
-    return "yx" if axes == "??" else axes
 
 
 def _read(array: Any, box: Box) -> Array:
@@ -104,10 +99,11 @@ def _read(array: Any, box: Box) -> Array:
     return np.asarray(computed(window) if hasattr(window, "compute") else window)
 
 
-_PATIENT_SECONDS = 2
+_WAIT_SECONDS = 2
 
 
 def computed(window: Any) -> Any:
+    """Compute a slice of a Dask array on this thread, since a task must start no others."""
     persisted = {}
     if "distributed" in sys.modules and hasattr(window, "__dask_graph__"):
         from distributed import futures_of
@@ -136,6 +132,6 @@ def _fetch(futures: list[Any]) -> list[Any]:
     graph = {future.key: future for future in futures}
     own = client.get(graph, list(graph), sync=False)
     with suppress(TimeoutError):
-        return [future.result(_PATIENT_SECONDS) for future in own]
+        return [future.result(_WAIT_SECONDS) for future in own]
     with worker_client():  # The chunks are yet to be computed, perhaps on this very thread.
         return list(client.gather(own))

@@ -11,11 +11,11 @@ import numpy as np
 from ....stages.model import Array
 from .limits import check_decodable
 from .metadata import Metadata
-from .raster import Raster
+from .raster import Box, Raster
 
 
 class Cache:
-    """Keeps the arrays used last, within `capacity` bytes; the very last is always kept."""
+    """A least-recently-used cache of `capacity` bytes. The newest array is always kept."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -27,8 +27,8 @@ class Cache:
     def get(self, key: Hashable, decode: Callable[[], Array]) -> Array:
         """Threads that want one array wait for each other; different arrays decode side by side."""
         with self._lock:
-            turn = self._decoding.setdefault(key, Lock())
-        with turn:
+            decoding = self._decoding.setdefault(key, Lock())
+        with decoding:
             with self._lock:
                 if key in self._arrays:
                     self._arrays.move_to_end(key)
@@ -62,9 +62,15 @@ STRIPS = Cache(48 * 2**20)
 
 
 def release_pixels() -> None:
-    """Give back the memory of everything decoded. A later read decodes again."""
+    """Empty both caches. A later read decodes again."""
     WHOLE.clear()
     STRIPS.clear()
+
+
+def decoding_once(decode: Callable[[], Array]) -> Callable[[Box], Array]:
+    """A reader of windows that decodes the whole array at its first call, and caches it."""
+    key = object()
+    return lambda box: WHOLE.get(key, decode)[box]
 
 
 def decoded_whole(
@@ -76,22 +82,9 @@ def decoded_whole(
     orientation: int = 1,
 ) -> Raster:
     """A raster (y, x, samples) that is decoded when it is first read, and then cached."""
-    key, dtype = object(), np.dtype(np.uint16 if bits > 8 else np.uint8)
+    dtype = np.dtype(np.uint16 if bits > 8 else np.uint8)
     size = math.prod(shape) * dtype.itemsize
     check_decodable(name, size)
     return Raster(
-        lambda box: WHOLE.get(key, decode)[box],
-        shape,
-        dtype,
-        "yxs",
-        metadata,
-        orientation,
-        held_bytes=size,
+        decoding_once(decode), shape, dtype, "yxs", metadata, orientation, held_bytes=size
     )
-
-
-def at_16_bits(samples: Array, bits: int) -> Array:
-    """A photograph's 10 or 12 bits are spread over 16, so that its white stays white."""
-    if bits in (8, 16):
-        return samples
-    return np.asarray(np.linspace(0, 65535, 2**bits).round().astype(np.uint16)[samples])

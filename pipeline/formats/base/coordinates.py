@@ -1,4 +1,4 @@
-"""Labels along an axis that say more than a step and an origin can, as xarray's coordinates do."""
+"""Coordinates that an origin and a step cannot express: xarray's own, and uneven times."""
 
 import io
 import json
@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict
 
 from ....stages.model import Array
 
-_JITTER = 0.01  # of a step
+_JITTER = 0.01  # the share of a step by which evenly spaced values may deviate
 
 
 class Coordinate(BaseModel):
@@ -20,9 +20,9 @@ class Coordinate(BaseModel):
 
     name: str
     axis: str
-    """The letter of its axis, or none if it has one value, as a map's projection has."""
+    """The letter of its axis; empty for a scalar coordinate, such as a map's projection."""
     packed: bytes
-    """The values bit for bit, since xarray aligns only equal ones."""
+    """The values as a compressed .npy file. xarray aligns only values that are exactly equal."""
     attributes: dict[str, Any] = {}
 
     @classmethod
@@ -31,8 +31,8 @@ class Coordinate(BaseModel):
         if values.dtype.kind in "OT":
             values = np.array([str(value) for value in values.flat]).reshape(values.shape)
         np.save(file, values, allow_pickle=False)
-        notes = json.loads(json.dumps(attributes, default=_plain, skipkeys=True))
-        return cls(name=name, axis=axis, packed=zlib.compress(file.getvalue()), attributes=notes)
+        plain = json.loads(json.dumps(attributes, default=_jsonable, skipkeys=True))
+        return cls(name=name, axis=axis, packed=zlib.compress(file.getvalue()), attributes=plain)
 
     @property
     def values(self) -> Array:
@@ -40,7 +40,7 @@ class Coordinate(BaseModel):
 
     @property
     def is_regular(self) -> bool:
-        """Whether an origin and a positive step say the same."""
+        """Whether the values rise in even steps."""
         return is_rising_evenly(as_numbers(self.values))
 
     def cut(self, part: slice) -> Self:
@@ -48,7 +48,7 @@ class Coordinate(BaseModel):
 
 
 def as_numbers(values: Array) -> Array:
-    """Dates become seconds since the first. Text gives no numbers."""
+    """The values as floats. Dates become seconds since the first; text gives an empty array."""
     if values.dtype.kind in "mM" and values.size:
         start = values.flat[0] if values.dtype.kind == "M" else 0
         return np.asarray((values - start) / np.timedelta64(1, "s"))
@@ -62,5 +62,5 @@ def is_rising_evenly(numbers: Array) -> bool:
     return bool(np.abs(numbers - even).max() < _JITTER * step)
 
 
-def _plain(value: Any) -> Any:
+def _jsonable(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)

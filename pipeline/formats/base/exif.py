@@ -1,4 +1,4 @@
-"""A camera's notes, which travel from input to output as a small TIFF structure."""
+"""Reads EXIF, and keeps the tags that are still true of the restored picture."""
 
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING
@@ -12,7 +12,8 @@ MAKE, ORIENTATION, CAMERA_IFD, GPS_IFD = 271, 274, 34665, 34853
 TEXT_TAGS = (MAKE, 272, 306, 315, 33432)
 """Make, model, date, artist and copyright."""
 _DESCRIPTION = 270
-# They hold offsets into the old file, or its size before it was turned upright.
+# MakerNote and the Interoperability pointer hold offsets into the old file. The two pixel
+# dimensions are those before the picture was turned upright.
 _STALE = (37500, 40965, 40962, 40963)
 
 
@@ -20,12 +21,13 @@ _STALE = (37500, 40965, 40962, 40963)
 class Exif:
     orientation: int = 1
     camera: bool = False
+    """Whether a camera's make is stated."""
     upright: bytes | None = None
-    """What is still true of the upright, restored picture."""
+    """The tags to write into the result, as a TIFF structure without an orientation."""
 
 
 def parse_exif(block: bytes | None) -> Exif:
-    """Read the EXIF block of a JPEG, PNG or WebP. Damage costs the notes, never the picture."""
+    """Read the EXIF block of a JPEG, PNG or WebP. A damaged block is ignored."""
     return _parsed(block, (*TEXT_TAGS, _DESCRIPTION)) if block else Exif()
 
 
@@ -53,26 +55,28 @@ def _parsed(source: bytes | IO[bytes], kept: tuple[int, ...]) -> Exif:
         try:
             exif = load_exif(source)
             orientation = int(exif.get(ORIENTATION, 1))
-            return Exif(orientation, MAKE in exif, _still_true(exif, kept))
+            return Exif(orientation, MAKE in exif, _tags_to_keep(exif, kept))
         except Exception:  # Pillow raises every kind on tags of the wrong type.
             return Exif(orientation)
 
 
-def _still_true(exif: "Image.Exif", kept: tuple[int, ...]) -> bytes | None:
+def _tags_to_keep(exif: "Image.Exif", kept: tuple[int, ...]) -> bytes | None:
     clean = type(exif)()
     for tag in kept:
         if isinstance(exif.get(tag), str):
             clean[tag] = exif[tag]
     for pointer in (CAMERA_IFD, GPS_IFD):
         tags = {tag: value for tag, value in exif.get_ifd(pointer).items() if tag not in _STALE}
-        sound = {tag: value for tag, value in tags.items() if _writable(exif, pointer, tag, value)}
-        if sound:
-            clean[pointer] = sound
+        writable = {
+            tag: value for tag, value in tags.items() if _writable(exif, pointer, tag, value)
+        }
+        if writable:
+            clean[pointer] = writable
     return clean.tobytes().removeprefix(b"Exif\0\0") if len(clean) else None
 
 
 def _writable(exif: "Image.Exif", pointer: int, tag: int, value: object) -> bool:
-    """Cameras give some tags a type that the standard does not; those alone are left out."""
+    """Whether Pillow can write a tag. Cameras give some a type that the standard forbids."""
     trial = type(exif)()
     trial[pointer] = {tag: value}
     try:

@@ -1,4 +1,4 @@
-"""What a format declares of itself."""
+"""The declaration by which a file format is recognised, read and written."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from .raster import Location, Raster
 
 @dataclass(frozen=True)
 class Format:
-    """Its functions import their libraries when they are called, since those are slow to load."""
+    """A file format. Its functions import their libraries on first use, since those load slowly."""
 
     name: str
     suffixes: tuple[str, ...]
@@ -24,10 +24,11 @@ class Format:
     parts: Callable[[Location], list[str]] | None = None
     """Lists a file's pictures, if it can hold several. `name[part]` chooses one."""
     by_suffix: bool = False
-    """Some of its files begin like another format's, so its suffixes go before any signature."""
+    """Whether the suffix overrules the first bytes, which may be those of another format."""
     twinned: bool = False
-    """Its files often have a JPEG of the same name beside them. A folder lists only that."""
+    """Whether cameras save it beside a JPEG of the same stem, which a folder's listing prefers."""
     written_as: tuple[str, ...] = ()
+    """The suffixes of the outputs that it writes."""
     write: Callable[[Path, Pixels, Metadata, int], None] | None = None
     """`write(path, pixels, metadata, workers)`"""
     require: Callable[[str], object] = str
@@ -36,10 +37,11 @@ class Format:
     """The sample types of a format for display; none are listed if it takes any data."""
     max_side: int = 2**31 - 1
     streamed: bool = True
+    """Whether it is written band by band, without the whole picture in memory."""
     keeps: tuple[str, ...] = ()
     """What it can hold beside the pixels, by the names in `outputs.losses`."""
     top_down: bool = False
-    """Viewers show its first row at the top."""
+    """Whether viewers show its first row at the top."""
 
 
 def on_call(package: str | None, name: str) -> Callable[..., Any]:

@@ -1,4 +1,4 @@
-"""What xarray's arrays say of themselves: their coordinates, and how their values are packed."""
+"""Converts between xarray's coordinates and `Metadata`, and decodes CF packing."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -18,7 +18,7 @@ _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsig
 
 
 def unpacked(raster: Raster, attributes: Any) -> Raster:
-    """Decoded by the CF conventions, if the attributes say that xarray has not done so yet."""
+    """Apply the CF scale, offset and fill value, if the attributes show that xarray has not."""
     packing = {key: attributes[key] for key in _PACKING if key in attributes}
     if not packing:
         return raster
@@ -45,18 +45,20 @@ def with_labels(metadata: Metadata, array: xr.DataArray, axes: str, name: str) -
         metadata = metadata.but(channel_names=tuple(map(str, main["c"].values)))
     if "t" in main and len(times := as_numbers(main["t"].values)) > 1:
         unit = "second" if main["t"].dtype.kind in "mM" else main["t"].attrs.get("units")
-        metadata = metadata.with_time(_step(times), unit, times[0] or None)
-    return _placed(metadata, main).but(coordinates=tuple(kept))
+        metadata = metadata.with_time(_mean_step(times), unit, times[0] or None)
+    return _with_grid(metadata, main).but(coordinates=tuple(kept))
 
 
-def _step(places: Array) -> float | None:
+def _mean_step(places: Array) -> float | None:
     if len(places) < 2:
         return None
     return positive(f"{abs(places[-1] - places[0]) / (len(places) - 1):.15g}")
 
 
-def _placed(metadata: Metadata, main: dict[str, xr.DataArray]) -> Metadata:
-    """Lengths take the unit of x. An axis that falls, or is uneven, has no origin to state."""
+def _with_grid(metadata: Metadata, main: dict[str, xr.DataArray]) -> Metadata:
+    """Add the steps and origins of z, y and x, in the unit of x. Only a rising, even axis has
+    an origin.
+    """
     stated = main["x"].attrs.get("units") if "x" in main else None
     if (unit := unit_named(stated)) is None or unit in SECONDS:
         return metadata
@@ -64,7 +66,7 @@ def _placed(metadata: Metadata, main: dict[str, xr.DataArray]) -> Metadata:
     for axis in main.keys() & set("zyx"):
         factor = converted(1, main[axis].attrs.get("units", unit), unit) or 1
         places = factor * as_numbers(main[axis].values)
-        steps[axis] = _step(places)
+        steps[axis] = _mean_step(places)
         origins[axis] = places[0] if is_rising_evenly(places) else None
     size = positive_pair(steps.get("y"), steps.get("x"))
     metadata = metadata.but(pixel_size=size, plane_spacing=steps.get("z"), unit=unit)

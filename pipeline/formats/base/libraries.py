@@ -15,6 +15,7 @@ _filters = RLock()
 
 @contextmanager
 def quietly() -> Iterator[None]:
+    """Ignore the libraries' warnings about headers that bend their standard, as many do."""
     with _filters, warnings.catch_warnings(action="ignore"):
         yield
 
@@ -30,7 +31,7 @@ _PACKAGES = {
 
 
 def library(module: str, name: str, kind: str) -> Any:
-    """A module, or a message that says how to install it for the file `name`."""
+    """Import an optional module, or raise an error that names the extra which `name` needs."""
     try:
         with quietly():
             return import_module(module)

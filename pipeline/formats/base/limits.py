@@ -9,9 +9,9 @@ MAX_SIDE = 2**22
 MAX_PIXELS = 2 * 10**12
 MAX_PSF_SIDE = 1025
 MAX_PSF_SAMPLES = 2**27
-"""Of all the kernels in one file."""
+"""The samples of all the kernels in one file."""
 MAX_DECODED_BYTES = 2 * 2**30
-"""Of a picture, strip or chunk that can only be decoded in one piece."""
+"""The size of a picture, strip or chunk that can only be decoded in one piece."""
 MAX_PIECE_BYTES = 32 * 2**20
 """A strip or chunk above this is too costly to decode anew for every window."""
 
@@ -21,7 +21,7 @@ def check_decodable(name: str, size: int) -> None:
     if size > MAX_DECODED_BYTES:
         raise InputError(
             f"{name} cannot be read by window, and its header claims {size / 2**30:,.1f} GiB of "
-            f"pixels; the limit is {MAX_DECODED_BYTES // 2**30} GiB. If the file is sound, save "
+            f"pixels; the limit is {MAX_DECODED_BYTES // 2**30} GiB. If the file is intact, save "
             "it as tiled TIFF or as Zarr with small chunks."
         )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from typing import Any
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from .metadata import Metadata
 from .optics import ChannelOptics, Microscope, usual_index
@@ -18,8 +18,13 @@ _MODES: dict[str, Microscope] = {
 _NOTHING = Element("")
 
 
-def with_image(metadata: Metadata, root: Element, image: Element) -> Metadata:
-    """Add what the document says of one of its images. Lengths become micrometres."""
+def with_ome_xml(metadata: Metadata, xml: str | bytes, index: int) -> Metadata:
+    """Add what a document says of one of its images, if it can be parsed. Lengths become µm."""
+    try:
+        root = fromstring(xml)
+        image = root.findall("{*}Image")[index]
+    except (ParseError, IndexError):
+        return metadata
     pixels = _child(image, "Pixels")
     channels = pixels.findall("{*}Channel")
     lens = _lens(root, image)
@@ -51,7 +56,7 @@ def _size(element: Element, axis: str, prefix: str = "Size", default: int = 1) -
 
 
 def _amount(element: Element, name: str, default: str, to: str | None = None) -> float | None:
-    """An attribute that has its unit in another. A stage's `reference frame` is taken as none."""
+    """An attribute converted from the unit in `{name}Unit`, or from `default` if it has none."""
     unit = element.get(f"{name}Unit", default).replace("reference frame", default)
     return converted(element.get(name), unit, to or default)
 
@@ -103,7 +108,7 @@ def _optics(channel: Element, lens: dict[str, Any]) -> ChannelOptics:
 
 
 def _with_time(metadata: Metadata, pixels: Element, starts: list[Element]) -> Metadata:
-    """Without a stated step, it is the mean of those between the planes' own times."""
+    """Add the time step: TimeIncrement, or else the mean step of the planes' DeltaT."""
     step = positive(pixels.get("TimeIncrement"))
     stated = pixels.get("TimeIncrementUnit") if step or not starts else starts[0].get("DeltaTUnit")
     unit = unit_named(stated or "s") or "second"

@@ -22,29 +22,29 @@ if TYPE_CHECKING:
     from PIL import Image
 
 _BEST_COMPRESSION = 8 * 1032
-"""Pixels to a byte, for one-bit pixels at deflate's limit."""
+"""The most pixels that one byte can encode: one-bit pixels at deflate's limit."""
 _BAND = 256
 
 
 def open_photo(kind: str, location: Location) -> Raster:
-    """`kind` is the name of Pillow's plugin."""
+    """Open a PNG, JPEG, BMP or WebP. `kind` is the name of Pillow's plugin."""
     path, name = location.path, location.name
     with _opened(path, kind) as image:
-        deep, chunks = _scan_png(path) if kind == "Png" else (None, {})
+        mode_16, chunks = _scan_png(path) if kind == "Png" else (None, {})
         exif = parse_exif(chunks.pop("eXIf", image.info.get("exif")))
-        mode = _mode_of(image, deep)
+        mode = _mode_of(image, mode_16)
         shape = (image.height, image.width, len(mode))
         metadata = _metadata_of(image, name, mode, exif)
         if kind in ("Png", "WebP") and getattr(image, "n_frames", 1) > 1:
             warn(f"{name} is animated; only its first picture is used.")
-    _check_plausible(location, shape)
+    _check_size_against_header(location, shape)
 
     def decode() -> Array:
-        return _decode_deep(path, shape) if deep else _decode(path, kind, mode)
+        return _decode_png(path, shape) if mode_16 else _decode(path, kind, mode)
 
-    developed = kind in ("Jpeg", "WebP") or (exif.camera and not deep)
-    metadata = with_chunks(metadata.but(tone_curve=developed, lossy=developed), chunks)
-    return decoded_whole(name, decode, shape, 16 if deep else 8, metadata, exif.orientation)
+    from_camera = kind in ("Jpeg", "WebP") or (exif.camera and not mode_16)
+    metadata = with_chunks(metadata.but(tone_curve=from_camera, lossy=from_camera), chunks)
+    return decoded_whole(name, decode, shape, 16 if mode_16 else 8, metadata, exif.orientation)
 
 
 @contextmanager
@@ -52,33 +52,35 @@ def _opened(path: AnyPath, kind: str) -> Iterator["Image.Image"]:
     # Image.open would refuse large scans, by a limit that only a global setting lifts.
     plugin = getattr(import_module(f"PIL.{kind}ImagePlugin"), f"{kind}ImageFile")
     with path.open("rb") as stream:
-        with quietly():  # About damaged EXIF, which we can do without.
+        with quietly():  # Pillow warns of damaged EXIF.
             image = plugin(stream)
         yield image
 
 
 def _scan_png(path: AnyPath) -> tuple[str | None, dict[str, bytes]]:
-    """The mode of a 16-bit PNG, and the chunks on colour and EXIF, which Pillow would not give."""
-    deep, chunks = None, dict[str, bytes]()
+    """What Pillow does not report: a 16-bit PNG's mode, and the colour and EXIF chunks."""
+    mode_16, chunks = None, dict[str, bytes]()
     with path.open("rb") as stream:
         stream.seek(8)
         while len(start := stream.read(8)) == 8:
             size, kind = struct.unpack(">I4s", start)
             following = stream.tell() + size + 4
             if kind == b"IEND":
-                return deep, chunks
+                return mode_16, chunks
             if kind == b"IHDR":
                 depth, colour_type = stream.read(10)[8:]
-                deep = {0: "L", 2: "RGB", 4: "LA", 6: "RGBA"}[colour_type] if depth == 16 else None
+                mode_16 = (
+                    {0: "L", 2: "RGB", 4: "LA", 6: "RGBA"}[colour_type] if depth == 16 else None
+                )
             elif kind.decode("latin-1") in (*COLOUR_CHUNKS, "eXIf"):
                 chunks[kind.decode()] = stream.read(min(size, 2**24))
             stream.seek(following)
     raise EOFError("it ends before its last pixel")
 
 
-def _mode_of(image: "Image.Image", deep: str | None) -> str:
-    if deep:
-        return deep + "A" * ("transparency" in image.info and "A" not in deep)
+def _mode_of(image: "Image.Image", mode_16: str | None) -> str:
+    if mode_16:
+        return mode_16 + "A" * ("transparency" in image.info and "A" not in mode_16)
     grey = image.mode in ("1", "L", "LA")
     if image.mode == "P" and image.palette is not None:
         entries = np.frombuffer(bytes(image.palette.palette), np.uint8)
@@ -108,7 +110,7 @@ def _metadata_of(image: "Image.Image", name: str, mode: str, exif: Exif) -> Meta
     )
 
 
-def _check_plausible(location: Location, shape: tuple[int, int, int]) -> None:
+def _check_size_against_header(location: Location, shape: tuple[int, int, int]) -> None:
     rows, columns, _ = shape
     size = location.path.stat().st_size
     if rows * columns > max(2**24, size * _BEST_COMPRESSION):
@@ -122,7 +124,7 @@ def _decode(path: AnyPath, kind: str, mode: str) -> Array:
     if kind == "Png" and mode == "LA":  # Pillow misses the transparent grey below 8 bits.
         with _opened(path, kind) as image:
             if image.mode != "P":
-                return _decode_deep(path, (image.height, image.width, 2))
+                return _decode_png(path, (image.height, image.width, 2))
     with _opened(path, kind) as image:
         image.load()
         pixels = np.empty((image.height, image.width, len(mode)), np.uint8)
@@ -133,7 +135,7 @@ def _decode(path: AnyPath, kind: str, mode: str) -> Array:
     return pixels
 
 
-def _decode_deep(path: AnyPath, shape: tuple[int, int, int]) -> Array:
+def _decode_png(path: AnyPath, shape: tuple[int, int, int]) -> Array:
     import imagecodecs
 
     return np.asarray(imagecodecs.png_decode(path.read_bytes())).reshape(shape)
@@ -141,14 +143,15 @@ def _decode_deep(path: AnyPath, shape: tuple[int, int, int]) -> Array:
 
 COLOUR_CHUNKS = ("cICP", "mDCV", "cLLI", "sRGB", "gAMA", "cHRM")
 _SRGB = 2.2
-# By the codes of ITU-T H.273. PQ (16) and HLG (18) are no powers; these fit them near white paper.
+# The gamma of each transfer characteristic of ITU-T H.273. PQ (16) and HLG (18) are not power
+# laws; their values fit them near diffuse white.
 _TRANSFERS = {4: 2.2, 5: 2.8, 8: 1.0, 13: _SRGB, 16: 4.8, 17: 2.6, 18: 3.0}
 _TRANSFERS |= dict.fromkeys((1, 6, 7, 11, 12, 14, 15), 2.0)
 _UNSPECIFIED = 2
 
 
 def with_chunks(metadata: Metadata, chunks: Mapping[str, bytes]) -> Metadata:
-    """Add PNG's chunks on colour. cICP goes before a profile, that before sRGB, and gAMA last."""
+    """Add PNG's colour chunks and their gamma. The precedence is cICP, a profile, sRGB, gAMA."""
     gamma = _TRANSFERS.get(chunks["cICP"][1]) if len(chunks.get("cICP", b"")) == 4 else None
     if gamma is None and not metadata.icc:
         stored = int.from_bytes(chunks.get("gAMA", b""))
@@ -159,14 +162,14 @@ def with_chunks(metadata: Metadata, chunks: Mapping[str, bytes]) -> Metadata:
 
 
 def with_code_points(metadata: Metadata, primaries: int, transfer: int) -> Metadata:
-    """Add what HEIF and AVIF state in place of a profile."""
+    """Add the H.273 primaries and transfer curve that HEIF states in place of a profile."""
     if metadata.icc or _UNSPECIFIED in (primaries, transfer):
         return metadata
     return with_chunks(metadata, {"cICP": bytes([primaries, transfer, 0, 1])})
 
 
 def differs_from_srgb(metadata: Metadata) -> bool:
-    """Whether the picture would be shown wrongly without its chunks on colour."""
+    """Whether the picture would be shown wrongly without its colour chunks."""
     if code_points := dict(metadata.colour_chunks).get("cICP"):
         return not metadata.icc and code_points[:2] != b"\1\15"
     return bool(metadata.colour_chunks) and metadata.gamma not in (None, _SRGB)

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from PIL import Image
 
 _BAND_BYTES = 32 * 2**20
-_PARTS = 16
+_SPLITS = 16
 _OVERSHOOT = 1.5
-"""Restoring lifts highlights above white; this much does not change what white is."""
+"""Restoring lifts highlights above white. A peak this far above 1, 255 or 65535 is clipped."""
 
 
 class Pixels(Protocol):
@@ -32,14 +32,14 @@ class Pixels(Protocol):
 
 
 def bands(pixels: Pixels, channels: slice = slice(None)) -> Iterator[Array]:
-    """Some channels from top to bottom, in bands (c, y, x) of bounded size."""
+    """Read some channels from top to bottom, in bands (c, y, x) of bounded size."""
     count, rows, columns = pixels.shape
     row_bytes = len(range(count)[channels]) * columns * pixels.dtype.itemsize
     step = 1 << max(0, (_BAND_BYTES // row_bytes).bit_length() - 1)
     for top in range(0, rows, step):
         # A store is best read in tall bands, while converting a band copies it several times.
         band = np.asarray(pixels[channels, top : top + step])
-        yield from np.array_split(band, min(_PARTS, band.shape[1]), axis=1)
+        yield from np.array_split(band, min(_SPLITS, band.shape[1]), axis=1)
 
 
 def display_bands(pixels: Pixels, metadata: Metadata, dtype: np.dtype[Any]) -> Iterator[Array]:
@@ -48,7 +48,7 @@ def display_bands(pixels: Pixels, metadata: Metadata, dtype: np.dtype[Any]) -> I
         yield from (np.moveaxis(band, 0, -1) for band in bands(pixels))
         return
     full = np.iinfo(dtype).max
-    white = _white(pixels, metadata, full)
+    white = _white_level(pixels, metadata, full)
     opaque = 1 if pixels.dtype.kind == "f" else metadata.ceiling or np.iinfo(pixels.dtype).max
     for band in bands(pixels):
         light = np.nan_to_num(band / np.float64(white))
@@ -72,7 +72,7 @@ def display_image(pixels: Pixels, metadata: Metadata) -> "Image.Image":
     return image
 
 
-def _white(pixels: Pixels, metadata: Metadata, full: int) -> float:
+def _white_level(pixels: Pixels, metadata: Metadata, full: int) -> float:
     """The sample value that becomes the format's largest."""
     if pixels.dtype.name in ("uint8", "uint16"):
         return metadata.ceiling or np.iinfo(pixels.dtype).max
@@ -96,6 +96,8 @@ def halved(block: Array) -> Array:
 
 @dataclass(frozen=True)
 class UpsideDown:
+    """The pixels with their rows in reverse order."""
+
     pixels: Pixels
 
     @property

@@ -1,4 +1,4 @@
-"""Uncompressed arrays in files. A memory map would count every page touched against the process."""
+"""Windows of uncompressed arrays in files. A memory map's pages would count as memory in use."""
 
 import math
 from collections.abc import Iterator
@@ -35,7 +35,7 @@ class RawArray:
         return cls(path, 0, shape, dtype)
 
     def write(self, block: Array, corner: tuple[int, int, int]) -> None:
-        """Put a block into an array of three dimensions."""
+        """Write a block into an array of three dimensions, with its first sample at `corner`."""
         (first, top, left), (_, rows, columns) = corner, self.shape
         assert isinstance(self.path, Path)
         with self.path.open("r+b") as stream:
@@ -66,7 +66,7 @@ class RawArray:
         return block[(slice(None),) * (split + 1) + box[split + 1 :]]
 
     def _fill(self, starts: list[int], runs: Array) -> Iterator[int]:
-        """Gives the number of bytes that each run got."""
+        """Read each run of bytes from its start, and yield how many bytes it got."""
         if isinstance(self.path, Url):
             parts = read_ranges(self.path, starts, [runs.shape[1]] * len(starts))
             for run, data in zip(runs, parts, strict=True):

@@ -50,7 +50,7 @@ SYMBOLS = {
     "hour": "h",
     "day": "d",
 }
-"""As OME-XML spells them."""
+"""Each unit's symbol, as OME-XML spells it."""
 _SPELLINGS = (
     {symbol.lower(): unit for unit, symbol in SYMBOLS.items()}
     | {unit + ending: unit for unit in MICROMETRES | ARCSECONDS | SECONDS for ending in ("", "s")}
@@ -61,6 +61,7 @@ _SPELLINGS = (
 
 
 def unit_named(spelling: Any) -> str | None:
+    """The OME-Zarr name of a unit, from any usual spelling."""
     return _SPELLINGS.get(str(spelling).strip().lower().replace("metre", "meter"))
 
 

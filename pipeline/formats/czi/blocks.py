@@ -21,7 +21,7 @@ from ..base.raw import RawArray
 
 AXES = "TCZYX"
 _JPEG, _LZW, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER = 1, 2, 4, 5, 6
-_LEAST_HEADER = 256
+_MIN_HEADER_BYTES = 256
 
 
 @dataclass(frozen=True)
@@ -30,19 +30,20 @@ class Block:
     compression: int
     dtype: np.dtype[Any]
     start: tuple[int, ...]
-    """Along `AXES`."""
+    """Its first index along each of `AXES`."""
     shape: tuple[int, ...]
-    """Along `AXES`, and the samples of a pixel."""
+    """Its length along each of `AXES`, and the samples of a pixel."""
     picture: tuple[int, ...]
     """Its scene, and its place along the other axes that separate pictures, such as views."""
     tile: int
     """Later tiles cover earlier ones."""
     scaled: bool
-    elsewhere: bool
+    """Whether it is stored at another size than it covers, as a pyramid's blocks are."""
+    in_other_file: bool
 
     @classmethod
     def of(cls, entry: Any) -> Self:
-        """From a directory entry of czifile 2019 or 2026. Its last axis is that of the samples."""
+        """Convert a directory entry of czifile 2019 or 2026. Its last axis is the samples."""
         names = (entry.dims if hasattr(entry, "dims") else entry.axes)[:-1]
         start, shape = (dict(zip(names, n, strict=False)) for n in (entry.start, entry.shape))
         scene = entry.scene_index if hasattr(entry, "scene_index") else start.get("S", 0)
@@ -56,7 +57,7 @@ class Block:
             picture=(max(scene, 0), *(start.get(axis, 0) for axis in "BVIRH")),
             tile=entry.mosaic_index or 0,
             scaled=any(held not in (0, size) for held, size in stored),
-            elsewhere=bool(entry.file_part),
+            in_other_file=bool(entry.file_part),
         )
 
     @property
@@ -71,22 +72,22 @@ class Block:
         check_decodable(name, self.decoded_bytes)
         if self.compression not in (0, _JPEG, _LZW, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER):
             fault = f"has the compression {self.compression}, which cannot be read"
-        elif self.elsewhere:
+        elif self.in_other_file:
             fault = "is spread over several files"
         else:
             return
         raise InputError(f"{name} {fault}. In ZEN, save it as one uncompressed CZI.")
 
-    def notes(self, path: AnyPath) -> bytes:
-        """Its own XML, which has the stage's position."""
+    def xml(self, path: AnyPath) -> bytes:
+        """The block's own XML, which has the stage's position."""
         with path.open("rb") as stream:
-            return stream.read(self._seek_notes(stream)[0])
+            return stream.read(self._seek_xml(stream)[0])
 
     def read(self, path: AnyPath, key: object, box: Box) -> Array:
         """A window along `AXES`, with red first. `key` stands for the file in the caches."""
         with path.open("rb") as stream:
-            notes, size = self._seek_notes(stream)
-            start = stream.seek(notes, 1)
+            xml_size, size = self._seek_xml(stream)
+            start = stream.seek(xml_size, 1)
             if self.compression:
                 cache = WHOLE if self.decoded_bytes > MAX_PIECE_BYTES else STRIPS
                 window = cache.get((key, start), lambda: self._decoded(stream.read(size)))[box]
@@ -97,14 +98,14 @@ class Block:
             return window
         return window[..., [2, 1, 0, 3][: self.shape[-1]]]
 
-    def _seek_notes(self, stream: IO[bytes]) -> tuple[int, int]:
+    def _seek_xml(self, stream: IO[bytes]) -> tuple[int, int]:
         """Go to the XML, which the pixels follow, and give the sizes of the two."""
         stream.seek(self.position)
-        kind, notes, size, dimensions = struct.unpack("<16s16xi4xq28xi", stream.read(80))
+        kind, xml_size, size, dimensions = struct.unpack("<16s16xi4xq28xi", stream.read(80))
         if not kind.startswith(b"ZISRAWSUBBLOCK"):
             raise ValueError(f"it has no pixels at byte {self.position:,}, as its directory says")
-        stream.seek(self.position + 32 + max(_LEAST_HEADER, 48 + 20 * dimensions))
-        return notes, size
+        stream.seek(self.position + 32 + max(_MIN_HEADER_BYTES, 48 + 20 * dimensions))
+        return xml_size, size
 
     def _decoded(self, data: bytes) -> Array:
         if self.compression in (_JPEG, _JPEG_XR):

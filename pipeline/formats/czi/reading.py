@@ -12,10 +12,10 @@ from ....stages.model import Array
 from ...storage import AnyPath
 from ..base.libraries import library, quietly
 from ..base.limits import MAX_PIECE_BYTES
-from ..base.parts import chosen, numbered, only
+from ..base.parts import at_indices, choose_part, numbered
 from ..base.raster import Box, Location, Raster, extent
 from .blocks import Block
-from .notes import describe, scene_name, with_stage
+from .metadata import describe, scene_name, with_stage
 
 
 def list_parts(location: Location) -> list[str]:
@@ -23,9 +23,9 @@ def list_parts(location: Location) -> list[str]:
 
 
 def open_czi(location: Location) -> Raster:
-    pictures, notes = _contents(location)
-    names = [scene_name(notes, blocks[0].picture[0]) for blocks in pictures]
-    blocks = pictures[chosen(location, names)]
+    pictures, document = _contents(location)
+    names = [scene_name(document, blocks[0].picture[0]) for blocks in pictures]
+    blocks = pictures[choose_part(location, names)]
     for block in blocks:
         block.check(location.name)
     samples, *others = {block.shape[-1] for block in blocks}
@@ -38,8 +38,8 @@ def open_czi(location: Location) -> Raster:
     shape = (*stops.max(0).tolist(), samples)
     dtype = np.result_type(*{block.dtype for block in blocks})
     first = min(range(len(blocks)), key=lambda k: blocks[k].start)
-    metadata = describe(notes, corner.tolist(), shape)
-    metadata = with_stage(metadata, _parsed(blocks[first].notes(location.path)), starts[first])
+    metadata = describe(document, corner.tolist(), shape)
+    metadata = with_stage(metadata, _parsed(blocks[first].xml(location.path)), starts[first])
     sizes = [block.decoded_bytes for block in blocks]
     held = sum(size for size in sizes if size > MAX_PIECE_BYTES)
     raster = Raster(
@@ -51,14 +51,14 @@ def open_czi(location: Location) -> Raster:
         held_bytes=held,
         strip_bytes=sum(sizes) - held,
     )
-    return only(raster, {k: 0 for k in (0, 1, 2, 5) if shape[k] == 1})
+    return at_indices(raster, {k: 0 for k in (0, 1, 2, 5) if shape[k] == 1})
 
 
 def _contents(location: Location) -> tuple[list[list[Block]], Element]:
     """The blocks of each picture, without those of the pyramid, and the file's XML."""
     czifile = library("czifile", location.name, "a Zeiss file")
     with quietly(), location.path.open("rb") as stream, czifile.CziFile(stream) as file:
-        blocks, notes = list(map(Block.of, file.subblock_directory)), file.metadata()
+        blocks, document = list(map(Block.of, file.subblock_directory)), file.metadata()
     pictures = defaultdict(list)
     for block in sorted(blocks, key=lambda block: (block.picture, block.tile)):
         if not block.scaled:
@@ -68,7 +68,7 @@ def _contents(location: Location) -> tuple[list[list[Block]], Element]:
             f"{location.name} is not stored at its own size, as is unprocessed Airyscan or PALM "
             "data. Process it in ZEN first."
         )
-    return list(pictures.values()), _parsed(notes or "")
+    return list(pictures.values()), _parsed(document or "")
 
 
 def _parsed(xml: str | bytes) -> Element:
@@ -87,7 +87,7 @@ def _read(
     dtype: np.dtype[Any],
     box: Box,
 ) -> Array:
-    """What no tile covers is zero."""
+    """Assemble a window from the blocks that overlap it. Gaps between them are zero."""
     window = np.zeros(extent(box), dtype)
     corner, end = np.transpose([(part.start, part.stop) for part in box[:-1]])
     lows, highs = np.maximum(starts, corner), np.minimum(stops, end)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -12,13 +12,13 @@ import numpy as np
 from ....stages.errors import InputError
 from ....stages.journal import notice, warn
 from ....stages.model import Array
-from ..base.cache import WHOLE
+from ..base.cache import decoding_once
 from ..base.libraries import quietly
 from ..base.limits import check_decodable
-from ..base.metadata import Metadata, positive_pair
-from ..base.raster import Box, Location, Raster
+from ..base.metadata import Metadata
+from ..base.raster import Location, Raster
 from ..base.raw import RawArray
-from ..base.units import MICROMETRES, converted
+from ..base.units import MICROMETRES, converted, positive
 from ..base.units import number as finite
 from . import astropy_fits
 
@@ -26,6 +26,8 @@ _STORED = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _SPECTRAL = ("FREQ", "WAV", "AWAV", "LAMBDA", "VEL", "VRAD", "VOPT", "FELO", "ZOPT", "BETA", "ENER")
 _CHANNELS = (*_SPECTRAL, "STOKES", "BAND", "CHAN")
 _SKY = ("RA--", "DEC-", "GLON", "GLAT", "ELON", "ELAT")
+_DISTORTIONS = {"WCSDVARR": r"D[PQ]\d[A-Z]?\.EXTVER", "D2IMARR": r"D2IM\d\.EXTVER"}
+"""The EXTNAME of each kind of distortion table, and the cards that give its versions in use."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class _Scaling:
     def __call__(self, stored: Array) -> Array:
         values = stored.astype(self.dtype)
         if self.dtype.kind != "f":
-            values += self.dtype.type(self.zero)  # It wraps around.
+            values += self.dtype.type(self.zero)  # The overflow is meant: it flips the sign bit.
             return values
         values *= self.scale
         values += self.zero
@@ -63,25 +65,30 @@ class _Scaling:
 
 def open_fits(location: Location) -> Raster:
     fits = astropy_fits(location.name)
-    with _opened(location) as parts:
-        number = _choose(parts, location)
-        part = parts[number]
-        header, shape = part.header.copy(), tuple(part.shape)
-        # Unless the extension says, an empty first part is there to describe the observation.
-        if number and header.get("INHERIT", not parts[0].header.get("NAXIS")) is True:
-            header.extend(parts[0].header, unique=True)
+    with _opened(location) as hdus:
+        number = _choose(hdus, location)
+        hdu = hdus[number]
+        header, shape = hdu.header.copy(), tuple(hdu.shape)
+        # An empty primary HDU describes the observation, so it is inherited unless INHERIT = F.
+        if number and header.get("INHERIT", not hdus[0].header.get("NAXIS")) is True:
+            header.extend(hdus[0].header, unique=True)
         stored = np.dtype(_STORED[header["BITPIX"]])
         scaling = _Scaling(
             stored, header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
         )
-        place = parts.fileinfo(number)
-        packed = isinstance(part, fits.CompImageHDU) or bool(place["file"].compression)
+        place = hdus.fileinfo(number)
+        compressed = isinstance(hdu, fits.CompImageHDU) or bool(place["file"].compression)
         axes, metadata = _axes_of(header, shape), _metadata_of(header, scaling)
-        metadata = metadata.but(fits_axes=axes, fits_tables=tables_of(header, parts))
-    held = math.prod(shape) * stored.itemsize if packed else 0
+        metadata = metadata.but(fits_axes=axes, fits_tables=_wcs_tables(header, hdus))
+    held = math.prod(shape) * stored.itemsize if compressed else 0
     check_decodable(location.name, held)
-    if packed:
-        read = _unpacking(location, number)
+
+    def decode() -> Array:
+        with _opened(location) as hdus:
+            return np.array(hdus[number].data)
+
+    if compressed:
+        read = decoding_once(decode)
     else:
         read = RawArray(location.path, place["datLoc"], shape, stored).read
     if "BAYERPAT" in header and len(shape) == 2:
@@ -101,38 +108,28 @@ def _opened(location: Location) -> Iterator[Any]:
     with (
         quietly(),
         location.path.open("rb") as stream,
-        fits.open(stream, memmap=False, do_not_scale_image_data=True, uint=False) as parts,
+        fits.open(stream, memmap=False, do_not_scale_image_data=True, uint=False) as hdus,
     ):
-        yield parts
-
-
-def _unpacking(location: Location, number: int) -> Callable[[Box], Array]:
-    key = object()
-
-    def decode() -> Array:
-        with _opened(location) as parts:
-            return np.array(parts[number].data)
-
-    return lambda box: WHOLE.get(key, decode)[box]
+        yield hdus
 
 
 def list_parts(location: Location) -> list[str]:
-    """The extensions of science data, or else all that hold a picture."""
-    with _opened(location) as parts:
-        pictures = _pictures(parts)
+    """The numbers of the SCI extensions, or else of all that hold a picture."""
+    with _opened(location) as hdus:
+        pictures = _pictures(hdus)
     return list(map(str, [k for k, name in pictures.items() if name == "SCI"] or pictures))
 
 
-def _pictures(parts: Any) -> dict[int, str]:
+def _pictures(hdus: Any) -> dict[int, str]:
     return {
-        number: part.name
-        for number, part in enumerate(parts)
-        if part.is_image and len(part.shape) >= 2 and part.name not in DISTORTIONS
+        number: hdu.name
+        for number, hdu in enumerate(hdus)
+        if hdu.is_image and len(hdu.shape) >= 2 and hdu.name not in _DISTORTIONS
     }
 
 
-def _choose(parts: Any, location: Location) -> int:
-    pictures = _pictures(parts)
+def _choose(hdus: Any, location: Location) -> int:
+    pictures = _pictures(hdus)
     if not pictures:
         raise InputError(f"{location.name} holds no picture, only tables, spectra or headers.")
     listing = ", ".join(f"{number} {name}".strip() for number, name in pictures.items())
@@ -166,22 +163,22 @@ def _axes_of(header: Any, shape: tuple[int, ...]) -> str:
 
 
 def _metadata_of(header: Any, scaling: _Scaling) -> Metadata:
-    ceiling = positive_pair(*[header.get("SATURATE")] * 2)
+    ceiling = positive(header.get("SATURATE"))
     if ceiling is None and scaling.stored.kind != "f" and scaling.dtype.kind == "f":
-        ceiling = positive_pair(*[scaling.zero + scaling.scale * np.iinfo(scaling.stored).max] * 2)
+        ceiling = positive(scaling.zero + scaling.scale * np.iinfo(scaling.stored).max)
     names = [header.get(f"CHAN{number}") for number in range(1, header.get("NAXIS3", 0) + 1)[:999]]
     metadata = Metadata(
         fits_header=header.tostring(padding=False),
         bottom_up=str(header.get("ROWORDER")).upper() == "BOTTOM-UP",
         psf_layout=header.get("PSFLAYOT"),
-        ceiling=ceiling and ceiling[0],
+        ceiling=ceiling,
         channel_names=tuple(map(_unescaped, names)) if all(names) else (),
     )
     return _with_pixel_size(metadata.but(**_sensor(header)), header)
 
 
 def _sensor(header: Any) -> dict[str, float | None]:
-    """FITS states electrons for each sample, and the read noise in electrons."""
+    """The gain, offset and read noise in samples. FITS states e⁻/ADU, and read noise in e⁻."""
 
     def first(*keys: str) -> float | None:
         values = (header.get(key) for key in keys)
@@ -198,7 +195,7 @@ def _sensor(header: Any) -> dict[str, float | None]:
 
 
 def _unescaped(text: object) -> str:
-    """A header is ASCII, so our writer spells other characters as Python does."""
+    """Undo the Python escapes in which the writer spells what is not ASCII."""
     return str(text).encode("ascii", "replace").decode("unicode_escape", "replace")
 
 
@@ -208,16 +205,15 @@ def _with_pixel_size(metadata: Metadata, header: Any) -> Metadata:
     z, t = numbers.get("Z"), numbers.get("TIME")
     if t:
         metadata = metadata.with_time(
-            _own_step(header, t), header.get(f"CUNIT{t}", "s"), _start(header, t)
+            _increment(header, t), header.get(f"CUNIT{t}", "s"), _start(header, t)
         )
     unit = str(header.get("CUNIT1", "")).strip().lower()
     if not unit and str(header.get("CTYPE1", "")).startswith(_SKY):
         unit = "deg"
-    unit = {"deg": "degree", "arcsec": "arcsecond"}.get(unit, unit)
     scale = next((header[key] for key in ("PIXSCALE", "SECPIX", "PIXELSCL") if key in header), None)
     metadata = metadata.with_pixel_size(scale, scale, "arcsecond")
     z_unit = header.get(f"CUNIT{z}", unit)
-    planes = converted(_own_step(header, z), z_unit, unit)
+    planes = converted(_increment(header, z), z_unit, unit)
     metadata = metadata.with_pixel_size(rows, columns, unit, planes)
     if metadata.unit not in MICROMETRES:  # A place on the sky is in the header alone.
         return metadata
@@ -225,7 +221,8 @@ def _with_pixel_size(metadata: Metadata, header: Any) -> Metadata:
     return metadata.with_origin(depth, _start(header, 2), _start(header, 1))
 
 
-def _own_step(header: Any, axis: int | None) -> float | None:
+def _increment(header: Any, axis: int | None) -> float | None:
+    """The signed step along an axis that is not rotated."""
     return finite(header.get(f"CD{axis}_{axis}", header.get(f"CDELT{axis}")))
 
 
@@ -234,7 +231,7 @@ def _start(header: Any, axis: int | None) -> float | None:
     value, pixel = (finite(header.get(f"{key}{axis}")) for key in ("CRVAL", "CRPIX"))
     if value is None:
         return None
-    return value + (1 - (pixel or 0)) * (_own_step(header, axis) or 0) or None
+    return value + (1 - (pixel or 0)) * (_increment(header, axis) or 0) or None
 
 
 def _step(header: Any, axis: int) -> float | None:
@@ -251,23 +248,19 @@ def _step(header: Any, axis: int) -> float | None:
         return None
 
 
-DISTORTIONS = {"WCSDVARR": r"D[PQ]\d[A-Z]?\.EXTVER", "D2IMARR": r"D2IM\d\.EXTVER"}
-"""The names of tables of distortion, and the cards that give the versions in use."""
-
-
-def tables_of(header: Any, parts: Any) -> bytes:
-    """Those of distortion, and those that list an axis's coordinates (`-TAB`), as stored."""
+def _wcs_tables(header: Any, hdus: Any) -> bytes:
+    """The bytes of the extensions that the header's WCS refers to: distortions and `-TAB` axes."""
     wanted: set[tuple[str, Any]] = set()
     for key in header:
-        wanted |= {(name, header[key]) for name, k in DISTORTIONS.items() if re.fullmatch(k, key)}
+        wanted |= {(name, header[key]) for name, k in _DISTORTIONS.items() if re.fullmatch(k, key)}
         if axis := re.fullmatch(r"PS(\d)_0([A-Z]?)", key):
             wanted.add((str(header[key]).upper(), header.get(f"PV{axis[1]}_1{axis[2]}", 1)))
     if "AXISCORR" in header:  # The earlier form of D2IM.
         wanted.add(("D2IMARR", 1))
     stored = b""
-    for number, part in enumerate(parts):
-        if (part.name, part.ver) in wanted:
-            place = parts.fileinfo(number)
+    for number, hdu in enumerate(hdus):
+        if (hdu.name, hdu.ver) in wanted:
+            place = hdus.fileinfo(number)
             place["file"].seek(place["hdrLoc"])
             stored += place["file"].read(place["datLoc"] + place["datSpan"] - place["hdrLoc"])
     return stored

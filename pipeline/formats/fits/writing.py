@@ -14,15 +14,15 @@ from ..base.units import ARCSECONDS, converted
 from . import astropy_fits
 
 Axes = list[tuple[str, int]]
-"""Letters and lengths, fastest first as in a header."""
+"""Each axis's letter and length, the fastest-varying first as in a header."""
 
 _BLOCK = 2880
-# They describe the old file's layout or values.
+# These cards describe the input's layout or values, and are not copied.
 _STALE = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM"
     r"|DATAM(IN|AX)|EXTNAME|EXTVER|INHERIT|NEXTEND|CHAN\d+|PSFLAYOT"
 )
-_OF_AXES = re.compile(
+_AXIS_CARDS = re.compile(
     r"(?:CTYPE|CRVAL|CRPIX|CDELT|CUNIT|CROTA|CNAME|CRDER|CSYER)(\d)[A-Z]?|P[VS](\d)_\d+[A-Z]?"
     r"|(?:CD|PC)(\d)_(\d)[A-Z]?|PC0+(\d)_?0+(\d)"
 )
@@ -33,24 +33,24 @@ def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
     # FITS has unsigned bytes and signed words; the others are stored with an offset.
     shifted = dtype.kind == ("i" if dtype.itemsize == 1 else "u")
     zero = (-128 if dtype.itemsize == 1 else 2 ** (8 * dtype.itemsize - 1)) if shifted else 0
-    with quietly():  # About the input's own cards.
+    with quietly():  # Astropy warns of the input's non-standard cards.
         old = astropy_fits("The output").Header.fromstring(metadata.fits_header or "")
-        own = _own_axes(old, metadata, pixels.shape[0])
+        own = _input_axes(old, metadata, pixels.shape[0])
         outer = _true_axes(metadata, pixels.shape[0]) if own is None else own
         header = _header([*pixels.shape[:0:-1], *(size for _, size in outer)], dtype, zero)
         _add_cards(header, old, 2 + len(own or ()))
-        _add_notes(header, metadata, "".join(letter for letter, _ in outer))
+        _add_metadata(header, metadata, "".join(letter for letter, _ in outer))
         text = header.tostring()
     with path.open("wb") as stream:
         stream.write(text.encode("ascii", "replace"))
         for channel in _in_stored_order(outer):
             for band in bands(pixels, slice(channel, channel + 1)):
-                stored = band - dtype.type(zero) if zero else band  # It wraps around.
+                stored = band - dtype.type(zero) if zero else band  # The overflow is meant.
                 stream.write(stored.astype(dtype.newbyteorder(">")).tobytes())
         stream.write(bytes(-stream.tell() % _BLOCK) + metadata.fits_tables)
 
 
-def _own_axes(old: Any, metadata: Metadata, folded: int) -> Axes | None:
+def _input_axes(old: Any, metadata: Metadata, folded: int) -> Axes | None:
     """The input's axes from the third on, if the result has them. Merged frames leave one."""
     letters = metadata.fits_axes[-3::-1]
     if not metadata.fits_axes.endswith("yx") or len(letters) != old.get("NAXIS", 0) - 2:
@@ -90,10 +90,10 @@ def _header(sizes: list[int], dtype: np.dtype[Any], zero: int) -> Any:
 
 
 def _add_cards(header: Any, old: Any, kept: int) -> None:
-    """The input's cards, less those of the axes beyond the first `kept` if it lost any."""
+    """Copy the input's cards. If axes were lost, those about axes beyond `kept` are dropped."""
     lost = kept < max(old.get("NAXIS", 0), header["NAXIS"])
     for card in old.cards:
-        axes = _OF_AXES.fullmatch(card.keyword)
+        axes = _AXIS_CARDS.fullmatch(card.keyword)
         beyond = axes and max(map(int, filter(None, axes.groups()))) > kept
         if not _STALE.fullmatch(card.keyword) and not (
             lost and (beyond or "WCSAXES" in card.keyword)
@@ -102,7 +102,7 @@ def _add_cards(header: Any, old: Any, kept: int) -> None:
             header.append(card, end=True)
 
 
-def _add_notes(header: Any, metadata: Metadata, outer: str) -> None:
+def _add_metadata(header: Any, metadata: Metadata, outer: str) -> None:
     samples = "RGB" if metadata.colour else "SAMPLE" if metadata.alpha else "CHANNEL"
     kinds = {"t": "TIME", "z": "Z", "c": samples, "s": samples}
     for number, letter in enumerate(outer, start=3):

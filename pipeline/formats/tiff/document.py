@@ -22,11 +22,11 @@ _MODE_NAMES = {
 WIDER = {"float16": "float32", "int64": "float64", "uint64": "float64"}
 
 Outline = tuple[str, tuple[int, ...], np.dtype[Any], Metadata]
-"""A picture's name, its shape (c, y, x), its sample type and its notes."""
+"""A picture's name, its shape (c, y, x), its sample type and its metadata."""
 
 
 def document(pictures: Mapping[int, Outline], paged: bool = True) -> bytes:
-    """Of numbered pictures. If `paged`, their pages follow each other in the order t, z, c."""
+    """The OME-XML of numbered pictures. If `paged`, they are TIFF pages in the order t, z, c."""
     root, pages = Element("OME", xmlns=_SCHEMA, UUID=uuid4().urn, Creator="unsmear"), 0
     for number, (name, shape, dtype, metadata) in pictures.items():
         image = _add(root, "Image", ID=f"Image:{number}", Name=_printable(name) or None)
@@ -45,7 +45,7 @@ def _add_pixels(
     dtype: np.dtype[Any],
     metadata: Metadata,
 ) -> int:
-    """Gives the number of its pages."""
+    """Add an image's Pixels element, and return the number of its pages."""
     sizes = metadata.true_axes(shape[0]) | {"y": shape[1], "x": shape[2]}
     samples = 1 if first_page is None else metadata.interleaved(shape[0])
     kind = WIDER.get(dtype.name, dtype.name)
@@ -61,21 +61,27 @@ def _add_pixels(
     )
     channels = sizes["c"] // samples
     for channel in range(channels):
-        notes = _channel_notes(metadata, channel, channels)
-        _add(pixels, "Channel", ID=f"Channel:{number}:{channel}", SamplesPerPixel=samples, **notes)
+        attributes = _channel_attributes(metadata, channel, channels)
+        _add(
+            pixels,
+            "Channel",
+            ID=f"Channel:{number}:{channel}",
+            SamplesPerPixel=samples,
+            **attributes,
+        )
     if first_page is None:
         _add(pixels, "MetadataOnly")
     else:
         _add(pixels, "TiffData", IFD=first_page, PlaneCount=shape[0] // samples)
     moments = metadata.moments()
     for t, z, c in itertools.product(*map(range, (sizes["t"], sizes["z"], channels))):
-        if place := _place(metadata, moments[t] if moments else None, z):
+        if place := _plane_position(metadata, moments[t] if moments else None, z):
             _add(pixels, "Plane", TheT=t, TheZ=z, TheC=c, **place)
     return shape[0] // samples
 
 
 def _printable(text: str) -> str:
-    """XML cannot hold control characters, even escaped."""
+    """Drop control characters, which XML cannot hold even escaped."""
     return "".join(filter(str.isprintable, text))
 
 
@@ -87,8 +93,8 @@ def _add_objective(root: Element, image: Element, number: int, lens: ChannelOpti
     if not (lens and (lens.aperture or lens.magnification or lens.immersion_index)):
         return
     instrument, objective = f"Instrument:{number}", f"Objective:{number}"
-    notes = {"LensNA": lens.aperture, "NominalMagnification": lens.magnification}
-    _add(_add(root, "Instrument", ID=instrument), "Objective", ID=objective, **notes)
+    attributes = {"LensNA": lens.aperture, "NominalMagnification": lens.magnification}
+    _add(_add(root, "Instrument", ID=instrument), "Objective", ID=objective, **attributes)
     _add(image, "InstrumentRef", ID=instrument)
     _add(image, "ObjectiveSettings", ID=objective, RefractiveIndex=lens.immersion_index)
 
@@ -110,7 +116,7 @@ def _steps(metadata: Metadata) -> dict[str, Any]:
     )
 
 
-def _place(metadata: Metadata, time: float | None, plane: int) -> dict[str, Any]:
+def _plane_position(metadata: Metadata, time: float | None, plane: int) -> dict[str, Any]:
     y, x = metadata.origin or (None, None)
     z = metadata.plane_origin
     if z is not None:
@@ -119,20 +125,20 @@ def _place(metadata: Metadata, time: float | None, plane: int) -> dict[str, Any]
     return position | _with_units(metadata.time_unit, DeltaT=time)
 
 
-def _channel_notes(metadata: Metadata, channel: int, channels: int) -> dict[str, Any]:
-    notes: dict[str, Any] = {}
+def _channel_attributes(metadata: Metadata, channel: int, channels: int) -> dict[str, Any]:
+    attributes: dict[str, Any] = {}
     if len(metadata.channel_names) == channels:
-        notes["Name"] = _printable(metadata.channel_names[channel])
+        attributes["Name"] = _printable(metadata.channel_names[channel])
     if len(metadata.channel_colours) == channels:
         rgba = bytes.fromhex(metadata.channel_colours[channel] + "FF")
-        notes["Color"] = int.from_bytes(rgba, signed=True)
+        attributes["Color"] = int.from_bytes(rgba, signed=True)
     if len(metadata.optics) == channels:
         optics = metadata.optics[channel]
-        notes["AcquisitionMode"] = _MODE_NAMES.get(optics.microscope or "")
-        notes |= _with_units("micrometer", PinholeSize=optics.pinhole)
-        notes |= _with_units(
+        attributes["AcquisitionMode"] = _MODE_NAMES.get(optics.microscope or "")
+        attributes |= _with_units("micrometer", PinholeSize=optics.pinhole)
+        attributes |= _with_units(
             "nanometer",
             EmissionWavelength=positive(optics.emission),
             ExcitationWavelength=positive(optics.excitation),
         )
-    return notes
+    return attributes

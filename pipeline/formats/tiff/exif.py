@@ -9,8 +9,9 @@ from tifffile import DATATYPE, TiffFile
 
 from ..base.exif import CAMERA_IFD, GPS_IFD, TEXT_TAGS, load_exif
 
-# tifffile refuses the pointers' own codes. These unused neighbours keep their place in the order.
-_STAND_INS = {CAMERA_IFD: CAMERA_IFD - 1, GPS_IFD: GPS_IFD - 1}
+# tifffile refuses to write the two pointer tags. These unused neighbouring codes reserve their
+# entries, which must be sorted, and are overwritten afterwards.
+_PLACEHOLDERS = {CAMERA_IFD: CAMERA_IFD - 1, GPS_IFD: GPS_IFD - 1}
 _LAST_OFFSET = 2**32 - 2**24
 
 
@@ -23,18 +24,19 @@ def exif_tags(block: bytes) -> list[tuple[Any, ...]]:
         if tag in exif
     ]
     pointers = [
-        (code, DATATYPE.LONG, 1, 0, True) for tag, code in _STAND_INS.items() if tag in exif
+        (code, DATATYPE.LONG, 1, 0, True) for tag, code in _PLACEHOLDERS.items() if tag in exif
     ]
     return [*texts, *pointers]
 
 
 def append_exif(path: Path, block: bytes) -> None:
+    """Append the camera's and the GPS directory, and point the reserved entries at them."""
     from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
     exif = load_exif(block)
     with TiffFile(path) as tiff:
         tags, big = tiff.pages.first.tags, tiff.is_bigtiff
-        entries = {tag: tags[code].offset for tag, code in _STAND_INS.items() if code in tags}
+        entries = {tag: tags[code].offset for tag, code in _PLACEHOLDERS.items() if code in tags}
     with path.open("r+b") as stream:
         start = stream.read(16 if big else 8)
         for pointer, entry in entries.items():

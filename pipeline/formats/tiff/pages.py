@@ -1,4 +1,4 @@
-"""Windows of one TIFF page: only the tiles or strips that they touch are read and decoded."""
+"""Windows of one TIFF page: only the pieces (tiles or strips) that they touch are decoded."""
 
 import itertools
 import math
@@ -20,7 +20,7 @@ _WINDOW_ROWS = 1280
 
 
 class Page:
-    """Its dimensions are tifffile's: separate samples, depth, y, x and interleaved samples."""
+    """A page, in tifffile's dimensions: separate samples, depth, y, x and interleaved samples."""
 
     def __init__(self, page: TiffPage | TiffFrame, location: Location) -> None:
         key = page.keyframe
@@ -57,7 +57,7 @@ class Page:
 
     @property
     def band_bytes(self) -> int:
-        """The decoded strips that one row of windows needs."""
+        """The size of the decoded strips that one row of tiles needs."""
         return self.strip_bytes * min(_WINDOW_ROWS, self.shape[2]) // self.shape[2]
 
     def read(self, box: Box) -> Array:
@@ -75,7 +75,7 @@ class Page:
         return window
 
     def _fetch(self, indices: list[int]) -> dict[int, bytes]:
-        """Asked for together, pieces share requests and the time that those take."""
+        """Download the pieces that are not cached. Asking for all at once merges their requests."""
         if self._cache is WHOLE:
             return {}
         new = [index for index in indices if self._counts[index] and (self, index) not in STRIPS]

@@ -23,14 +23,16 @@ _BIGTIFF_FROM = 2**31
 
 @dataclass(frozen=True)
 class Layout:
+    """How one picture is laid out as TIFF pages."""
+
     pages: tuple[int, ...]
     """The lengths of the axes that run over pages."""
     samples: int
     """The channels that one page interleaves."""
     first: dict[str, Any]
-    """How tifffile is to describe the full picture."""
+    """tifffile's options for the full-resolution level."""
     reduced: dict[str, Any]
-    """And each halved copy."""
+    """tifffile's options for each halved level."""
     pyramid: bool
     dtype: np.dtype[Any]
 
@@ -44,8 +46,8 @@ def write_pyramids(
     with TiffWriter(path, bigtiff=big, ome=False, byteorder="<") as tiff:
         for number, (pixels, own, layout) in enumerate(pictures):
             with tempfile.TemporaryDirectory(dir=path.parent, prefix=f"{path.name}-") as scratch:
-                notes = own.but(exif=None) if number else own
-                _write_levels(tiff, pixels, notes, layout, Path(scratch), workers)
+                kept = own.but(exif=None) if number else own
+                _write_levels(tiff, pixels, kept, layout, Path(scratch), workers)
     if metadata.exif:
         append_exif(path, metadata.exif)
 
@@ -56,10 +58,10 @@ def _write_levels(
     halvings = math.ceil(math.log2(max(*level.shape[1:], _TILE) / _TILE)) if layout.pyramid else 0
     dtype = layout.dtype
     common = _sample_options(metadata, layout.samples) | _compression(dtype, halvings, workers)
-    first = _notes(metadata) | layout.first | {"subifds": halvings or None}
+    first = _tag_options(metadata) | layout.first | {"subifds": halvings or None}
     reduced = layout.reduced | {"subfiletype": 1}
     for depth in range(halvings + 1):
-        below = _room_for_half(scratch / str(depth), level) if depth < halvings else None
+        below = _scratch_for_half(scratch / str(depth), level) if depth < halvings else None
         tile = _tile_shape(level)
         tiff.write(
             (t.astype(dtype, copy=False) for t in _tiles(level, layout.samples, tile, below)),
@@ -72,8 +74,8 @@ def _write_levels(
         level = below or level
 
 
-def _room_for_half(path: Path, level: Pixels) -> RawArray:
-    """A halved copy waits in a file, which is filled while the level above is written."""
+def _scratch_for_half(path: Path, level: Pixels) -> RawArray:
+    """A scratch file for the next level, which is filled while this level is written."""
     channels, rows, columns = level.shape
     return RawArray.create(path, (channels, -(-rows // 2), -(-columns // 2)), level.dtype)
 
@@ -84,7 +86,7 @@ def _shape_at(layout: Layout, level: Pixels) -> tuple[int, ...]:
 
 
 def _tile_shape(level: Pixels) -> tuple[int, int]:
-    """Multiples of 16, as TIFF demands, that leave little padding at the edges."""
+    """A tile's sides: multiples of 16, as TIFF demands, that leave little padding at the edges."""
     counts = np.ceil(np.divide(level.shape[1:], _TILE))
     rows, columns = (16 * math.ceil(side / 16) for side in level.shape[1:] / counts)
     return rows, columns
@@ -103,7 +105,7 @@ def _sample_options(metadata: Metadata, samples: int) -> dict[str, Any]:
 
 
 def _compression(dtype: np.dtype[Any], halvings: int, workers: int) -> dict[str, Any]:
-    """Deflate saves little on one restored picture and takes long; on a scan the disk counts."""
+    """Only pyramids are deflated: on a small picture it takes long and saves little."""
     if not halvings:
         return {}
     return {
@@ -115,23 +117,26 @@ def _compression(dtype: np.dtype[Any], halvings: int, workers: int) -> dict[str,
     }
 
 
-def _notes(metadata: Metadata) -> dict[str, Any]:
+def _tag_options(metadata: Metadata) -> dict[str, Any]:
     tags = exif_tags(metadata.exif) if metadata.exif else []
     for code, kind, value in metadata.geotiff:
         numbers = value if isinstance(value, str) or kind == 12 else tuple(map(int, value))
         tags.append((code, kind, len(value), numbers, True))
-    notes = {"software": "unsmear", "iccprofile": metadata.icc, "extratags": tags}
+    options = {"software": "unsmear", "iccprofile": metadata.icc, "extratags": tags}
     dpi = metadata.dots_per_inch()
     if dpi is None or not 1e-6 < min(dpi) <= max(dpi) < 2**31:
-        return notes
+        return options
     unit, per_inch = ("centimeter", 2.54) if metadata.pixel_size_in("inch") else ("inch", 1)
-    return notes | {"resolution": (dpi[1] / per_inch, dpi[0] / per_inch), "resolutionunit": unit}
+    return options | {"resolution": (dpi[1] / per_inch, dpi[0] / per_inch), "resolutionunit": unit}
 
 
 def _tiles(
     level: Pixels, samples: int, tile: tuple[int, int], below: RawArray | None
 ) -> Iterator[Array]:
-    """The tiles (y, x, samples) of every page in turn, read in blocks of bounded size."""
+    """The tiles (y, x, samples) of every page in turn, read in blocks of bounded size.
+
+    Each block is also halved into `below`, the next level.
+    """
     channels, rows, columns = level.shape
     width = tile[1] * max(
         1, _BLOCK_BYTES // 4 // (math.prod(tile) * samples * level.dtype.itemsize)

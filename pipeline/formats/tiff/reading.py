@@ -1,6 +1,5 @@
 """TIFF, BigTIFF, OME-TIFF and ImageJ stacks: which pages form the picture, and their axes."""
 
-import itertools
 import math
 import re
 import struct
@@ -8,27 +7,27 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 from tifffile import PHOTOMETRIC, TiffFile, TiffPageSeries
 
 from ....stages.errors import InputError
 from ....stages.model import Array
 from ...storage import AnyPath
 from ..base.cache import STRIPS
-from ..base.parts import warn_of_others
-from ..base.raster import Box, Location, Raster, extent
+from ..base.parts import read_pages, warn_of_others
+from ..base.raster import Box, Location, Raster
 from ..base.raw import RawArray
 from .pages import Page
 from .samples import interpreted
-from .sets import described
+from .sets import open_described
 from .tags import describe
 
 _LETTERS = {"T": "t", "Z": "z", "C": "c", "E": "c", "S": "s", "Y": "y", "X": "x"}
+_SLIDE_EXTRAS = "Thumbnail", "Label", "Macro", "Map"
 _MAX_PAGES = 10**6
 
 
 def open_tiff(location: Location) -> Raster:
-    with described(location) as (tiff, source):
+    with open_described(location) as (tiff, source):
         _check_pages(tiff)
         number, chosen = _choose(tiff, location)
         key = chosen[0].keyframe
@@ -37,12 +36,11 @@ def open_tiff(location: Location) -> Raster:
                 f"{location.name} has {key.bitspersample}-bit samples of no known type."
             )
         raster = _stored(chosen, location)
+        files = {path.resolve() for path in (*raster.companions, source)}
         raster = replace(
             raster,
             metadata=describe(tiff, number, location),
-            companions=tuple(
-                sorted({*raster.companions, source.resolve()} - {location.path.resolve()}, key=str)
-            ),
+            companions=tuple(sorted(files - {location.path.resolve()}, key=str)),
             orientation=int(key.tags.valueof("Orientation", 1)),
             doubtful_colour=raster.axes == "syx" and _is_bare_array(tiff),
         )
@@ -50,23 +48,18 @@ def open_tiff(location: Location) -> Raster:
 
 
 def list_parts(location: Location) -> list[str]:
-    with described(location) as (tiff, _):
-        return [str(k) for k, series in enumerate(tiff.series) if _is_full(series)]
+    with open_described(location) as (tiff, _):
+        return [str(k) for k, series in enumerate(tiff.series) if _is_main_picture(series)]
 
 
-def _is_full(series: TiffPageSeries) -> bool:
-    """Not a preview or a mask, nor a slide's label or overview."""
-    beside = series.kind in ("svs", "ndpi") and series.name in (
-        "Thumbnail",
-        "Label",
-        "Macro",
-        "Map",
-    )
+def _is_main_picture(series: TiffPageSeries) -> bool:
+    """Whether a series is neither a preview or a mask, nor a slide's label or overview."""
+    beside = series.kind in ("svs", "ndpi") and series.name in _SLIDE_EXTRAS
     return not (beside or series.keyframe.subfiletype & 5)
 
 
 def _check_pages(tiff: TiffFile) -> None:
-    """tifffile would carry on with the pages before a break, and trusts the counts in OME-XML."""
+    """Refuse a truncated chain of pages, or an absurd page count; tifffile accepts both."""
     if not len(tiff.pages):
         raise EOFError("it has no pages")
     if tiff.pages.next_page_offset is not None and not tiff.is_scanimage:
@@ -87,6 +80,7 @@ def _check_pages(tiff: TiffFile) -> None:
 
 
 def _is_bare_array(tiff: TiffFile) -> bool:
+    """Whether tifffile saved an array without axis names, and guessed that it is RGB."""
     described = tiff.shaped_metadata or ({"axes": ""},)
     return tiff.pages.first.photometric == PHOTOMETRIC.RGB and "axes" not in described[0]
 
@@ -100,7 +94,7 @@ def _choose(tiff: TiffFile, location: Location) -> tuple[int, list[TiffPageSerie
         return int(part), [every[int(part)]]
     # Of a set of files, the picture that this file belongs to; else the largest.
     own = [k for k, series in enumerate(every) if _is_in(series, location.path)]
-    full = [every[k] for k in own or range(len(every)) if _is_full(every[k])]
+    full = [every[k] for k in own or range(len(every)) if _is_main_picture(every[k])]
     number = every.index(max(full or every, key=lambda s: math.prod(s.keyframe.shaped[2:4])))
     if len(full) < 2:
         return number, [every[number]]
@@ -116,6 +110,7 @@ def _is_in(series: TiffPageSeries, path: AnyPath) -> bool:
 
 
 def _stored(chosen: list[TiffPageSeries], location: Location) -> Raster:
+    """The samples of some series as they are stored, before any palette or colour conversion."""
     first, key = chosen[0], chosen[0].keyframe
     assert key.dtype is not None
     # Dimensions of length one are left out, except for rows and columns.
@@ -133,14 +128,14 @@ def _stored(chosen: list[TiffPageSeries], location: Location) -> Raster:
     if len(pages) != math.prod(outer):
         raise EOFError(f"its header claims {math.prod(outer):,} pages, but {len(pages)} were found")
     return Raster(
-        partial(_read, pages, outer, kept),
+        partial(read_pages, partial(_read_page, pages, kept), outer),
         shape,
         key.dtype,
         axes,
         held_bytes=sum(page.held_bytes for page in pages),
         strip_bytes=sum(page.strip_bytes for page in pages),
         wasteful=pages[0].band_bytes > STRIPS.capacity,
-        companions=_other_files(pages, location.path),
+        companions=tuple({page.path for page in pages}),
     )
 
 
@@ -164,15 +159,7 @@ def _outer_shape_and_axes(
     return tuple(n for n, _ in sizes[:split]), axes
 
 
-def _other_files(pages: Sequence[Page], path: AnyPath) -> tuple[AnyPath, ...]:
-    return tuple(
-        sorted({p.resolve() for p in {page.path for page in pages}} - {path.resolve()}, key=str)
-    )
-
-
-def _read(pages: Sequence[Page], outer: tuple[int, ...], kept: list[int], box: Box) -> Array:
-    within = dict(zip(kept, box[len(outer) :], strict=True))
-    inner = tuple(within.get(k, slice(0, 1)) for k in range(5))
-    places = itertools.product(*(range(part.start, part.stop) for part in box[: len(outer)]))
-    windows = [pages[int(np.ravel_multi_index(p, outer)) if p else 0].read(inner) for p in places]
-    return (np.stack(windows) if len(windows) > 1 else windows[0]).reshape(extent(box))
+def _read_page(pages: Sequence[Page], kept: list[int], number: int, box: Box) -> Array:
+    """A window of one page. `box` covers only the `kept` ones of the page's five dimensions."""
+    spans = dict(zip(kept, box, strict=True))
+    return pages[number].read(tuple(spans.get(k, slice(0, 1)) for k in range(5)))

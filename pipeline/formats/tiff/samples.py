@@ -1,4 +1,4 @@
-"""Turns what a TIFF stores (palette entries, ink, few bits) into amounts of light."""
+"""Turns what a TIFF stores (palette entries, CMYK, YCbCr, few bits) into amounts of light."""
 
 import struct
 from collections.abc import Callable
@@ -13,20 +13,27 @@ from ....stages.journal import notice
 from ....stages.model import Array
 from ..base.raster import Box, Raster
 
+_JPEG, _JPEG_2000, _APERIO_YCBCR = (6, 7, 34892, 33007), (33003, 33004, 33005, 34712), 33003
+_COEFFICIENTS, _REFERENCE = 529, 532
+_HEADER_BYTES = 4096
+
 
 def interpreted(raster: Raster, page: TiffPage, name: str) -> Raster:
+    """The stored samples as grey or RGB, by the page's photometric interpretation."""
     kind = page.photometric
-    if holds_luma(page) and is_decoded_as_rgb(page):
+    if _is_ycbcr(page) and _is_decoded_as_rgb(page):
         kind = PHOTOMETRIC.RGB
-    elif holds_luma(page) and (page.subsampling in (None, (1, 1)) or page.compression == 33003):
-        kind, raster = PHOTOMETRIC.RGB, from_luma(raster, page)
+    elif _is_ycbcr(page) and (
+        page.subsampling in (None, (1, 1)) or page.compression == _APERIO_YCBCR
+    ):
+        kind, raster = PHOTOMETRIC.RGB, _from_ycbcr(raster, page)
     if kind == PHOTOMETRIC.PALETTE and (page.parent.is_imagej or page.parent.is_ome):
         kind = PHOTOMETRIC.MINISBLACK  # The samples are counts, and the palette a way to show them.
     if kind == PHOTOMETRIC.PALETTE and page.samplesperpixel == 1 and page.colormap is not None:
         return _through_palette(raster, page.colormap)
     if kind == PHOTOMETRIC.SEPARATED and page.samplesperpixel == 4 and raster.dtype.kind == "u":
         notice(f"{name} is CMYK; it is converted to RGB, without its colour profile.")
-        return _from_inks(raster)
+        return _from_cmyk(raster)
     if kind not in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB):
         if kind in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW):
             raise InputError(
@@ -59,7 +66,7 @@ def _with_channels(raster: Raster, page: TiffPage, rgb: bool) -> Raster:
 
 
 def _at_full_depth(raster: Raster, page: TiffPage) -> Raster:
-    """Fewer than eight bits are spread over a byte, as in PNG. More are counts, and are kept."""
+    """Rescale samples of under 8 bits to a byte, as PNG does. Deeper ones are counts, and stay."""
     bits = page.bitspersample
     if raster.dtype.kind not in "bu" or not isinstance(bits, int):
         return raster
@@ -109,7 +116,7 @@ def _through_palette(raster: Raster, colormap: Array) -> Raster:
     )
 
 
-def _from_inks(raster: Raster) -> Raster:
+def _from_cmyk(raster: Raster) -> Raster:
     axis, full = raster.axes.index("s"), np.iinfo(raster.dtype).max
 
     def read(box: Box) -> Array:
@@ -124,26 +131,23 @@ def _from_inks(raster: Raster) -> Raster:
     )
 
 
-_JPEG, _JPEG_2000, _APERIO_YCBCR = (6, 7, 34892, 33007), (33003, 33004, 33005, 34712), 33003
-_COEFFICIENTS, _REFERENCE = 529, 532
-_HEADER_BYTES = 4096
-
-
-def is_decoded_as_rgb(page: TiffPage) -> bool:
-    """Of a page that `holds_luma`."""
+def _is_decoded_as_rgb(page: TiffPage) -> bool:
+    """Whether the decoder of a YCbCr page converts it to RGB itself."""
     if page.planarconfig != PLANARCONFIG.CONTIG:
         return False
-    return page.compression in _JPEG or (page.compression in _JPEG_2000 and _is_converted(page))
+    return page.compression in _JPEG or (
+        page.compression in _JPEG_2000 and _jpeg_2000_gives_rgb(page)
+    )
 
 
-def holds_luma(page: TiffPage) -> bool:
-    """Aperio's YCbCr is told by its compression, whatever the colour space is said to be."""
+def _is_ycbcr(page: TiffPage) -> bool:
+    """Whether a page is YCbCr. Aperio says so by its compression, not by the photometric tag."""
     stated = page.photometric == PHOTOMETRIC.YCBCR or page.compression == _APERIO_YCBCR
     return stated and page.samplesperpixel == 3
 
 
-def _is_converted(page: TiffPage) -> bool:
-    """JPEG 2000's decoder does it if the stream asks for that, or has subsampled chroma."""
+def _jpeg_2000_gives_rgb(page: TiffPage) -> bool:
+    """The decoder converts if the stream is sYCC, subsampled, or uses a colour transform."""
     places = zip(page.dataoffsets, page.databytecounts, strict=False)
     page.parent.filehandle.seek(next((offset for offset, size in places if size), 0))
     header = page.parent.filehandle.read(_HEADER_BYTES)
@@ -155,12 +159,14 @@ def _is_converted(page: TiffPage) -> bool:
     return sycc or header[size + 44] > 1 or header[style + 8] == 1
 
 
-def from_luma(raster: Raster, page: TiffPage) -> Raster:
-    """By section 21 of TIFF 6.0."""
+def _from_ycbcr(raster: Raster, page: TiffPage) -> Raster:
+    """Convert YCbCr to RGB, by section 21 of TIFF 6.0."""
     axis, full = raster.axes.index("s"), 2**page.bitspersample - 1
     half = (full + 1) // 2
-    red, green, blue = _fractions(page, _COEFFICIENTS, (0.299, 0.587, 0.114))
-    black, white = _fractions(page, _REFERENCE, (0, full, half, full, half, full)).reshape(3, 2).T
+    red, green, blue = _rational_tag(page, _COEFFICIENTS, (0.299, 0.587, 0.114))
+    black, white = (
+        _rational_tag(page, _REFERENCE, (0, full, half, full, half, full)).reshape(3, 2).T
+    )
     r, b = 2 - 2 * red, 2 - 2 * blue
     mixing = np.array([[1, 0, r], [1, -b * blue / green, -r * red / green], [1, b, 0]])
     mixing = (mixing * [full, half - 1, half - 1] / (white - black)).astype(np.float32)
@@ -173,6 +179,6 @@ def from_luma(raster: Raster, page: TiffPage) -> Raster:
     return replace(raster, read=read)
 
 
-def _fractions(page: TiffPage, code: int, default: tuple[float, ...]) -> Array:
+def _rational_tag(page: TiffPage, code: int, default: tuple[float, ...]) -> Array:
     pairs = np.ravel(page.tags.valueof(code, ()))
     return np.array(pairs[::2] / pairs[1::2] if len(pairs) == 2 * len(default) else default, float)

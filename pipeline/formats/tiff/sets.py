@@ -13,12 +13,12 @@ from ..base.raster import Location
 
 
 @contextmanager
-def described(location: Location) -> Iterator[tuple[TiffFile, AnyPath]]:
-    """A TIFF whose series are those of the location's whole set, and the file that describes it."""
+def open_described(location: Location) -> Iterator[tuple[TiffFile, AnyPath]]:
+    """Open a TIFF with the series of its whole set. Also yield the file that has the OME-XML."""
     source, member = location.path, location.path
     if not _is_xml(source):
         with _opened(source) as tiff:
-            named = _describer(tiff)
+            named = _metadata_file(tiff)
             if named is None:
                 yield tiff, source
                 return
@@ -38,7 +38,7 @@ def described(location: Location) -> Iterator[tuple[TiffFile, AnyPath]]:
 
 
 def file_of(tiff: TiffFile, location: Location) -> AnyPath:
-    """Where one of a set's files is."""
+    """The path of one of a set's files."""
     if isinstance(location.path, Url):
         return location.path.with_name(tiff.filename)
     return Path(tiff.filehandle.path)
@@ -72,7 +72,8 @@ def _is_xml(path: AnyPath) -> bool:
         return stream.read(2) not in (b"II", b"MM")
 
 
-def _describer(tiff: TiffFile) -> str | None:
+def _metadata_file(tiff: TiffFile) -> str | None:
+    """The name of the file that has the OME-XML, if this one holds only pixels."""
     xml = tiff.ome_metadata or "" if len(tiff.pages) else ""
     if "BinaryOnly" not in xml:
         return None

@@ -12,23 +12,24 @@ from .pyramid import Layout, write_pyramids
 
 _PYRAMID_FROM = 8192
 # TIFF has no tags for these, so they go into the description.
-_NOTED = {"ceiling", "channel_names", "channel_colours", "optics", "psf_layout"}
-_NOTED |= {"pixel_size", "plane_spacing", "origin", "plane_origin", "unit"}
-_NOTED |= {"time_step", "time_origin", "time_unit", "gamma"}
+_IN_DESCRIPTION = {"ceiling", "channel_names", "channel_colours", "optics", "psf_layout"}
+_IN_DESCRIPTION |= {"pixel_size", "plane_spacing", "origin", "plane_origin", "unit"}
+_IN_DESCRIPTION |= {"time_step", "time_origin", "time_unit", "gamma"}
 
 
 def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
+    """Tiled TIFF, which becomes a BigTIFF with a pyramid once it is too large to view whole."""
     folded, rows, columns = pixels.shape
     sizes, colours = metadata.true_axes(folded), metadata.interleaved(folded)
     samples = colours if colours > 1 else sizes["c"]
     pages = {"T": sizes["t"], "Z": sizes["z"], "C": sizes["c"] // samples}
     pages = {axis: length for axis, length in pages.items() if length > 1}
     axes = "".join(pages) + "YX" + ("S" if colours > 1 else "C") * (samples > 1)
-    notes = {key: value for key, value in metadata.to_json().items() if key in _NOTED}
+    fields = {key: value for key, value in metadata.to_json().items() if key in _IN_DESCRIPTION}
     layout = Layout(
         pages=tuple(pages.values()),
         samples=samples,
-        first={"metadata": {"axes": axes, "unsmear": notes}},
+        first={"metadata": {"axes": axes, "unsmear": fields}},
         reduced={"metadata": {"axes": axes}},
         pyramid=max(rows, columns) > _PYRAMID_FROM,
         dtype=pixels.dtype,
@@ -41,8 +42,9 @@ def write_ome(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> N
 
 
 def write_all(path: Path, pictures: Sequence[tuple[str, Pixels, Metadata]], workers: int) -> None:
+    """One OME-TIFF of several named pictures, with a page for each time, plane and channel."""
     layouts = [(pixels, metadata, _layout(pixels, metadata)) for _, pixels, metadata in pictures]
-    outlines = ((name, pixels.shape, pixels.dtype, notes) for name, pixels, notes in pictures)
+    outlines = ((name, pixels.shape, pixels.dtype, own) for name, pixels, own in pictures)
     layouts[0][2].first["description"] = document(dict(enumerate(outlines)))
     write_pyramids(path, layouts, workers)
 

@@ -16,7 +16,7 @@ from .ome import ome_attributes
 
 def root_of(location: Location) -> Any:
     """The array or group at a location, whatever its part."""
-    with quietly():  # About codecs and stray files.
+    with quietly():  # Zarr warns of codecs and of stray files.
         if location.path.is_file():
             return _root_in_zip(location)
         return zarr.open(zarr_store(location.path), mode="r")
@@ -42,7 +42,7 @@ def list_parts(location: Location) -> list[str]:
 
 
 def is_collection(location: Location) -> bool:
-    """As against a group that merely holds several arrays."""
+    """Whether a store is a set of bioformats2raw's series, and not merely a group of arrays."""
     return SERIES in ome_attributes(root_of(location))
 
 
@@ -70,13 +70,13 @@ def pictures_under(node: Any) -> list[str]:
 
 
 def series_of(root: Any) -> list[str]:
-    """In the order of the images in the store's OME-XML."""
+    """The paths of a store's series, in the order of the images in its OME-XML."""
     numbered = itertools.takewhile(root.__contains__, map(str, itertools.count()))
     return list(_attributes(root, "OME").get("series") or numbered)
 
 
 def _fields(plate: Any, well: str) -> list[str]:
-    """A well that is damaged counts as one field, which fails when it is opened."""
+    """The paths of a well's fields. A damaged well gets one, which fails when it is opened."""
     images = _attributes(plate, well).get("well", {}).get("images", [{"path": "0"}])
     return [image["path"] for image in images]
 
@@ -97,12 +97,12 @@ def is_picture(node: Any) -> bool:
 
 
 def groups_above_parts(location: Location) -> dict[str, dict[str, Any]]:
-    """By path, parents first, the OME-Zarr 0.5 attributes of each group that is not a picture."""
+    """The OME-Zarr 0.5 attributes of each group above the pictures, by path, parents first."""
     root = root_of(location)
     parts = pictures_under(root)
     above = {"/".join(p.split("/")[:k]) for p in parts for k in range(p.count("/") + 1)}
     return {
-        path: _in_latest_form(_attributes(root, path) if path else ome_attributes(root))
+        path: _plate_or_well(_attributes(root, path) if path else ome_attributes(root))
         for path in sorted(above)
     }
 
@@ -111,7 +111,7 @@ def groups_of_series(parts: list[str]) -> dict[str, dict[str, Any]]:
     return {"": {"version": "0.5", SERIES: 3}, "OME": {"version": "0.5", "series": parts}}
 
 
-def _in_latest_form(ome: dict[str, Any]) -> dict[str, Any]:
+def _plate_or_well(ome: dict[str, Any]) -> dict[str, Any]:
     kept: dict[str, Any] = {
         kind: ome[kind] | {"version": "0.5"} for kind in ("plate", "well") if kind in ome
     }

@@ -17,7 +17,7 @@ _LATEST = (0, 6)
 
 
 def ome_attributes(node: Any) -> dict[str, Any]:
-    """Before version 0.5 they had no key of their own."""
+    """A node's OME attributes. They are under the key `ome` only since version 0.5."""
     return dict(node.attrs.get("ome", node.attrs))
 
 
@@ -47,7 +47,7 @@ def described(
         return letters, metadata
     scale, shift = _composed(steps, np.ones(dimensions), np.zeros(dimensions), name)
     units = [axis.get("unit") for axis in axes]
-    return letters, _placed(
+    return letters, _with_grid(
         metadata, dict(zip(letters, zip(scale, shift, units, strict=True), strict=True))
     )
 
@@ -72,6 +72,7 @@ def _axes_and_transformations(
 def _composed(
     steps: list[dict[str, Any]], scale: Array, shift: Array, name: str
 ) -> tuple[Array, Array]:
+    """The scale and the translation that result from a list of coordinate transformations."""
     for step in steps:
         if "transformations" in step:
             scale, shift = _composed(step["transformations"], scale, shift, name)
@@ -84,8 +85,8 @@ def _composed(
     return scale, shift
 
 
-def _placed(metadata: Metadata, axes: dict[str, tuple[float, float, str | None]]) -> Metadata:
-    """`axes` gives each letter's step, origin and unit. Lengths take the unit of x."""
+def _with_grid(metadata: Metadata, axes: dict[str, tuple[float, float, str | None]]) -> Metadata:
+    """Add each axis's step and origin, given with their unit in `axes`. Lengths take x's unit."""
     unit = axes["x"][2]
 
     def along(letter: str, which: int) -> float | None:

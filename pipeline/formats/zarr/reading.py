@@ -1,10 +1,9 @@
-"""Zarr 2 and 3: plain arrays, xarray's stores, OME-Zarr and our own results."""
+"""Zarr 2 and 3: plain arrays, xarray's stores, OME-Zarr and unsmear's results."""
 
 import math
 from dataclasses import replace
 from math import prod
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
@@ -15,12 +14,12 @@ from ....stages.errors import InputError
 from ....stages.model import Array
 from ...storage import AnyPath
 from ..base.arrays import letters_for, open_array, with_colour
-from ..base.cache import WHOLE
+from ..base.cache import decoding_once
 from ..base.labelled import unpacked
 from ..base.libraries import quietly
 from ..base.limits import MAX_DECODED_BYTES, MAX_PIECE_BYTES, check_decodable
 from ..base.metadata import Metadata
-from ..base.ome_xml import with_image
+from ..base.ome_xml import with_ome_xml
 from ..base.raster import Box, Location, Raster
 from .collections import SERIES, is_picture, pictures_under, root_of, series_of
 from .ome import check_version, described, ome_attributes
@@ -30,19 +29,18 @@ from .state import finished_state_in
 def open_zarr(location: Location) -> Raster:
     root, name = root_of(location), location.name.rstrip("/")
     if isinstance(root, zarr.Array) and not location.part and _is_group(location.path.parent):
-        return open_zarr(
-            Location(location.path.parent, name, location.path.name)
-        )  # For its labels.
+        # The array's coordinates lie beside it, in its group.
+        return open_zarr(Location(location.path.parent, name, location.path.name))
     check_version(ome_attributes(root), name)
     part = location.part or _only_picture(root, name)
-    with quietly():  # About codecs.
+    with quietly():  # Zarr warns of codecs.
         node = root.get(part) if part and isinstance(root, zarr.Group) else root
         if node is None or (part and node is root):
             raise InputError(f"{name}: the store has no picture {part}.")
         if isinstance(node, zarr.Array):
-            return open_plain(node, name, root)
+            return _open_plain(node, name, root)
         if "unsmear" in node.attrs:
-            return _open_own(node, name)
+            return _open_result(node, name)
         if "multiscales" not in ome_attributes(node):
             return open_zarr(Location(location.path, name, f"{part}/{_only_picture(node, name)}"))
         return _open_ome(node, name, _from_ome_xml(root, part))
@@ -52,13 +50,13 @@ def _is_group(path: AnyPath) -> bool:
     return any((path / marker).is_file() for marker in ("zarr.json", ".zgroup"))
 
 
-def _open_own(group: Any, name: str) -> Raster:
+def _open_result(group: Any, name: str) -> Raster:
     state = finished_state_in(group.attrs, name)
     metadata, image = Metadata.from_json(state["metadata"]), group["image"]
     if "estimates" in group:
-        raster = windowed(image, name, "".join(image.metadata.dimension_names), metadata)
-    else:  # xarray has saved it again, with our notes, which hold only if nothing was cut.
-        raster, (folded, *sides) = open_plain(image, name, group), state["record"]["shape"]
+        raster = _open_with_axes(image, name, "".join(image.metadata.dimension_names), metadata)
+    else:  # xarray has saved it again, and its metadata hold only if it was not cropped.
+        raster, (folded, *sides) = _open_plain(image, name, group), state["record"]["shape"]
         if raster.axes[-2:] != "yx" or [folded, *sides] != [
             prod(raster.shape[:-2]),
             *raster.shape[-2:],
@@ -84,7 +82,7 @@ def _open_ome(group: Any, name: str, metadata: Metadata) -> Raster:
     ome = ome_attributes(group)
     array = group[ome["multiscales"][0]["datasets"][0]["path"]]
     axes, metadata = described(ome, array.ndim, name, metadata)
-    return windowed(array, name, *with_colour(axes, array.shape, metadata))
+    return _open_with_axes(array, name, *with_colour(axes, array.shape, metadata))
 
 
 def _from_ome_xml(root: Any, part: str) -> Metadata:
@@ -92,12 +90,10 @@ def _from_ome_xml(root: Any, part: str) -> Metadata:
     if SERIES not in ome_attributes(root):
         return Metadata()
     stored = sync((root.store_path / "OME/METADATA.ome.xml").get())
-    try:
-        document = ElementTree.fromstring(stored.to_bytes() if stored else b"")
-        image = document.findall("{*}Image")[series_of(root).index(part)]
-    except (ElementTree.ParseError, LookupError, ValueError):
+    series = series_of(root)
+    if not stored or part not in series:
         return Metadata()
-    return with_image(Metadata(), document, image)
+    return with_ome_xml(Metadata(), stored.to_bytes(), series.index(part))
 
 
 def _only_picture(node: Any, name: str) -> str:
@@ -121,18 +117,18 @@ def _only_picture(node: Any, name: str) -> str:
     return parts[0]
 
 
-def windowed(array: Any, name: str, axes: str, metadata: Metadata) -> Raster:
+def _open_with_axes(array: Any, name: str, axes: str, metadata: Metadata) -> Raster:
     raster = Raster(lambda box: np.asarray(array[box]), array.shape, np.dtype(array.dtype), axes)
-    return _by_chunk(replace(raster, metadata=metadata), array, name)
+    return _caching_large_chunks(replace(raster, metadata=metadata), array, name)
 
 
-def open_plain(array: Any, name: str, root: Any) -> Raster:
-    """`root` is the store's top, under which the array's coordinates may lie beside it."""
+def _open_plain(array: Any, name: str, root: Any) -> Raster:
+    """Open an array that is not OME-Zarr; through xarray, if a group holds its coordinates."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     if names and root is not array and (labelled := _as_xarray(array)) is not None:
-        return _by_chunk(open_array(labelled, name), array, name)
+        return _caching_large_chunks(open_array(labelled, name), array, name)
     axes = letters_for(names or [None] * array.ndim)
-    raster = windowed(array, name, *with_colour(axes, array.shape, Metadata()))
+    raster = _open_with_axes(array, name, *with_colour(axes, array.shape, Metadata()))
     return unpacked(raster, array.attrs)
 
 
@@ -150,15 +146,11 @@ def _as_xarray(array: Any) -> xr.DataArray | None:
     return None
 
 
-def _by_chunk(raster: Raster, array: Any, name: str) -> Raster:
-    """Chunks that are too large to decode for each window are decoded once, with all others."""
+def _caching_large_chunks(raster: Raster, array: Any, name: str) -> Raster:
+    """Decode the whole array once, if its chunks are too large to decode for every window."""
     piece, whole = (math.prod(n) * raster.dtype.itemsize for n in (array.chunks, array.shape))
     check_decodable(name, piece)
     if piece <= MAX_PIECE_BYTES or whole > MAX_DECODED_BYTES:
         return raster
-    key, everything = object(), tuple(slice(0, n) for n in raster.shape)
-
-    def read(box: Box) -> Array:
-        return WHOLE.get(key, lambda: raster.read(everything))[box]
-
+    read = decoding_once(lambda: raster.read(tuple(slice(0, n) for n in raster.shape)))
     return replace(raster, read=read, held_bytes=whole)

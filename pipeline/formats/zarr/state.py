@@ -1,4 +1,4 @@
-"""What one of unsmear's own stores says of itself, to its readers and to its writer."""
+"""The attributes in which one of unsmear's stores records its format and its progress."""
 
 import json
 from typing import Any
@@ -9,7 +9,7 @@ from ...version import __version__
 
 PARTS = "unsmear_parts"
 FORMAT = 2
-"""The newest. A store that needs nothing of it is written as format 1."""
+"""The newest format. A store that needs nothing of it is written as format 1."""
 
 
 def read_state(path: AnyPath) -> dict[str, Any] | None:
@@ -21,11 +21,12 @@ def read_state(path: AnyPath) -> dict[str, Any] | None:
 
 
 def finished_state(path: AnyPath) -> dict[str, Any]:
+    """unsmear's attributes of a store. A foreign or unfinished store is refused."""
     return _finished(read_state(path), path)
 
 
 def finished_state_in(attributes: Any, name: str) -> dict[str, Any]:
-    """Of a group that is open, wherever it is stored."""
+    """As `finished_state`, from the attributes of a group that is already open."""
     return _finished(_state_in(attributes, name), name)
 
 

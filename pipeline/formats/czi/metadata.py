@@ -19,7 +19,7 @@ def scene_name(root: Element, scene: int) -> str | None:
 
 
 def describe(root: Element, corner: list[int], shape: tuple[int, ...]) -> Metadata:
-    """`corner` and `shape` say which part of the axes t, c, z, y and x the picture takes."""
+    """The metadata of the picture that starts at `corner` and has `shape`, along t, c, z, y, x."""
     image = next(root.iterfind(_IMAGE), Element(""))
     samples = shape[-1]
     metadata = Metadata(
@@ -40,10 +40,10 @@ def describe(root: Element, corner: list[int], shape: tuple[int, ...]) -> Metada
     return metadata.with_time(image.findtext("Dimensions/T/Positions/Interval/Increment"), "second")
 
 
-def with_stage(metadata: Metadata, notes: Element, start: Array) -> Metadata:
-    """Add the origin, from the notes of a block that lies at `start` in the picture."""
+def with_stage(metadata: Metadata, block: Element, start: Array) -> Metadata:
+    """Add the origin, from the XML of a block that lies at `start` in the picture."""
     tags = "FocusPosition", "StageYPosition", "StageXPosition"
-    places = (number(notes.findtext(f"Tags/{tag}")) for tag in tags)
+    places = (number(block.findtext(f"Tags/{tag}")) for tag in tags)
     steps = metadata.plane_spacing, *(metadata.pixel_size or (0, 0))
     return metadata.with_origin(
         *(
