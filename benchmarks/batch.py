@@ -16,6 +16,7 @@ import tifffile
 from commands import PEER, parser_for, restore, run, show
 from pictures import as_counts
 from scans import NOISE, PSF_SIDE, add_picture_option, periodic_block, square
+from unsmear.pipeline.simulation.blurs import blur
 
 
 def write_jobs(folder: Path, psf: Path, options: Namespace) -> list[Path]:
@@ -27,7 +28,7 @@ def write_jobs(folder: Path, psf: Path, options: Namespace) -> list[Path]:
     paths = [folder / f"{number:04}.tif" for number in range(options.jobs)]
     for path in paths:
         scene = square(block, *rng.integers(block.shape), options.side + PSF_SIDE - 1)
-        tifffile.imwrite(path, as_counts(blurs.noisy(blurs.blur(scene, kernel), NOISE, rng)))
+        tifffile.imwrite(path, as_counts(blurs.noisy(blur(scene, kernel), NOISE, rng)))
     return paths
 
 

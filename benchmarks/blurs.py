@@ -1,4 +1,4 @@
-"""Simulated blur. Nothing here uses unsmear's own operators."""
+"""The fixed kinds of blur that the suites use. Nothing here uses unsmear's own operators."""
 
 import numpy as np
 from numpy.random import Generator
@@ -10,15 +10,8 @@ MARGIN = SUPPORT // 2
 OFFSETS = np.arange(SUPPORT) - MARGIN
 
 
-def blur(picture: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """Convolve, and keep only the pixels that saw nothing beyond the picture."""
-    return signal.fftconvolve(
-        picture, np.atleast_3d(kernel) if picture.ndim == 3 else kernel, "valid", axes=(0, 1)
-    )
-
-
 def inside(picture: np.ndarray) -> np.ndarray:
-    """The pixels that `blur` keeps under a kernel of the full support."""
+    """The pixels that a convolution keeps under a kernel of the full support."""
     return picture[MARGIN:-MARGIN, MARGIN:-MARGIN]
 
 
@@ -43,13 +36,6 @@ def box(width: int) -> np.ndarray:
 
 def gaussian(sigma: float) -> np.ndarray:
     return _separable(np.exp(-0.5 * (OFFSETS / sigma) ** 2))
-
-
-def disc(radius: float, side: int) -> np.ndarray:
-    """Defocus: each pixel holds the share of it that the disc covers."""
-    fine = (np.arange(8 * side) + 0.5) / 8 - side / 2
-    covered = (np.hypot(fine[:, None], fine) <= radius).reshape(side, 8, side, 8).sum(axis=(1, 3))
-    return covered / covered.sum()
 
 
 def speckle(rng: Generator) -> np.ndarray:

@@ -24,6 +24,7 @@ from pictures import as_counts, middle, read_tiff
 from PIL import Image
 from scans import NOISE, add_picture_option, periodic_block, square
 from scoring import decibels, psnr
+from unsmear.pipeline.simulation.blurs import blur, disc
 
 PSF_SIDE = 13
 GRID = 7
@@ -50,15 +51,15 @@ class Lens:
         frame = np.zeros_like(radii)
         for radius in np.arange(1, self.corner_radius + RADIUS_STEP, RADIUS_STEP).tolist():
             share = np.maximum(1 - abs(radii - radius) / RADIUS_STEP, 0)
-            frame += share * blurs.blur(scene, blurs.disc(radius, PSF_SIDE).astype(np.float32))
+            frame += share * blur(scene, disc(radius, PSF_SIDE).astype(np.float32))
         return as_counts(blurs.noisy(frame, NOISE, rng))
 
     def write_psfs(self, folder: Path) -> dict[str, Path]:
         paths = {"the middle's PSF": folder / "middle.tif", "given field": folder / "field.tif"}
-        tifffile.imwrite(folder / "middle.tif", blurs.disc(1, PSF_SIDE).astype(np.float32))
+        tifffile.imwrite(folder / "middle.tif", disc(1, PSF_SIDE).astype(np.float32))
         centres = list(product(np.linspace(0, self.side - 1, GRID).round().tolist(), repeat=2))
         radii = self.radius(*np.transpose(centres))
-        kernels = np.array([blurs.disc(radius, PSF_SIDE) for radius in radii], np.float32)
+        kernels = np.array([disc(radius, PSF_SIDE) for radius in radii], np.float32)
         layout = json.dumps({"picture_shape": [self.side] * 2, "centres": centres})
         notes = {"unsmear": {"psf_layout": layout}}
         tifffile.imwrite(folder / "field.tif", kernels, photometric="minisblack", metadata=notes)
@@ -104,9 +105,7 @@ def given(options: Namespace, folder: Path) -> None:
     lens = Lens(options.side)
     (frame,) = write_frames([lens], options, folder)
     results = {"input": read_tiff(frame)}
-    results["scikit-image, the middle's PSF"] = richardson_lucy(
-        results["input"], blurs.disc(1, PSF_SIDE)
-    )
+    results["scikit-image, the middle's PSF"] = richardson_lucy(results["input"], disc(1, PSF_SIDE))
     for name, psf in lens.write_psfs(folder).items():
         results[name] = restored(folder, frame, "--psf", psf)
     compare(results, options, "given")

@@ -18,10 +18,10 @@ from pathlib import Path
 import numpy as np
 from judge_fit import LEFT_OUT, fit_and_write
 from random_cases import random_case
-from scenery import SHARES
 from unsmear.graphs.graph import Node
 from unsmear.pipeline.inputs.job import Job
 from unsmear.pipeline.inputs.setup import set_up
+from unsmear.pipeline.simulation.scenes import SHARES
 from unsmear.stages.model import label_psfs
 from unsmear.stages.model.channels import is_compressed
 from unsmear.stages.model.patch import channels_of, kernels_of

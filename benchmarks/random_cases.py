@@ -1,26 +1,26 @@
 """Cases of every kind, each drawn from its seed alone: any scene, blur and camera."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from blurs import disc, noisy
-from exposures import (
-    between,
-    bright_field,
-    photographed,
-    random_defocus,
-    random_trail,
-    scanned,
-    uneven,
-)
-from pictures import as_counts
 from PIL import Image
-from scenery import SHARES, random_scene
 from scipy import ndimage
 from scoring import psnr
+from unsmear.pipeline.simulation.blurs import (
+    between,
+    bright_field,
+    disc,
+    expose,
+    random_defocus,
+    random_trail,
+    trimmed,
+    uneven,
+)
+from unsmear.pipeline.simulation.cameras import Camera
+from unsmear.pipeline.simulation.scenes import SHARES, random_scene
 
 BLURS = {"shake": 0.55, "defocus": 0.22, "sharp": 0.18, "section": 0.05}
 BORDER = 12
@@ -67,17 +67,21 @@ def random_case(
     content, scene = draw(side + 2 * margin)
     if rng.random() < (0.4 if blur == "sharp" else 0.2):  # a softness that is the scene's own
         scene = ndimage.gaussian_filter(scene, rng.uniform(0.4, 0.9), axes=(0, 1))
-    camera = rng.random() < (0.8 if content == "night" else 0.45)
-    if rng.random() < (0.4 if camera else 0.7):
+    photographed = rng.random() < (0.8 if content == "night" else 0.45)
+    if rng.random() < (0.4 if photographed else 0.7):
         scene = scene.mean(-1, keepdims=True)
-    frames, truth = (photographed if camera else scanned)(scene, shown, rng)
-    quality = int(rng.uniform(65, 98)) if camera and rng.random() < 0.7 else None
+    camera = Camera.random(rng) if photographed else replace(Camera.random_scanner(rng), bits=8)
+    # A file that stays compressed is compressed as it is written.
+    quality = camera.quality if camera.lossy else None
+    camera = replace(camera, quality=None) if quality else camera
+    light = camera.light_of(scene, rng)
     files = [folder / f"{seed}-{k}.{'jpg' if quality else 'png'}" for k in range(count)]
-    for file, frame in zip(files, frames, strict=True):
+    for file, kernel in zip(files, shown, strict=True):
+        frame = camera.record(expose(light, kernel, margin), rng)
         Image.fromarray(frame.squeeze()).save(file, quality=quality)
     frames = [np.atleast_3d(np.asarray(Image.open(file))) for file in files]
-    kind = f"{blur} {content} {'jpeg' if quality else 'camera' if camera else 'linear'}"
-    return RandomCase(kind, files, frames, truth, kernels[0])
+    kind = f"{blur} {content} {'jpeg' if quality else 'camera' if photographed else 'linear'}"
+    return RandomCase(kind, files, frames, camera.truth(trimmed(light, margin)), kernels[0])
 
 
 def _section(
@@ -90,7 +94,7 @@ def _section(
     content, scene = draw(side + 2 * margin)
     scene = 0.1 + 0.7 * scene.mean(-1, keepdims=True)
     truth, *pictures = bright_field(scene, [0, *radii], margin, rng)
-    frames = [as_counts(noisy(each, between(0.003, 0.015, rng), rng)) for each in pictures]
+    frames = [Camera(read_noise=between(0.003, 0.015, rng)).record(each, rng) for each in pictures]
     for file, frame in zip(files, frames, strict=True):
         Image.fromarray(frame.squeeze()).save(file)
     kernel = disc(radii[0], 2 * int(radii[0]) + 3)

@@ -10,6 +10,7 @@ import blurs
 import numpy as np
 import tifffile
 from pictures import SAMPLES, as_counts, read_photo, with_headroom
+from unsmear.pipeline.simulation.blurs import blur
 
 CHUNK = 512
 NOISE = 0.004
@@ -60,7 +61,7 @@ def write_scan(folder: Path, block: np.ndarray, side: int, seed: int, count: int
         kernel = blurs.shake(extent, rng, PSF_SIDE)
         if path == scan.frames[0]:
             tifffile.imwrite(scan.psf, kernel.astype(np.float32))
-        counts = as_counts(blurs.noisy(blurs.blur(surrounded, kernel), NOISE, rng))
+        counts = as_counts(blurs.noisy(blur(surrounded, kernel), NOISE, rng))
         chunks = _chunks(np.roll(counts, displacement, axis=(0, 1)), side)
         tifffile.imwrite(
             path, chunks, shape=(side, side), dtype=np.uint16, tile=(CHUNK, CHUNK), bigtiff=True

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from pictures import light_to_srgb, middle, read_photo, srgb_to_light, with_headroom
 from scipy.io import loadmat
+from unsmear.pipeline.simulation.blurs import blur
 
 Groups = Sequence[Sequence[int]]
 SIDE = 424
@@ -85,7 +86,7 @@ def night(path: Path, rng: Generator) -> Iterator[Case]:
     light = scene * np.interp(scene.min(axis=2, keepdims=True), (0.9, 1), (1, 8))
     for count in (1, 2):
         kernels = [blurs.shake(19, rng) for _ in range(count)]
-        counts = [rng.poisson(photons * blurs.blur(light, kernel).clip(0)) for kernel in kernels]
+        counts = [rng.poisson(photons * blur(light, kernel).clip(0)) for kernel in kernels]
         frames = [counted / photons for counted in counts]
         yield Case(str(count), frames, blurs.inside(light).clip(0, 1), kernels[0])
 
@@ -153,7 +154,7 @@ def jpeg(path: Path, rng: Generator) -> Iterator[Case]:
 def sharp_jpeg(path: Path, rng: Generator) -> Iterator[Case]:
     """Only a lens's softness and the compression, which must not be taken for a blur."""
     light = srgb_to_light(middle(read_photo(path, colour=True), SIDE))
-    scene = light_to_srgb(blurs.blur(light, blurs.gaussian(0.6)))
+    scene = light_to_srgb(blur(light, blurs.gaussian(0.6)))
     yield Case("single", [blurs.noisy(scene, 0.004, rng)], scene, suffix=".jpg")
 
 
@@ -164,7 +165,7 @@ def _scene(path: Path) -> np.ndarray:
 def _photographed(
     name: str, scene: np.ndarray, kernels: list[np.ndarray], sigma: float, rng: Generator
 ) -> Case:
-    frames = [blurs.noisy(blurs.blur(scene, kernel), sigma, rng) for kernel in kernels]
+    frames = [blurs.noisy(blur(scene, kernel), sigma, rng) for kernel in kernels]
     return Case(name, frames, blurs.inside(scene), kernels[0])
 
 
