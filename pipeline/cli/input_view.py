@@ -7,12 +7,14 @@ from .terminal import columns
 _LISTED_CHANNELS = 8
 _OPTICS = {
     "microscope": "{}",
+    "transmitted": "transmitted light",
     "magnification": "{:g}×",
     "aperture": "NA {:g}",
     "immersion_index": "index {:g}",
     "excitation": "excitation {:g} nm",
     "emission": "emission {:g} nm",
     "pinhole": "pinhole {:.3g} µm",
+    "airy_units": "{:.2g} Airy units",
 }
 
 

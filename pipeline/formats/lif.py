@@ -16,7 +16,7 @@ from ...stages.model import Array
 from .base.format import Format
 from .base.libraries import library
 from .base.metadata import Metadata
-from .base.optics import ChannelOptics, usual_index
+from .base.optics import ChannelOptics, exciting_line, usual_index
 from .base.parts import at_indices, choose_part, numbered
 from .base.raster import Box, Location, Raster
 from .base.raw import RawArray
@@ -24,12 +24,21 @@ from .base.units import converted, number, positive
 
 # λ and Λ are sweeps of the emission and the excitation.
 _LETTERS = {"T": "t", "Z": "z", "Y": "y", "X": "x", "S": "s", "C": "c", "λ": "c", "Λ": "c"}
-_BLUE = "3"
+_BLUE = "3"  # its ChannelTag
+_COLOURS = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Gray": "FFFFFF"}
+_COLOURS |= {"Cyan": "00FFFF", "Magenta": "FF00FF", "Yellow": "FFFF00"}
+_SWEEPS = {"λ": "emission", "Λ": "excitation"}
+_CONFOCAL, _CAMERA = "ATLConfocalSettingDefinition", "ATLCameraSettingDefinition"
+_AIRY_WAVELENGTH = 580
+_INFRARED = 690  # nm; only two-photon lasers are longer
+
+Channel = tuple[str | None, ChannelOptics]
+"""A channel's name and optics."""
 
 
 @contextmanager
 def _pictures(location: Location) -> Iterator[list[tuple[Any, dict[str, int]]]]:
-    """Each series, at each index of its axes that separate pictures."""
+    """Each series, once for every index along its axes that separate pictures, such as tiles."""
     liffile = library("liffile", location.name, "a Leica file")
     with location.path.open("rb") as stream, liffile.LifFile(stream) as file:
         pictures = []
@@ -52,7 +61,7 @@ def open_lif(location: Location) -> Raster:
         image, place = pictures[choose_part(location, [image.name for image, _ in pictures])]
         names, rows = list(image.sizes), _rows(image, location.name)
         axes = "".join("y" if name == rows else _LETTERS.get(name[0], "p") for name in names)
-        metadata = describe(image, rows, place.get("M", 0))
+        metadata = _metadata_of(image, rows, place.get("M", 0))
         raster = Raster(_stored(image, location).read, image.shape, image.dtype, axes, metadata)
         if "S" in names and _first_colour(image) == _BLUE:
             raster = _red_first(raster)
@@ -90,25 +99,20 @@ def _red_first(raster: Raster) -> Raster:
     return replace(raster, read=read)
 
 
-_COLOURS = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Gray": "FFFFFF"}
-_COLOURS |= {"Cyan": "00FFFF", "Magenta": "FF00FF", "Yellow": "FFFF00"}
-_SWEEPS = {"λ": "emission", "Λ": "excitation"}
-_CONFOCAL, _CAMERA = "ATLConfocalSettingDefinition", "ATLCameraSettingDefinition"
+def _metadata_of(image: Any, rows: str, tile: int) -> Metadata:
+    """`rows` is the axis that is shown downwards, and `tile` the number in a tile scan.
 
-Channel = tuple[str | None, ChannelOptics]
-
-
-def describe(image: Any, rows: str, tile: int) -> Metadata:
-    """`rows` is the axis that is shown downwards, and `tile` the number in a tile scan."""
-    notes = image.xml_element.find("Data/Image")
-    hardware = next(notes.iterfind("Attachment[@Name='HardwareSetting']"), Element(""))
-    stored = notes.findall("ImageDescription/Channels/ChannelDescription")
+    LAS X states all lengths in metres.
+    """
+    document = image.xml_element.find("Data/Image")
+    hardware = next(document.iterfind("Attachment[@Name='HardwareSetting']"), Element(""))
+    stored = document.findall("ImageDescription/Channels/ChannelDescription")
     stored.sort(key=lambda channel: int(channel.get("BytesInc")))
     metadata = Metadata(colour="S" in image.sizes)
     if not metadata.colour:
         metadata = _with_channels(metadata, image, stored, hardware)
     if rows != "Y":  # The optics' model is of planes that face the objective.
-        sideways = (one.model_copy(update={"microscope": "other"}) for one in metadata.optics)
+        sideways = (one.but(microscope="other") for one in metadata.optics)
         metadata = metadata.but(optics=tuple(sideways))
     planes = "Z" if rows == "Y" else ""
     if rows != "T":
@@ -116,7 +120,7 @@ def describe(image: Any, rows: str, tile: int) -> Metadata:
         y, x, z = (converted(step, "m", "µm") for step in steps)
         metadata = metadata.with_pixel_size(y, x, "micrometer", z)
         metadata = metadata.with_time(_step(image, "T"), "second")
-    stage, depth = _stage(notes, hardware, tile), image.coords.get("Z", [None])[0]
+    stage, depth = _stage(document, hardware, tile), image.coords.get("Z", [None])[0]
     origin = (depth, *stage) if rows == "Y" else (None, depth, stage[1])
     return metadata.with_origin(*(converted(place, "m", "µm") for place in origin))
 
@@ -126,8 +130,8 @@ def _step(image: Any, axis: str) -> float | None:
     return abs(places[-1] - places[0]) / (len(places) - 1) if len(places) > 1 else None
 
 
-def _stage(notes: Element, hardware: Element, tile: int) -> tuple[str | None, str | None]:
-    for place in notes.findall("Attachment[@Name='TileScanInfo']/Tile")[tile : tile + 1]:
+def _stage(document: Element, hardware: Element, tile: int) -> tuple[str | None, str | None]:
+    for place in document.findall("Attachment[@Name='TileScanInfo']/Tile")[tile : tile + 1]:
         return place.get("PosY"), place.get("PosX")
     setting = next((one for one in hardware if one.tag in (_CONFOCAL, _CAMERA)), hardware)
     return setting.get("StagePosY"), setting.get("StagePosX")
@@ -136,8 +140,8 @@ def _stage(notes: Element, hardware: Element, tile: int) -> tuple[str | None, st
 def _with_channels(
     metadata: Metadata, image: Any, stored: list[Element], hardware: Element
 ) -> Metadata:
-    """A sweep repeats each of the detectors' channels, at another wavelength."""
-    channels = _confocal(hardware) or _camera(hardware)
+    """Add the channels. A sweep repeats each detector's channel at every wavelength."""
+    channels = _confocal_channels(hardware) or _camera_channels(hardware)
     if len(channels) != len(stored):  # Then only the objective is sure.
         lens = next((_lens(one) for one in hardware if one.tag in (_CONFOCAL, _CAMERA)), {})
         channels = [(None, ChannelOptics(**lens))] * len(stored)
@@ -157,7 +161,9 @@ def _with_channels(
         name, recorded = channels[own]
         names.append(" ".join([name or "", *(f"{nm:g} nm" for nm in swept.values())]).strip())
         colours.append(_COLOURS.get(stored[own].get("LUTName", "")))
-        optics.append(recorded.model_copy(update=swept))
+        if recorded.airy_units and recorded.emission and swept.get("emission"):
+            swept["airy_units"] = recorded.airy_units * recorded.emission / swept["emission"]
+        optics.append(recorded.but(**swept))
     return metadata.with_channels(names, colours, optics)
 
 
@@ -170,58 +176,63 @@ def _lens(setting: Element) -> dict[str, Any]:
     }
 
 
-def _confocal(hardware: Element) -> list[Channel]:
+def _confocal_channels(hardware: Element) -> list[Channel]:
     """A channel for each active detector of each sequential scan."""
     main = hardware.find(_CONFOCAL)
     if main is None:
         return []
     scans = hardware.findall(f".//LDM_Block_Sequential_List/{_CONFOCAL}") or [main]
     return [
-        _detected(detector, scan, main)
+        _detector_channel(detector, scan, main)
         for scan in scans
         for detector in scan.iterfind("DetectorList/Detector[@IsActive='1']")
     ]
 
 
-def _detected(detector: Element, scan: Element, main: Element) -> Channel:
+def _detector_channel(detector: Element, scan: Element, main: Element) -> Channel:
+    """Pinhole is physical. PinholeAiry is in Airy units at one wavelength for all channels."""
     path = f"Spectro/MultiBand[@Channel='{detector.get('Channel')}']"
     band = next(itertools.chain(scan.iterfind(path), main.iterfind(path)), None)
-    if band is None:  # Transmitted light, or a detector that no pinhole is before.
-        return detector.get("Name"), ChannelOptics(microscope="other", **_lens(main))
+    name, optics = detector.get("Name"), ChannelOptics(microscope="other", **_lens(main))
+    if band is None:  # Transmitted light, or a detector with no pinhole before it.
+        transmitted = detector.get("ScanType") == "TLD" or "Trans" in (name or "")
+        return name, optics.as_transmitted() if transmitted else optics
     low, high = (number(band.get(side)) or 0 for side in ("LeftWorld", "RightWorld"))
-    lasers = [
-        number(line.get("LaserLine")) or 0
-        for line in scan.iter("LaserLineSetting")
-        if positive(line.get("IntensityDev"))
-    ]
-    optics = ChannelOptics(
-        emission=round((low + high) / 2, 1) or None,
-        excitation=max((laser for laser in lasers if laser < high), default=None),
-        microscope="confocal",
-        **_lens(main),
-    )
-    pinhole = main.attrib | scan.attrib
-    return band.get("DyeName", "").rpartition("/")[2], optics.with_airy_units(
-        positive(pinhole.get("PinholeAiry")),
-        positive(pinhole.get("EmissionWavelengthForPinholeAiryCalculation")) or 580,
+    lit = (line for line in scan.iter("LaserLineSetting") if positive(line.get("IntensityDev")))
+    lasers = [number(line.get("LaserLine")) or 0 for line in lit]
+    emission, excitation = round((low + high) / 2, 1) or None, exciting_line(lasers, (low, high))
+    setting = main.attrib | scan.attrib
+    if units := positive(setting.get("PinholeAiry")):
+        stated_at = positive(setting.get("EmissionWavelengthForPinholeAiryCalculation"))
+        units = emission and round(units * (stated_at or _AIRY_WAVELENGTH) / emission, 3)
+    two_photon = excitation is None and max(lasers, default=0) > _INFRARED
+    return band.get("DyeName", "").rpartition("/")[2], optics.but(
+        emission=emission,
+        excitation=excitation,
+        microscope="other" if two_photon or setting.get("IsSTEDActive") == "1" else "confocal",
+        pinhole=converted(positive(setting.get("Pinhole")), "m", "µm"),
+        airy_units=units,
     )
 
 
-def _camera(hardware: Element) -> list[Channel]:
-    return [
-        (
-            channel.get("UserDefName") or channel.get("FluoCubeName"),
-            ChannelOptics(
-                emission=positive(channel.get("EmissionWavelength")),
-                microscope="widefield"
-                if channel.get("ContrastingMethodName", "").upper() == "FLUO"
-                else "other",
-                **_lens(setting),
-            ),
-        )
-        for setting in hardware.iterfind(_CAMERA)
-        for channel in setting.iter("WideFieldChannelInfo")
-    ]
+def _camera_channels(hardware: Element) -> list[Channel]:
+    """The channels of each sequential setting, or else of the main one."""
+    main = hardware.find(_CAMERA)
+    if main is None:
+        return []
+    sequence = hardware.findall(f".//LDM_Block_Sequential_List/{_CAMERA}")
+    infos = [info for one in sequence for info in one.findall(".//WideFieldChannelInfo")[:1]]
+    channels: list[Channel] = []
+    for info in infos or main.iter("WideFieldChannelInfo"):
+        emission = positive(info.get("EmissionWavelength"))
+        optics = ChannelOptics(emission=emission, microscope="widefield", **_lens(main))
+        method = info.get("ContrastingMethodName", "").upper()
+        if method.startswith("TL"):  # TL-BF, TL-PH, TL-DIC and the like
+            optics = optics.as_transmitted()
+        elif method != "FLUO":
+            optics = optics.but(microscope="other")
+        channels.append((info.get("UserDefName") or info.get("FluoCubeName"), optics))
+    return channels
 
 
 FORMATS = (

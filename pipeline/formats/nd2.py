@@ -17,15 +17,16 @@ from .base.format import Format
 from .base.libraries import library, quietly
 from .base.limits import MAX_PIECE_BYTES, check_decodable
 from .base.metadata import Metadata
-from .base.optics import ChannelOptics, Microscope
+from .base.optics import ChannelOptics
 from .base.parts import at_indices, choose_part, numbered, read_pages
 from .base.raster import Box, Location, Raster
 
 _LETTERS = {"T": "t", "Z": "z", "P": "p"}
-_CONFOCAL = {"laserScanConfocal", "spinningDiskConfocal", "sweptFieldConfocalPinhole"}
-_WIDEFIELD = {"fluorescence", "camera"}
-_OTHER = {"brightfield", "phaseContrast", "diContrast", "multiphoton", "TIRF", "SIM", "iSIM"}
-_OTHER |= {"sora", "liveSR", "RCM", "dsdConfocal", "sweptFieldConfocalSlit", "transmitDetector"}
+# The modality flags of Nikon's SDK.
+_TRANSMITTED = {"brightfield", "phaseContrast", "diContrast", "transmitDetector"}
+_UNMODELLED = {"multiphoton", "nonDescannedDetector", "TIRF", "SIM", "iSIM", "sora", "liveSR"}
+_UNMODELLED |= {"RCM", "VCS", "dsdConfocal", "sweptFieldConfocalSlit"}
+_SCANNERS = {"laserScanConfocal", "sweptFieldConfocalPinhole"}
 
 
 @contextmanager
@@ -120,23 +121,30 @@ def _metadata_of(file: Any, loops: dict[str, int], position: int) -> Metadata:
 
 
 def _optics(channel: Any) -> ChannelOptics:
-    lens = channel.microscope
-    power = lens.objectiveMagnification
-    return ChannelOptics(
+    """The pinhole is a physical diameter in micrometres.
+
+    The zoom is a lens before a camera or a disc. On a point scanner it is the scan's amplitude,
+    which leaves the pinhole's image as it is.
+    """
+    lens, flags = channel.microscope, set(channel.microscope.modalityFlags)
+    zoom = 1 if "laserScanConfocal" in flags else lens.zoomMagnification or 1
+    optics = ChannelOptics(
         aperture=lens.objectiveNumericalAperture,
         immersion_index=lens.immersionRefractiveIndex,
-        magnification=power and power * (lens.zoomMagnification or 1),
+        magnification=lens.objectiveMagnification and lens.objectiveMagnification * zoom,
         emission=channel.channel.emissionLambdaNm,
         excitation=channel.channel.excitationLambdaNm,
-        microscope=_microscope(set(lens.modalityFlags)),
         pinhole=lens.pinholeDiameterUm,
     )
-
-
-def _microscope(flags: set[str]) -> Microscope | None:
-    if flags & _OTHER:
-        return "other"
-    return "confocal" if flags & _CONFOCAL else "widefield" if flags >= _WIDEFIELD else None
+    if flags & _TRANSMITTED:
+        return optics.as_transmitted()
+    if flags & _UNMODELLED:
+        return optics.but(microscope="other")
+    if "spinningDiskConfocal" in flags:
+        return optics.as_spinning_disc()
+    if flags & _SCANNERS:
+        return optics.but(microscope="confocal")
+    return optics.but(microscope="widefield" if flags >= {"fluorescence", "camera"} else None)
 
 
 def _with_origin_and_times(

@@ -9,6 +9,7 @@ from ...stages import journal
 from ...stages.errors import InputError
 from ...stages.model import Array
 from ...stages.model.frames import sample_range
+from ...stages.operators.diffraction import Optics
 from ...stages.operators.voxels import half_widths
 from ...stages.volumes.beads import distil
 from ..formats.base.metadata import Metadata
@@ -16,7 +17,6 @@ from ..formats.base.units import converted
 from ..inputs.items import paths_of
 from ..inputs.job import Job, output_path, several
 from ..inputs.optics import (
-    Optics,
     Typed,
     UnknownOpticsError,
     optics_of,
@@ -108,12 +108,15 @@ def _opened(items: Any, axes: str | None) -> Stack:
 
 def _model(metadata: Metadata, channels: int, typed: Typed, needed: bool) -> Optics | None:
     try:
-        return optics_of(metadata.but(planes=max(metadata.planes, 2)), channels, typed)
+        optics = optics_of(metadata.but(planes=max(metadata.planes, 2)), channels, typed)
     except UnknownOpticsError as faults:
         if needed:
             raise InputError(f"a PSF needs beads, or else all the optics: {faults}.") from None
         journal.notice(f"the theory's widths are not known: {faults}.")
         return None
+    for c, reason in optics.unmodelled.items():
+        journal.warn(f"the theory gives channel {c + 1} a point for its PSF: {reason}.")
+    return optics
 
 
 def _from_beads(stack: Stack, channel: int) -> Array:

@@ -3,13 +3,16 @@
 Lengths are in micrometres.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil
 
 import numpy as np
 
 from .arrays import Array
+
+OPEN_PINHOLE = 10.0
+"""In Airy units. A wider pinhole is modelled as this one."""
 
 _LOBES = 10, 4  # of the axial profile that are kept on each side: widefield, confocal
 _CONE = 2 / 3  # the share of the last plane's radius that is kept
@@ -112,6 +115,21 @@ class Microscope:
         path = abs(self.depth) * within - z[:, None] * along
         pupil = weights * np.sqrt(along) * across * np.exp(1j * wavenumber * path)
         return np.asarray(np.abs(pupil @ j0(wavenumber * across[:, None] * r)) ** 2)
+
+
+@dataclass(frozen=True)
+class Optics:
+    """The microscope behind each channel of a stack, and the stack's voxel (z, y, x)."""
+
+    microscopes: tuple[Microscope | None, ...]
+    voxel: tuple[float, float, float]
+    unmodelled: Mapping[int, str]
+    """By channel, the reason why it has no microscope."""
+
+    def kernels(self, most_planes: int | None = None) -> list[Array]:
+        """Each channel's PSF. One without a microscope gets a point."""
+        found = {one: one.psf(self.voxel, most_planes) for one in set(self.microscopes) if one}
+        return [found[one] if one else np.ones((1, 1, 1), np.float32) for one in self.microscopes]
 
 
 def _through_disc(r: Array, radius: float) -> Array:

@@ -8,13 +8,19 @@ from .metadata import Metadata
 from .optics import ChannelOptics, Microscope, usual_index
 from .units import converted, number, positive, unit_named
 
-_MODES: dict[str, Microscope] = {
-    "SpinningDiskConfocal": "confocal",
-    "LaserScanningMicroscopy": "confocal",
+# The schema's values of AcquisitionMode, and those of earlier schemas. Spectral and lifetime
+# imaging say nothing of the optics; every mode that is not listed has no model.
+_MODES: dict[str | None, Microscope | None] = {
     "LaserScanningConfocalMicroscopy": "confocal",
+    "LaserScanningMicroscopy": "confocal",
     "LaserScanningConfocal": "confocal",
     "WideField": "widefield",
+    "SpectralImaging": None,
+    "FluorescenceLifetime": None,
+    None: None,
 }
+_TRANSMITTED = {"Transmitted", "Oblique", "BrightField", "Brightfield", "Darkfield", "Phase", "DIC"}
+_TRANSMITTED |= {"HoffmanModulation", "ObliqueIllumination", "PolarizedLight"}
 _NOTHING = Element("")
 
 
@@ -31,7 +37,7 @@ def with_ome_xml(metadata: Metadata, xml: str | bytes, index: int) -> Metadata:
     metadata = metadata.with_channels(
         (channel.get("Name") for channel in channels),
         (_colour(channel.get("Color")) for channel in channels),
-        (_optics(channel, lens) for channel in channels or [_NOTHING] * _size(pixels, "C")),
+        (_optics(root, channel, lens) for channel in channels or [_NOTHING] * _size(pixels, "C")),
     )
     z, y, x = (_amount(pixels, f"PhysicalSize{axis}", "µm") for axis in "ZYX")
     metadata = metadata.with_pixel_size(y or x, x or y, "micrometer")
@@ -75,9 +81,9 @@ def _lens(root: Element, image: Element) -> dict[str, float | None]:
     if settings.get("ID"):
         objectives = [one for one in objectives if one.get("ID") == settings.get("ID")]
     objective = objectives[0] if len(objectives) == 1 else _NOTHING
-    index = number(settings.get("RefractiveIndex"))
-    if index is None:
-        index = usual_index(objective.get("Immersion")) or usual_index(settings.get("Medium"))
+    # By the schema, RefractiveIndex and Medium are the immersion's, never the specimen's.
+    index = positive(settings.get("RefractiveIndex"))
+    index = index or usual_index(objective.get("Immersion")) or usual_index(settings.get("Medium"))
     powers = (number(objective.get(f"{kind}Magnification")) for kind in ("Calibrated", "Nominal"))
     return {
         "aperture": number(objective.get("LensNA")),
@@ -86,25 +92,47 @@ def _lens(root: Element, image: Element) -> dict[str, float | None]:
     }
 
 
-def microscope_named(stated: Callable[[str], str | None]) -> Microscope | None:
-    """`stated` gives a channel's setting by its name."""
-    mode = stated("AcquisitionMode")
-    if stated("IlluminationType") in ("Transmitted", "NonLinear"):
-        return "other"
-    return _MODES.get(mode, "other") if mode else None
+def with_mode(optics: ChannelOptics, stated: Callable[[str], str | None]) -> ChannelOptics:
+    """Add the kind of microscope. `stated` gives a channel's setting by its name in OME-XML."""
+    mode, illumination = stated("AcquisitionMode") or None, stated("IlluminationType")
+    if _TRANSMITTED & {mode, illumination, stated("ContrastMethod")}:
+        return optics.as_transmitted()
+    if illumination == "NonLinear":
+        return optics.but(microscope="other")
+    if mode == "SpinningDiskConfocal":
+        return optics.as_spinning_disc()
+    return optics.but(microscope=_MODES.get(mode, "other"))
 
 
-def _optics(channel: Element, lens: dict[str, Any]) -> ChannelOptics:
+def _optics(root: Element, channel: Element, lens: dict[str, Any]) -> ChannelOptics:
+    """PinholeSize is whatever the instrument's file had, so it is not turned into Airy units.
+
+    Bio-Formats copies Leica's and Zeiss's physical diameters, which lie behind scan heads that
+    magnify 3 times and by a factor that depends on the model.
+    """
     excitation = _amount(channel, "ExcitationWavelength", "nm")
     if excitation is None:
         excitation = _amount(_child(channel, "LightSourceSettings"), "Wavelength", "nm")
-    return ChannelOptics(
-        emission=_amount(channel, "EmissionWavelength", "nm"),
+    optics = ChannelOptics(
+        emission=_amount(channel, "EmissionWavelength", "nm") or _filter_centre(root, channel),
         excitation=excitation,
-        microscope=microscope_named(channel.get),
-        pinhole=_amount(channel, "PinholeSize", "µm"),
+        pinhole=positive(_amount(channel, "PinholeSize", "µm")),
         **lens,
     )
+    return with_mode(optics, channel.get)
+
+
+def _filter_centre(root: Element, channel: Element) -> float | None:
+    """The middle of a channel's emission filter, which is all that Leica's exports state."""
+    by_id = {element.get("ID"): element for element in root.iterfind("{*}Instrument/*[@ID]")}
+    filter_set = by_id.get(_child(channel, "FilterSetRef").get("ID"), _NOTHING)
+    for holder in (_child(channel, "LightPath"), filter_set):
+        for reference in holder.iterfind("{*}EmissionFilterRef"):
+            band = _child(by_id.get(reference.get("ID"), _NOTHING), "TransmittanceRange")
+            low, high = (_amount(band, edge, "nm") for edge in ("CutIn", "CutOut"))
+            if low and high:
+                return (low + high) / 2
+    return None
 
 
 def _with_time(metadata: Metadata, pixels: Element, starts: list[Element]) -> Metadata:

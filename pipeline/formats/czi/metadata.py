@@ -6,8 +6,8 @@ from xml.etree.ElementTree import Element
 
 from ....stages.model import Array
 from ..base.metadata import Metadata
-from ..base.ome_xml import microscope_named
-from ..base.optics import ChannelOptics, usual_index
+from ..base.ome_xml import with_mode
+from ..base.optics import ChannelOptics, exciting_line, usual_index
 from ..base.units import converted, number, positive
 
 _IMAGE = "Metadata/Information/Image"
@@ -31,6 +31,7 @@ def describe(root: Element, corner: list[int], shape: tuple[int, ...]) -> Metada
     times, channels = (slice(corner[k], corner[k] + shape[k]) for k in (0, 1))
     if samples == 1:
         metadata = _with_channels(metadata, root, image, channels)
+    # Distances are in metres, whatever unit ZEN shows them in.
     steps = (root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{a}']/Value") for a in "YXZ")
     y, x, z = (converted(step, "m", "µm") for step in steps)
     metadata = metadata.with_pixel_size(y, x, "micrometer", z if shape[2] > 1 else None)
@@ -80,14 +81,26 @@ def _lens(root: Element, image: Element) -> dict[str, Any]:
 
 
 def _optics(channel: Element, lens: dict[str, Any]) -> ChannelOptics:
-    band = re.fullmatch(r"([\d.]+)-([\d.]+)", channel.findtext("DetectionWavelength/Ranges", ""))
+    """Wavelengths are in nanometres. PinholeSize is physical; PinholeSizeAiry is in Airy units.
+
+    The two stated wavelengths are the dye's peaks, so the detector's band and the lasers go first.
+    """
+    emission, excitation = (
+        positive(channel.findtext(f"{kind}Wavelength")) for kind in ("Emission", "Excitation")
+    )
+    ranges = channel.findtext("DetectionWavelength/Ranges", "")
+    if found := re.fullmatch(r"(\d+\.?\d*)-(\d+\.?\d*)", ranges):
+        low, high = map(float, found.groups())
+        if not (emission and low <= emission <= high):
+            emission = (low + high) / 2
+        lines = channel.iterfind("LightSourcesSettings/LightSourceSettings/Wavelength")
+        laser = exciting_line((positive(line.text) for line in lines), (low, high))
+        excitation = laser or excitation
     optics = ChannelOptics(
-        emission=positive(channel.findtext("EmissionWavelength"))
-        or (sum(map(float, band.groups())) / 2 if band else None),
-        excitation=positive(channel.findtext("ExcitationWavelength"))
-        or positive(channel.findtext("IlluminationWavelength/SinglePeak")),
-        microscope=microscope_named(channel.findtext),
+        emission=emission,
+        excitation=excitation or positive(channel.findtext("IlluminationWavelength/SinglePeak")),
         pinhole=positive(channel.findtext("PinholeSize")),
         **lens,
     )
-    return optics.with_airy_units(positive(channel.findtext("PinholeSizeAiry")), optics.emission)
+    optics = with_mode(optics, channel.findtext)
+    return optics.but(airy_units=positive(channel.findtext("PinholeSizeAiry")) or optics.airy_units)

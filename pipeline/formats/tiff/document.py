@@ -135,6 +135,9 @@ def _channel_attributes(metadata: Metadata, channel: int, channels: int) -> dict
     if len(metadata.optics) == channels:
         optics = metadata.optics[channel]
         attributes["AcquisitionMode"] = _MODE_NAMES.get(optics.microscope or "")
+        if optics.airy_units and optics == optics.as_spinning_disc():
+            attributes["AcquisitionMode"] = "SpinningDiskConfocal"
+        attributes["IlluminationType"] = "Transmitted" if optics.transmitted else None
         attributes |= _with_units("micrometer", PinholeSize=optics.pinhole)
         attributes |= _with_units(
             "nanometer",

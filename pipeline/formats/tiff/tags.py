@@ -95,7 +95,8 @@ def _with_imagej(metadata: Metadata, tiff: TiffFile, page: TiffPage) -> Metadata
     if (dots := _resolution(page)) is None:
         return metadata
     unit = fields.get("unit")
-    stated = {"z": fields.get("spacing"), "y": 1 / dots[0], "x": 1 / dots[1]}
+    spacing = abs(number(fields.get("spacing")) or 0) or None  # It is negative if z runs backwards.
+    stated = {"z": spacing, "y": 1 / dots[0], "x": 1 / dots[1]}
     z, y, x = (converted(n, fields.get(f"{a}unit", unit), unit) for a, n in stated.items())
     # ImageJ's origins are the indices at which the coordinates are zero.
     zeros = (number(fields.get(f"{axis}origin")) for axis in "zyx")

@@ -43,7 +43,16 @@ def _nikon_plane(name, colour, modality, emission, samples):
     return notes | {"uiCompCount": samples, "pFluorescentProbe": spectra}
 
 
-def write_nd2(path, pixels, seconds, compressed=False, colour=False, recorded=None):
+def write_nd2(
+    path,
+    pixels,
+    seconds,
+    compressed=False,
+    colour=False,
+    recorded=None,
+    modes=(0x101, 0x401),
+    zoom=1.0,
+):
     """`pixels` are (t, position, z, y, x, components); a colour camera's are blue first."""
     times, positions, planes, rows, columns, components = pixels.shape
     frames = pixels.reshape(-1, rows, columns, components)[:recorded]
@@ -60,11 +69,11 @@ def write_nd2(path, pixels, seconds, compressed=False, colour=False, recorded=No
         loops = {"eType": kind, "uLoopPars": settings} | (
             {"ppNextLevelEx": [loops]} if loops else {}
         )
-    dyes = [("DAPI", 0xFF0000, 0x101, 450, 1), ("GFP", 0x00FF00, 0x401, 510, 1)]
+    dyes = [("DAPI", 0xFF0000, modes[0], 450, 1), ("GFP", 0x00FF00, modes[1], 510, 1)]
     dyes = [("Colour", 0xFFFFFF, 0x102, 550, 3)] if colour else dyes
     channels = {f"a{c}": _nikon_plane(*dye) for c, dye in enumerate(dyes)}
     picture = {"bCalibrated": True, "dCalibration": 0.11, "dObjectiveMag": 60.0}
-    picture |= {"dObjectiveNA": 1.4, "dRefractIndex1": 1.515, "dPinholeRadius": 25.0}
+    picture |= {"dObjectiveNA": 1.4, "dRefractIndex1": 1.515, "dPinholeRadius": 25.0, "dZoom": zoom}
     picture["sPicturePlanes"] = {"uiCount": len(dyes), "sPlaneNew": channels}
     chunks = {
         b"ImageAttributesLV!": _nikon_values({"SLxImageAttributes": attributes}),

@@ -30,7 +30,14 @@ GEOMETRY = {
     "time_unit": "millisecond",
     "optics": (
         ChannelOptics(emission=461, microscope="widefield", **LENS),
-        ChannelOptics(emission=520, excitation=488, microscope="confocal", pinhole=50, **LENS),
+        ChannelOptics(
+            emission=520,
+            excitation=488,
+            microscope="confocal",
+            pinhole=50,
+            airy_units=1.751,
+            **LENS,
+        ),
     ),
 }
 OME = """<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">

@@ -61,7 +61,9 @@ def test_nd2_gives_each_position_with_its_optics_and_times(tmp_path, compressed)
     lens = {"aperture": 1.4, "immersion_index": 1.515, "magnification": 60, "pinhole": 50}
     assert said.optics == (
         ChannelOptics(emission=450, excitation=420, microscope="widefield", **lens),
-        ChannelOptics(emission=510, excitation=480, microscope="confocal", **lens),
+        ChannelOptics(
+            emission=510, excitation=480, microscope="confocal", airy_units=1.875, **lens
+        ),
     )
 
 
@@ -111,8 +113,10 @@ def test_czi_gives_each_scene_with_its_optics(tmp_path, said):
     assert (notes.time_step, notes.channel_colours) == (30, ("00FF33", "FFFFFF"))
     lens = {"aperture": 1.22, "immersion_index": 1.333, "magnification": 40}
     assert notes.optics == (
-        ChannelOptics(emission=500, excitation=488, microscope="confocal", pinhole=30, **lens),
-        ChannelOptics(microscope="other", **lens),
+        ChannelOptics(
+            emission=500, excitation=488, microscope="confocal", pinhole=70, airy_units=1.5, **lens
+        ),
+        ChannelOptics(microscope="other", transmitted=True, **lens),
     )
     with pytest.raises(InputError, match="0 to 1: 0, 1 B2"):
         open_frames([f"{path}[2]"])
@@ -131,10 +135,14 @@ def test_lif_takes_each_channels_wavelengths_from_its_own_scan(tmp_path):
     said = open_frames([tmp_path / "a.lif"]).metadata
     assert (said.pixel_size, said.plane_spacing, said.origin) == ((0.2, 0.2), 0.2, (1e4, 3e4))
     assert (said.channel_names, said.time_step) == (("TRITC", "FITC"), 2)
-    lens = {"aperture": 1.22, "immersion_index": 1.33, "magnification": 40, "pinhole": 23.2}
+    lens = {"aperture": 1.22, "immersion_index": 1.33, "magnification": 40}
     assert said.optics == (
-        ChannelOptics(emission=650, excitation=552, microscope="confocal", **lens),
-        ChannelOptics(emission=520, excitation=488, microscope="confocal", **lens),
+        ChannelOptics(
+            emission=650, excitation=552, microscope="confocal", airy_units=0.892, **lens
+        ),
+        ChannelOptics(
+            emission=520, excitation=488, microscope="confocal", airy_units=1.115, **lens
+        ),
     )
 
 
