@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
@@ -22,8 +20,8 @@ from .batches import (
     run_collection,
 )
 from .batches.collection import Parts
-from .executors import Demand, Machines, open_machines
-from .formats.base.cache import release_pixels
+from .calls import draw_in_notebooks, machines_for, python_call
+from .executors import Machines
 from .formats.base.raster import Location
 from .formats.zarr.state import read_parts
 from .inputs.items import Item
@@ -42,13 +40,18 @@ __all__ = ["InputError", "RunError", "batch", "open_store", "plan", "psf", "rest
 
 @takes_options(*OPTIONS)
 def restore(
-    frames: Item | Sequence[Item], out: PathLike | None = None, **options: Unpack[RestoreOptions]
+    frames: Item | Sequence[Item],
+    out: PathLike | None = None,
+    *,
+    quiet: bool = False,
+    **options: Unpack[RestoreOptions],
 ) -> xr.Dataset:
     """Remove the blur from one or several frames of a scene.
 
     Args:
         frames: Paths, or NumPy, Dask or xarray arrays. The result lies on the first one's grid.
         out: A picture file or a `.zarr` store to write. Without it the result stays in memory.
+        quiet: Show no progress bar and no notices. Warnings are still logged.
 
     Returns:
         `image` (c, y, x), `psf` (patch, frame, c, dy, dx) and the attribute `record`.
@@ -61,12 +64,12 @@ def restore(
         InputError: A picture, graph or option cannot be used; nothing was written.
         RunError: A stage or the cluster failed on the way.
     """
-    job = Job.from_arguments({"frames": frames, "out": out, **options})
-    _draw_in_notebooks()
-    with _machines(options, partial(demand_of_any, job)) as machines:
-        if parts := parts_of_job(job):
-            return cast(xr.Dataset, _restore_parts(job, parts, machines))
-        result = run(job, machines, Observer())
+    with python_call(quiet) as observer:
+        job = Job.from_arguments({"frames": frames, "out": out, **options})
+        with machines_for(options, observer, partial(demand_of_any, job)) as machines:
+            if parts := parts_of_job(job):
+                return cast(xr.Dataset, _restore_parts(job, parts, machines, observer))
+            result = run(job, machines, observer)
     if job.out and job.to_store:
         return open_store(job.out)
     pixels = result.pixels
@@ -77,12 +80,17 @@ def restore(
 
 @takes_options(*OPTIONS)
 def plan(
-    frames: Item | Sequence[Item], out: PathLike | None = None, **options: Unpack[RestoreOptions]
+    frames: Item | Sequence[Item],
+    out: PathLike | None = None,
+    *,
+    quiet: bool = False,
+    **options: Unpack[RestoreOptions],
 ) -> dict[str, Any]:
     """Give the stages, tiles, memory and disk of the same call to `restore`; compute nothing."""
-    job = Job.from_arguments({"frames": frames, "out": out, **options})
-    with _machines(options, partial(demand_of_any, job), dry=True) as machines:
-        return plan_any(job, machines, Observer())
+    with python_call(quiet) as observer:
+        job = Job.from_arguments({"frames": frames, "out": out, **options})
+        with machines_for(options, observer, partial(demand_of_any, job), dry=True) as machines:
+            return plan_any(job, machines, observer)
 
 
 @takes_options(*BATCH_OPTIONS)
@@ -92,6 +100,7 @@ def batch(
     *,
     format: str = "tif",
     report: bool = False,
+    quiet: bool = False,
     **options: Unpack[Options],
 ) -> dict[str, Any]:
     """Run the jobs of a folder or of a CSV or TOML list, and give the summary.
@@ -99,10 +108,11 @@ def batch(
     Results go into the folder `out`. The options are those of `restore`, for every job that
     does not set its own. A job that fails raises nothing: the summary has its state and reason.
     """
-    defaults = Defaults(Job.from_arguments(options), path_for(out), format, bool(report))
-    demand = partial(batch_demand, path_for(jobs), defaults)
-    with _machines(options, demand) as machines:
-        return run_batch(path_for(jobs), defaults, machines, Observer())
+    with python_call(quiet) as observer:
+        defaults = Defaults(Job.from_arguments(options), path_for(out), format, bool(report))
+        demand = partial(batch_demand, path_for(jobs), defaults)
+        with machines_for(options, observer, demand) as machines:
+            return run_batch(path_for(jobs), defaults, machines, observer)
 
 
 def psf(
@@ -113,6 +123,7 @@ def psf(
     like: Item | None = None,
     axes: str | None = None,
     overwrite: bool = False,
+    quiet: bool = False,
 ) -> xr.DataArray:
     """Distil a 3-D PSF from a z-stack of beads, or without one, model it from the optics.
 
@@ -123,16 +134,15 @@ def psf(
         like: A picture whose file states the optics and the voxel size.
         axes: The axes of `beads` or of `like`.
         overwrite: Replace `out` if it exists.
+        quiet: Show no notices.
 
     Returns:
         The PSF (c, z, y, x), for `restore(psf=…)`. Its attribute `record` has the widths.
     """
     from .run.making_psfs import make_psf
 
-    try:
-        return make_psf(beads, out, optics, like, axes, overwrite, Observer())
-    finally:
-        release_pixels()
+    with python_call(quiet) as observer:
+        return make_psf(beads, out, optics, like, axes, overwrite, observer)
 
 
 def open_store(path: PathLike | Url) -> xr.Dataset:
@@ -140,13 +150,17 @@ def open_store(path: PathLike | Url) -> xr.Dataset:
     from .outputs.store import open_finished
     from .outputs.store.groups import open_members
 
-    _draw_in_notebooks()
+    draw_in_notebooks()
     opened: Any = open_members if read_parts(path_for(path)) else open_finished
     return cast(xr.Dataset, opened(path_for(path)))
 
 
 def verify(
-    store: PathLike, *, workers: int | None = None, client: Scheduler | None = None
+    store: PathLike,
+    *,
+    workers: int | None = None,
+    client: Scheduler | None = None,
+    quiet: bool = False,
 ) -> dict[str, Any]:
     """Check that every chunk of a `.zarr` result is there and matches its checksum.
 
@@ -155,17 +169,20 @@ def verify(
     """
     from .run.verifying import verify_store
 
-    with open_machines(workers, client=client, tell=Observer().notice) as machines:
-        return verify_store(path_for(store), machines, Observer())
+    with (
+        python_call(quiet) as observer,
+        machines_for({"workers": workers, "client": client}, observer) as machines,
+    ):
+        return verify_store(path_for(store), machines, observer)
 
 
-def _restore_parts(job: Job, parts: Parts, machines: Machines) -> Any:
+def _restore_parts(job: Job, parts: Parts, machines: Machines, observer: Observer) -> Any:
     if job.out is None:
-        results = {path: run(parts.job(job, path), machines, Observer()) for path in parts.names}
+        results = {path: run(parts.job(job, path), machines, observer) for path in parts.names}
         return xr.DataTree.from_dict(
             {path: as_dataset(r.pixels, r.psf, r.metadata, r.record) for path, r in results.items()}
         )
-    record = run_collection(job, parts, machines, Observer())
+    record = run_collection(job, parts, machines, observer)
     if record["counts"]["failed"]:
         raise RunError(failures(record))
     if job.to_store:
@@ -179,30 +196,3 @@ def _restore_parts(job: Job, parts: Parts, machines: Machines) -> Any:
     )
     tree.attrs["record"] = record
     return tree
-
-
-def _draw_in_notebooks() -> None:
-    ipython = sys.modules.get("IPython")
-    if ipython and (shell := ipython.get_ipython()):
-        from .report.notebook import teach
-
-        teach(shell)
-
-
-@contextmanager
-def _machines(
-    options: Options, demand: Callable[[Machines], Demand], dry: bool = False
-) -> Iterator[Machines]:
-    try:
-        with open_machines(
-            options.get("workers"),
-            options.get("memory"),
-            options.get("client"),
-            options.get("cluster"),
-            tell=Observer().notice,
-            demand=demand,
-            dry=dry,
-        ) as machines:
-            yield machines
-    finally:
-        release_pixels()  # the caller's process lives on

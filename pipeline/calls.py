@@ -3,12 +3,13 @@
 import logging
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 from ..stages.errors import InputError, RunError
+from .executors import Demand, Machines, open_machines
 from .formats.base.cache import release_pixels
 from .progress import NotebookBar, TerminalBar
 from .run.record import Observer
@@ -51,24 +52,42 @@ def reporting_to(caller: Caller) -> Iterator[None]:
 @contextmanager
 def python_call(quiet: bool = False) -> Iterator[Observer]:
     """Gives the observer that suits where Python runs."""
-    if shell := _ipython():
-        from .report.notebook import teach
-
-        teach(shell)
+    draw_in_notebooks()
     try:
-        with _observer(quiet, in_notebook=hasattr(shell, "kernel")) as observer:
+        with _observer(quiet) as observer:
             yield observer
     except (InputError, RunError) as error:
+        if isinstance(error, InputError) and not os.environ.get("UNSMEAR_TRACEBACK"):
+            # The fault lies in the call, so the frames below it would only hide the message.
+            raise InputError(in_python(str(error))) from None
         error.args = (in_python(str(error)),)
-        if isinstance(error, RunError) or os.environ.get("UNSMEAR_TRACEBACK"):
-            raise
-        raise error.with_traceback(None) from None  # the fault lies in the call, not below it
+        raise
     finally:
         release_pixels()  # the caller's process lives on
 
 
+def machines_for(
+    options: Mapping[str, Any],
+    observer: Observer,
+    demand: Callable[[Machines], Demand] | None = None,
+    dry: bool = False,
+) -> AbstractContextManager[Machines]:
+    workers, memory, client, cluster = map(options.get, ("workers", "memory", "client", "cluster"))
+    return open_machines(
+        workers, memory, client, cluster, tell=observer.notice, demand=demand, dry=dry
+    )
+
+
+def draw_in_notebooks() -> None:
+    if shell := _ipython():
+        from .report.notebook import teach
+
+        teach(shell)
+
+
 @contextmanager
-def _observer(quiet: bool, in_notebook: bool) -> Iterator[Observer]:
+def _observer(quiet: bool) -> Iterator[Observer]:
+    in_notebook = hasattr(_ipython(), "kernel")
     host, on_terminal = _host.get(), bool(sys.stderr and sys.stderr.isatty())
     if host or quiet or not (in_notebook or on_terminal):
         yield host or Caller()

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Annotated, Any, ParamSpec, TypedDict, TypeVar
 
+from .wording import in_python
+
 if TYPE_CHECKING:
     from distributed import Client
     from distributed.deploy.cluster import Cluster
@@ -85,7 +87,7 @@ class Options(TypedDict, total=False):
         Option(INPUT, "LETTERS", "Name the axes, as in tyx: t (frames), z, c, s (colours), y, x."),
     ]
     graph: Annotated[
-        PathLike | None,
+        PathLike | Mapping[str, Any] | None,
         Option(METHOD, "NAME|FILE", "See `unsmear graphs`. Default: fits the input."),
     ]
     overrides: Annotated[
@@ -221,4 +223,5 @@ def _keyword(name: str) -> inspect.Parameter:
 
 def _documented(name: str) -> str:
     option = OPTIONS[name]
-    return f"    {name}: {option.help}" + (f" As in `{option.example}`." if option.example else "")
+    example = f" As in `{option.example}`." if option.example else ""
+    return f"    {name}: {in_python(option.help)}{example}"

@@ -33,6 +33,10 @@ class Status:
     seconds_left: float | None
 
     @property
+    def words(self) -> str:
+        return ", ".join(filter(None, (self.phase, self.time_left)))
+
+    @property
     def time_left(self) -> str:
         if self.seconds_left is None:
             return ""
@@ -151,9 +155,8 @@ class NotebookBar(Bar):
         from IPython.display import display
 
         value = "" if status.share is None else f' value="{status.share:.3f}"'
-        words = ", ".join(filter(None, (status.phase, status.time_left)))
-        html = f'<progress{value} style="width: 16em"></progress> {escape(words)}'
-        bundle = {"text/html": html, "text/plain": words}
+        html = f'<progress{value} style="width: 16em"></progress> {escape(status.words)}'
+        bundle = {"text/html": html, "text/plain": status.words}
         if self._output:
             self._output.update(bundle, raw=True)
         else:

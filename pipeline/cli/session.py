@@ -20,18 +20,10 @@ def session(
     dry: bool = False,
 ) -> Iterator[tuple["Machines", "Observer"]]:
     load_libraries()
-    from ..executors import open_machines
+    from ..calls import machines_for
     from .progress import watching
 
-    workers, memory, scheduler, cluster = map(
-        options.get, ("workers", "memory", "client", "cluster")
-    )
-    with (
-        watching(quiet) as observer,
-        open_machines(
-            workers, memory, scheduler, cluster, tell=observer.notice, demand=demand, dry=dry
-        ) as machines,
-    ):
+    with watching(quiet) as observer, machines_for(options, observer, demand, dry) as machines:
         yield machines, observer
 
 

@@ -64,8 +64,8 @@ def ambiguity(raster: Raster, name: str) -> InputError:
         return InputError(f"{name} has the shape {raster.shape}: too many axes for a picture.")
     return InputError(
         f"{name} has the shape {raster.shape}, and does not say which axes are frames, planes or "
-        f"channels. Name them in order, as in {suggestion(raster, free[:count])} (in Python, "
-        f"`axes=`). The letters are {_LETTERS}."
+        f"channels. Name them in order, as in {suggestion(raster, free[:count])}. "
+        f"The letters are {_LETTERS}."
     )
 
 

@@ -12,7 +12,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from ...graphs.definition import parse_override
+from ...graphs.definition import GraphSource, parse_override
 from ...stages.errors import InputError
 from ..options import OPTIONS, Option
 from ..sizes import whole_number
@@ -35,7 +35,7 @@ class Job:
     psf_size: int | None = None
     mask: "Item | None" = None
     axes: str | None = None
-    graph: str | Path | None = None
+    graph: GraphSource | None = None
     overrides: Mapping[str, Any] = field(default_factory=dict)
     tile: int | None = None
     save_psf: AnyPath | None = None
@@ -63,7 +63,7 @@ class Job:
                 continue
             value = _PARSERS[name](given[name]) if name in _PARSERS else _plain(given[name], option)
             earlier = getattr(self, name)
-            values[name] = earlier | value if isinstance(earlier, dict) else value
+            values[name] = earlier | value if name in ("overrides", "optics") else value
         return replace(self, **values)
 
     @property

@@ -1,6 +1,7 @@
 """Guarding the paths that a run writes to."""
 
 import os
+from collections.abc import Mapping
 
 from ...stages.errors import InputError
 from ..inputs.items import paths_of
@@ -79,7 +80,7 @@ def beside(out: AnyPath, suffix: str) -> AnyPath:
 
 def _check_spares_inputs(path: AnyPath, setup: Setup) -> None:
     job = setup.job
-    graph = [path_for(job.graph)] if job.graph else []
+    graph = [path_for(job.graph)] if job.graph and not isinstance(job.graph, Mapping) else []
     for source in (*setup.read_by_workers, *paths_of(job.psf), *graph):
         if same_file(path, source) or lies_in(source, path):
             raise InputError(f"{path}: writing it would destroy the input {source}.")

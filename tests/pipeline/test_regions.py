@@ -52,6 +52,6 @@ def test_a_region_of_a_time_lapse_of_stacks(desk):
 
 @pytest.mark.parametrize("region", ["10", "0:10", "5:5,0:9", "9000:,:", "-4:9,0:9"])
 def test_a_region_without_pixels_is_refused(desk, region):
-    with pytest.raises(InputError, match="--region"):
+    with pytest.raises(InputError, match="`region`"):
         restore("scan.tif", "out.tif", graph="toy.toml", region=region)
     assert not Path("out.tif").exists()

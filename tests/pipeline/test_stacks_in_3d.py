@@ -58,8 +58,8 @@ def test_the_optics_of_the_file_give_the_psf():
 @pytest.mark.parametrize(
     ("stated", "words", "mended"),
     [
-        ({"emission": 0.52}, "emission is 0.52.*--optics emission=", {"emission": 520}),
-        ({"aperture": 1.4}, "aperture 1.4 is above.*--optics aperture=", {"aperture": 1}),
+        ({"emission": 0.52}, 'emission is 0.52.*optics={"emission"', {"emission": 520}),
+        ({"aperture": 1.4}, 'aperture 1.4 is above.*optics={"aperture"', {"aperture": 1}),
     ],
 )
 def test_optics_that_cannot_be_true_leave_the_stack_in_2d(stated, words, mended):
@@ -72,7 +72,7 @@ def test_optics_that_cannot_be_true_leave_the_stack_in_2d(stated, words, mended)
 
 def test_absent_optics_are_named_and_can_be_typed():
     (warning,) = plan("stack.ome.tif")["warnings"]
-    assert all(f"--optics {name}=" in warning for name in ("aperture", "emission"))
+    assert all(f'optics={{"{name}": ...}}' in warning for name in ("aperture", "emission"))
     assert "pixel_size" not in warning
     assert plan("stack.ome.tif", optics=OPTICS)["graph"]["name"] == "volume"
 

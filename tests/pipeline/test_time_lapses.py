@@ -39,7 +39,7 @@ def width_of(kernel):
 
 
 def test_without_each_the_merging_is_told():
-    assert "--each t" in plan("film.tif")["warnings"][0]
+    assert 'each="t"' in plan("film.tif")["warnings"][0]
     assert not plan("film.tif", axes="tyx")["warnings"]
 
 
@@ -76,7 +76,7 @@ def test_each_time_point_gets_its_own_blur_and_a_stopped_run_keeps_those_it_foun
     assert len(found) == 4
     assert_allclose([width_of(k) for k in result["psf"].values[0, 0]], WIDTHS, atol=0.2)
     assert_array_equal(result["image"], restore("film.tif", each="t")["image"])
-    with pytest.raises(InputError, match="--share-psf"):
+    with pytest.raises(InputError, match="share_psf=True"):
         restore("film.tif", each="t", save_psf="psf.tif")
 
 

@@ -151,7 +151,7 @@ def test_peaks_that_the_type_cannot_hold_get_a_warning_or_another_type():
     cut, kept = (restore(frame, psf=KERNEL, dtype=dtype) for dtype in (None, "float32"))
     (warning,) = cut.attrs["record"]["warnings"]
     count = cut.attrs["record"]["pixels"]["cut_off"]
-    assert f"{count} pixels" in warning and "--dtype float32" in warning
+    assert f"{count} pixels" in warning and 'dtype="float32"' in warning
     assert count == pytest.approx((kept.image.values > 65535).sum(), abs=2)
     assert kept.image.dtype == "f4" and not kept.attrs["record"]["warnings"]
 
