@@ -15,11 +15,11 @@ from ..formats.zarr.state import read_parts, read_state
 from ..inputs.items import expand, paths_of
 from ..inputs.job import Job
 from ..inputs.opening import groups_of, parts_of
-from ..outputs.claims import claim
+from ..outputs.claims import claim, clear_away
 from ..outputs.destination import check_folders, check_replaceable, work_folder
 from ..run.planning import make_plan, set_up_or_resume
 from ..run.record import Observer, Record, Silent
-from ..storage import AnyPath, Url, lies_in, move, remove
+from ..storage import AnyPath, Url, lies_in, remove_tree
 from .damage import faults_of_parts, is_finished, with_damage
 from .entries import Entry
 from .side_by_side import run_all
@@ -100,7 +100,7 @@ def run_collection(
         stale = _check_replaceable(job, update or repair)
         held.seize()
         if stale:
-            remove(root)
+            remove_tree(root)
         begin_groups(root, parts.groups)
         entries = [_entry(job, parts, path, root, update) for path in parts.names]
         entries = [with_damage(entry, faults) for entry in entries]
@@ -116,11 +116,9 @@ def run_collection(
         if job.report:
             write_index(job.report, record)
         if not job.to_store and not record["counts"]["failed"]:
-            draft = held.scratch / "draft" / job.out.name
-            machines.call("write", _write_series, draft, root.absolute(), members)
-            held.owner.check()
-            move(draft, job.out.resolve())
-            remove(root)
+            machines.call("write", _write_series, held.draft, root.absolute(), members)
+            held.publish()
+            clear_away(root)
     return record
 
 

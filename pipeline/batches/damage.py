@@ -6,7 +6,7 @@ from dataclasses import replace
 from ..executors import Machines
 from ..formats.zarr.state import read_parts, read_state
 from ..run.record import Observer
-from ..storage import AnyPath, remove
+from ..storage import AnyPath, remove_tree
 from .entries import Entry
 
 
@@ -35,6 +35,6 @@ def faults_of_parts(
 def with_damage(entry: Entry, faults: list[str]) -> Entry:
     """A part that has lost its state cannot be repaired, so it makes way for a new one."""
     if entry.job and entry.job.out and f"{entry.name}/zarr.json" in faults:
-        remove(entry.job.out)
+        remove_tree(entry.job.out)
         return entry
     return replace(entry, damaged=any(name.startswith(f"{entry.name}/") for name in faults))

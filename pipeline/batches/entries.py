@@ -1,6 +1,5 @@
 """Turning a folder, or the rows of a list, into jobs. A bad row spoils only its own job."""
 
-import glob
 import os
 import re
 import unicodedata
@@ -17,7 +16,7 @@ from ..formats import writers
 from ..inputs.items import is_picture, pictures_in
 from ..inputs.job import Job
 from ..options import OPTIONS, Option
-from ..storage import AnyPath, Url, entries_of, is_url, lexists, lies_in, path_for
+from ..storage import AnyPath, Url, is_url, lexists, lies_in, matches, path_for, sorted_entries
 from .lists import KEYS, MAX_JOBS, Row, read_list, with_decimal_point
 
 MAX_NAME_BYTES = 200
@@ -64,7 +63,7 @@ def _rows_of_folder(source: AnyPath, results: AnyPath) -> list[Row]:
         raise InputError(f"{source}: holds the jobs, so the results need another folder.")
     folders = [
         path
-        for path in entries_of(source)
+        for path in sorted_entries(source)
         if path.is_dir() and not is_picture(path) and not path.name.startswith((".", "__MACOSX"))
         if not lies_in(results, path)
     ]
@@ -144,24 +143,23 @@ def _paths(values: Mapping[str, Any], key: str, base: AnyPath) -> list[str | Url
 
 
 def _found(text: str, base: AnyPath) -> list[str | Url]:
-    """What a path means: the file of that very name, else a list, a Windows path or a pattern."""
+    """The paths that a cell means: the file of that name, or a list, Windows path or pattern."""
+    literal = _from_base(path_for(text) if is_url(text) else Path(text), base)
     plain = not re.search(r"[;|\n*\\~]", text)
-    if is_url(text):
-        path = path_for(text)
-    else:
-        path = Path(text) if isinstance(base, Url) and text.startswith("/") else base / text
-    if plain or (not re.search(r"[;|\n]\s*\w+://", text) and lexists(path)):
-        return [path if isinstance(path, Url) else str(path)]
-    if len(parts := re.split(r"[;|\n]", text)) > 1:
+    several_urls = re.search(r"[;|\n]\s*\w+://", text)
+    if plain or (not several_urls and lexists(literal)):
+        paths = [literal]
+    elif len(parts := re.split(r"[;|\n]", text)) > 1:
         return [path for part in parts if part.strip() for path in _found(part.strip(), base)]
-    path = path_for(text.replace("\\", "/"))
-    if isinstance(base, Url) and isinstance(path, Path) and not path.is_absolute():
-        path = base / path.as_posix()
-    if isinstance(path, Url):
-        return [*path.matches()] or [path]
-    root = base if isinstance(base, Path) else Path()
-    matches = sorted(glob.glob(str(path), root_dir=root)) if "*" in text else []  # noqa: PTH207
-    return [str(root / match) for match in matches or [str(path)]]
+    else:
+        pattern = _from_base(path_for(text.replace("\\", "/")), base)
+        paths = matches(pattern) or [pattern]
+    return [path if isinstance(path, Url) else str(path) for path in paths]
+
+
+def _from_base(path: AnyPath, base: AnyPath) -> AnyPath:
+    """A relative path starts from the list's folder, which may be a URL."""
+    return path if isinstance(path, Url) or path.is_absolute() else base / path.as_posix()
 
 
 def _text(values: Mapping[str, Any], key: str) -> str:

@@ -1,1 +1,1 @@
-"""The store, the files and the arrays that a run gives."""
+"""What a run produces: a Zarr store, single files, or labelled arrays."""

@@ -19,17 +19,17 @@ from ..inputs.setup import Setup
 from ..inputs.stack import open_frames
 
 _LAZY_CHUNK = 2048
-_MOST_REPEATS = 256
+_MAX_EAGER_REPEATS = 256
 
 
 def as_dataset(pixels: Any, psf: Psfs, metadata: Metadata, record: dict[str, Any]) -> xr.Dataset:
-    """`pixels` are (c, y, x), with planes and time points folded in."""
+    """Label a result. `pixels` are (c, y, x), with planes and time points folded into `c`."""
     channels, times = len(pixels), metadata.times
     each = focal_planes(psf)
     if each.sizes["c"] < channels:
         each = psf_by_channel(each, channels // times, metadata.alpha)
-    # Lazily, since a long time-lapse of stacks would repeat it a million times.
-    each = each.chunk() if channels > _MOST_REPEATS else each
+    # A long time-lapse of stacks would repeat the PSF a million times, so it is repeated lazily.
+    each = each.chunk() if channels > _MAX_EAGER_REPEATS else each
     variables = {
         "image": (IMAGE.dims, pixels),
         "psf": each.isel(c=np.arange(channels) % each.sizes["c"]),
@@ -41,7 +41,7 @@ def as_dataset(pixels: Any, psf: Psfs, metadata: Metadata, record: dict[str, Any
 
 
 def result_psf(estimates: Estimates, setup: Setup) -> Psfs:
-    """Where each time point has its own, those at the picture's middle, folded into `c`."""
+    """The PSFs to return. A time-lapse gives each point's central patch, folded into `c`."""
     if not estimates.each:
         return estimates.psf
     channels, alpha = setup.shape[0] // len(estimates.each), setup.stack.metadata.alpha

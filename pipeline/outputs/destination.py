@@ -1,23 +1,37 @@
-"""Guarding the paths that a run writes to."""
+"""Checking, before any work, the paths that a run will write to."""
 
 import os
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 
 from ...stages.errors import InputError
 from ..inputs.items import paths_of
 from ..inputs.job import Job
 from ..inputs.setup import Setup
-from ..storage import AnyPath, Url, lexists, lies_in, path_for, same_file
+from ..storage import (
+    WINDOWS,
+    AnyPath,
+    Url,
+    check_not_in_use,
+    delete,
+    lexists,
+    lies_in,
+    path_for,
+    put,
+    same_file,
+)
 from .pictures import check_output
 from .psfs import check_psf_output
 
 MAX_NAME_BYTES = 240
 """File systems allow 255, and the names of the lock and the work folder are longer."""
+_NOT_ON_WINDOWS = re.compile(r'(?i)[<>:"|?*]|^(con|prn|aux|nul|com[1-9]|lpt[1-9]) *(\.|$)')
 
 
 def work_folder(out: AnyPath) -> AnyPath:
     """A hidden folder beside the output, for what a run needs only until it ends."""
-    return beside(out, "unsmear")
+    return hidden_sibling(out, "unsmear")
 
 
 def check_outputs(setup: Setup) -> None:
@@ -26,7 +40,7 @@ def check_outputs(setup: Setup) -> None:
     if len({path.resolve() for path in job.outputs}) < len(job.outputs):
         raise InputError("the result, the PSFs and the report each need a path of their own.")
     for path in job.outputs:
-        _check_spares_inputs(path, setup)
+        _check_inputs_survive(path, setup)
         if path is not job.out or not job.to_store:
             check_replaceable(path, job.overwrite)
     if job.out and not job.to_store:
@@ -43,6 +57,7 @@ def check_outputs(setup: Setup) -> None:
 
 
 def check_folders(job: Job) -> None:
+    """Refuse outputs whose names are not valid, or whose folders cannot be written to."""
     for path in job.outputs:
         if not path.name or path.name == ".." or path == path.parent:
             raise InputError(f"{path}: is a folder. Name a file, such as {path / 'sharp.tif'}.")
@@ -50,13 +65,27 @@ def check_folders(job: Job) -> None:
             raise InputError(f"{path}: the name is too long; the limit is {MAX_NAME_BYTES} bytes.")
         if isinstance(path, Url):
             check_address(path)
+        elif WINDOWS and (reserved := _NOT_ON_WINDOWS.search(path.name)):
+            raise InputError(f'{path}: Windows allows no "{reserved[0]}" in the name of a file.')
         elif not path.parent.is_dir():
             raise InputError(f"{path}: the folder {path.parent} does not exist.")
         elif not os.access(path.parent, os.W_OK):
             raise InputError(f"{path}: the folder {path.parent} is not writable.")
 
 
+def try_writing(path: AnyPath) -> None:
+    """Write and delete a file beside `path`. Only trying shows what a share or a bucket allows."""
+    probe = hidden_sibling(path, "try")
+    try:
+        put(probe, b"")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}.") from error
+    with suppress(OSError):  # a bucket may forbid deleting
+        delete(probe)
+
+
 def check_address(url: Url) -> None:
+    """Refuse a URL that is read-only or cannot be reached."""
     if url.read_only:
         raise InputError(f"{url}: {url.protocol}:// can only be read.")
     try:
@@ -66,19 +95,25 @@ def check_address(url: Url) -> None:
 
 
 def check_replaceable(file: AnyPath, overwrite: bool) -> None:
+    """Refuse to write a file over a folder, over a file unasked, or over one that is in use."""
     if file.is_dir():
         raise InputError(f"{file}: is a folder. Name a file, such as {file / 'sharp.tif'}.")
     if lexists(file) and not overwrite:
-        raise InputError(f"{file}: exists. Choose another name, or replace it with --overwrite.")
+        raise exists_error(file)
+    check_not_in_use(file)
 
 
-def beside(out: AnyPath, suffix: str) -> AnyPath:
-    """Links are followed, so that this is on the output's disk and the same for all its names."""
+def exists_error(path: AnyPath) -> InputError:
+    return InputError(f"{path}: exists. Choose another name, or replace it with --overwrite.")
+
+
+def hidden_sibling(out: AnyPath, suffix: str) -> AnyPath:
+    """`.NAME.suffix` beside the output. Links are followed, so all its names share one."""
     target = out.resolve()
     return target.with_name(f".{target.name}.{suffix}")
 
 
-def _check_spares_inputs(path: AnyPath, setup: Setup) -> None:
+def _check_inputs_survive(path: AnyPath, setup: Setup) -> None:
     job = setup.job
     graph = [path_for(job.graph)] if job.graph and not isinstance(job.graph, Mapping) else []
     for source in (*setup.read_by_workers, *paths_of(job.psf), *graph):

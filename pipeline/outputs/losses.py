@@ -1,4 +1,4 @@
-"""What a result would lose in a format."""
+"""The kinds of metadata that a file format can lose."""
 
 from ..formats.base.metadata import Metadata
 from ..formats.base.photo import differs_from_srgb
@@ -22,16 +22,16 @@ WORDS = {
     "map": "the map coordinates",
     "no-data": "the no-data value",
 }
-"""For each name that a format's `keeps` can list."""
+"""How a message names each kind that a format's `keeps` can list."""
 _NO_DATA_TAG = 42113
 
 
 def stated_in(metadata: Metadata) -> list[str]:
-    """Which of `WORDS` a result has."""
+    """The keys of `WORDS` for which this metadata holds a value."""
     header, lapse = metadata.fits_header or "", metadata.times > 1
     on_sky = "CTYPE1" in header
-    # Of labels that are names, or that rise evenly in known units, the other entries speak.
-    own = [
+    # Channel names, and even steps in known units, have entries of their own below.
+    irregular = [
         one
         for one in metadata.coordinates
         if not (one.axis == "c" and metadata.channel_names) and (one.axis != "t" or lapse)
@@ -47,9 +47,9 @@ def stated_in(metadata: Metadata) -> list[str]:
         "size": metadata.pixel_size and metadata.unit in MICROMETRES,
         "angle": metadata.pixel_size and metadata.unit not in (*MICROMETRES, None) and not on_sky,
         "steps": (metadata.planes > 1 and metadata.plane_spacing) or (lapse and metadata.time_step),
-        "times": any(one.axis == "t" for one in own),
+        "times": any(one.axis == "t" for one in irregular),
         "origin": metadata.unit in MICROMETRES and any(metadata.origin or ()),
-        "labels": any(one.axis != "t" for one in own),
+        "labels": any(one.axis != "t" for one in irregular),
         "sky": on_sky,
         "spectrum": "c" in metadata.fits_axes and ("CRVAL3" in header or "CRVAL4" in header),
         "map": any(code != _NO_DATA_TAG for code, _, _ in metadata.geotiff),

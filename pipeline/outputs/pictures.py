@@ -14,7 +14,7 @@ from ..inputs.stack import Stack
 from ..storage import AnyPath, replacing
 from .losses import WORDS, stated_in
 
-_KEEPERS = ".tif", ".ome.tif", ".fits"
+_RICHEST_FORMATS = ".tif", ".ome.tif", ".fits"
 _ADVICE = "Write a .tif or .zarr to keep everything."
 
 
@@ -29,21 +29,21 @@ def check_output(path: AnyPath, stack: Stack) -> None:
     if kind.depths and stack.dtype.name not in kind.depths:
         words.insert(0, f"depth or range ({stack.dtype.name} becomes {kind.depths[-1]})")
     if words:
-        keepers = [end for end in _KEEPERS if {*stated} <= {*writers()[end].keeps}]
-        advice = " or ".join([*keepers[:1], ".zarr"])
+        lossless = [end for end in _RICHEST_FORMATS if {*stated} <= {*writers()[end].keeps}]
+        advice = " or ".join([*lossless[:1], ".zarr"])
         listing = " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
         warn(f"{path.name} will lose {listing}. Write a {advice} to keep everything.")
     if kind.depths and stack.metadata.camera_raw:
         notice(f"{path.name} gets sRGB's curve. Write a .tif to keep the light linear.")
     if kind.top_down and stack.metadata.bottom_up:
-        notice(f"The input's first row is its lowest, so it is the last of {path.name}.")
+        notice(f"The input is stored bottom-up, so its first row is the last of {path.name}.")
 
 
 def write_picture(path: AnyPath, pixels: Pixels, metadata: Metadata, workers: int = 1) -> None:
     """Write pixels (c, y, x), alpha last. The file appears complete or not at all."""
     kind = _format_of(path)
     assert kind.write
-    with replacing(path) as draft:
+    with replacing(path, keep=True) as draft:
         kind.write(draft, _converted(kind, pixels, metadata), _as_written(kind, metadata), workers)
 
 
@@ -54,18 +54,22 @@ def write_series(
     from ..formats.tiff.writing import write_all
 
     kind = _format_of(path)
-    shown = [(name, _converted(kind, pixels, said), said) for name, pixels, said in pictures]
-    with replacing(path) as draft:
-        write_all(draft, shown, workers)
+    series = [
+        (name, _converted(kind, pixels, metadata), metadata) for name, pixels, metadata in pictures
+    ]
+    with replacing(path, keep=True) as draft:
+        write_all(draft, series, workers)
 
 
 def _converted(kind: Format, pixels: Pixels, metadata: Metadata) -> Pixels:
+    """The pixels with the tone curve and the order of rows that the format expects."""
     if kind.depths and metadata.camera_raw:
         return WithSrgbCurve(pixels)
     return UpsideDown(pixels) if kind.top_down and metadata.bottom_up else pixels
 
 
 def _as_written(kind: Format, metadata: Metadata) -> Metadata:
+    """Camera raw data that get the sRGB curve must lose their linear profile."""
     return metadata.but(icc=None) if kind.depths and metadata.camera_raw else metadata
 
 

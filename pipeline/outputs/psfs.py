@@ -1,4 +1,4 @@
-"""Saves PSFs in a form that reads back."""
+"""Saving PSFs in a form that `--psf` reads back."""
 
 import numpy as np
 import xarray as xr
@@ -67,7 +67,7 @@ def write_psfs(
 
 
 def write_volume_psfs(path: AnyPath, kernels: Array, of: Metadata) -> None:
-    """Kernels (frame, c, dz, dy, dx) need no layout: they are a stack with the picture's voxels."""
+    """Save 3-D kernels (frame, c, dz, dy, dx) as a stack with the voxel size that `of` states."""
     metadata = Metadata(
         times=len(kernels),
         planes=kernels.shape[2],
@@ -80,6 +80,7 @@ def write_volume_psfs(path: AnyPath, kernels: Array, of: Metadata) -> None:
 
 
 def _sheet(pages: Array, rows: int) -> Array:
+    """All kernels tiled into one 16-bit picture, each scaled to its own peak."""
     side = pages.shape[-1]
     levels: Array = np.rint(65535 * pages.clip(0) / pages.max(axis=(1, 2), keepdims=True))
     return (
@@ -93,7 +94,7 @@ def _sheet(pages: Array, rows: int) -> Array:
 def _write_pages(path: AnyPath, pages: Array, metadata: Metadata) -> None:
     import tifffile
 
-    with replacing(path) as draft:
+    with replacing(path, keep=True) as draft:
         pixels = pages[0] if len(pages) == 1 else pages
         notes = {"unsmear": metadata.to_json()}
         tifffile.imwrite(draft, pixels, photometric="minisblack", metadata=notes)

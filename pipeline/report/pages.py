@@ -105,5 +105,5 @@ def _link(report: AnyPath | None, folder: AnyPath) -> str | None:
 
 
 def _save(path: AnyPath, page: str) -> None:
-    with replacing(path) as draft:
+    with replacing(path, keep=True) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")  # A name may be no valid text.

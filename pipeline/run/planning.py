@@ -79,10 +79,10 @@ def make_plan(job: Job, machines: Machines, observer: Observer, audit: bool = Tr
         setup = set_up_or_resume(job, work_folder(job.out or Path("plan")))
         machines.seeing(setup.read_by_workers)
         staged = goes_through_store(setup, capacity)
-        earlier = store_for(job).earlier(setup, repair=not job.overwrite) if staged else None
+        earlier = store_for(job).earlier_run(setup, repair=not job.overwrite) if staged else None
         first = check_run(setup, capacity, store_for(job).bytes_written() if earlier else 0)
         if earlier and audit:
-            store_for(job).damage(setup, machines, observer)
+            store_for(job).audit_for_repair(setup, machines, observer)
         resumable = earlier and earlier.estimates
         psf = resumable.psf if resumable else assumed_psf(setup)
         stored = (

@@ -29,10 +29,10 @@ from ..inputs.regions import box_of
 from ..inputs.setup import Setup
 from ..outputs.claims import Claim, claim
 from ..outputs.dataset import result_psf
-from ..outputs.destination import check_folders, check_outputs, work_folder
+from ..outputs.destination import check_folders, check_outputs, try_writing, work_folder
 from ..outputs.pictures import write_picture
 from ..outputs.psfs import write_psfs
-from ..storage import AnyPath, move
+from ..storage import AnyPath
 from .budget import Budget, budget_for, check_memory, goes_through_store
 from .cache import Cache
 from .planning import check_run, set_up_or_resume, store_for
@@ -63,12 +63,14 @@ def prepared(job: Job, machines: Machines, observer: Observer) -> Iterator["Run"
     """Lock a job's output and open its inputs."""
     start = time.perf_counter()
     check_folders(job)
+    messages = Messages(observer)
     with journal.recording() as own, _workplace(job) as (scratch, held):
         setup = set_up_or_resume(job, scratch)
         folders = [path.absolute().parent for path in job.outputs if isinstance(path, Path)]
         shared = [held.witness] if held else []
         machines = machines.seeing([*setup.read_by_workers, *folders, *shared])
-        yield Run(setup, machines, Messages(observer), own, start, held)
+        yield Run(setup, machines, messages, own, start, held)
+    messages.pass_on(own)  # cleaning up may have warned
 
 
 @contextmanager
@@ -103,7 +105,7 @@ class Run:
     def _in_memory(self) -> Result:
         setup, out = self.setup, self.setup.job.out
         budget = check_run(setup, self.machines.capacity)
-        self._seize()
+        self._seize(long_names=bool(setup.stack.copied_bytes))
         estimates = self._estimate(budget)
         pixels = np.empty(setup.shape, setup.stack.dtype)
         with self._final_pass(estimates) as (machines, tiling):
@@ -114,7 +116,7 @@ class Run:
             final = self._final(estimates, tiling, machines)
             ledger, findings = run_final_pass(final, machines, self.messages.observer, collect)
             if out:
-                self._write_draft(out, pixels, machines)
+                self._write_draft(pixels, machines)
         record = self._record(estimates, ledger, findings, tiling)
         with self._after_extras(record, estimates, pixels):
             if out:
@@ -122,15 +124,15 @@ class Run:
         return Result(record, result_psf(estimates, setup), setup.stack.metadata, pixels)
 
     def _through(self, store: "Store") -> Result:
-        from ..outputs.store.accounting import complete
+        from ..outputs.store.accounting import complete_levels
         from ..outputs.store.levels import Folded
 
         setup, job, observer = self.setup, self.setup.job, self.messages.observer
         budget = check_run(setup, self.machines.capacity, store.bytes_written())
-        damage = store.damage(setup, self.machines, observer) if job.to_store else None
-        self._seize()
+        damage = store.audit_for_repair(setup, self.machines, observer) if job.to_store else None
+        self._seize(long_names=True)
         assert self.claim
-        earlier = store.earlier(setup, repair=bool(damage))
+        earlier = store.earlier_run(setup, repair=bool(damage))
         if earlier:
             journal.notice(_resuming(job, damage))
         if earlier and earlier.estimates:
@@ -149,11 +151,11 @@ class Run:
             ledger, findings = run_final_pass(final, machines, observer)
             findings = store.recorded_findings() or findings
             again = partial(run_final_pass, final, machines, observer, None)
-            complete(levels if job.to_store else levels[:1], again, machines, observer)
+            complete_levels(levels if job.to_store else levels[:1], again, machines, observer)
             if job.to_store:
                 store.flush()
             elif job.out:
-                self._write_draft(job.out, Folded(levels[0]), machines)
+                self._write_draft(Folded(levels[0]), machines)
         record = self._record(estimates, ledger, findings, tiling)
         with self._after_extras(record, estimates, Folded(levels[0])):
             if job.to_store:
@@ -162,8 +164,13 @@ class Run:
                 self._publish_file()
         return Result(record, result_psf(estimates, setup), setup.stack.metadata, None)
 
-    def _seize(self) -> None:
+    def _seize(self, long_names: bool) -> None:
+        """Try what could fail at the end, and then take the output over from any earlier run."""
+        for path in filter(None, (self.setup.job.report, self.setup.job.save_psf)):
+            try_writing(path)
         if self.claim:
+            if long_names:
+                self.claim.check_path_length()
             self.claim.seize()
             if not self.claim.locked:  # an earlier run may just have ended
                 check_outputs(self.setup)
@@ -223,11 +230,12 @@ class Run:
         box = box_of(setup.job.region, setup.whole.stack)
         return restore_crop(final, box, machines, self.messages.observer)
 
-    def _write_draft(self, out: AnyPath, pixels: Any, machines: Machines) -> None:
+    def _write_draft(self, pixels: Any, machines: Machines) -> None:
         """Write a single file as a task, so that on a cluster no pixel reaches the client."""
         self.messages.observer.expect("write", 1)
+        assert self.claim
         arguments = (
-            self._draft(out),
+            self.claim.draft,
             pixels,
             self.setup.stack.metadata,
             machines.threads_for_one_task(),
@@ -235,16 +243,10 @@ class Run:
         self.messages.pass_on(machines.call("write", _write_picture, *arguments))
         self.messages.observer.advance("write")
 
-    def _draft(self, out: AnyPath) -> AnyPath:
-        """What a killed writer leaves in its scratch folder, the next run clears away."""
-        assert self.claim
-        return self.claim.scratch / "draft" / out.name
-
     def _publish_file(self) -> None:
         job = self.setup.job
         assert job.out and self.claim
-        self.claim.owner.check()
-        move(self._draft(job.out), job.out.resolve())
+        self.claim.publish()
         if (work_folder(job.out) / "store").exists():
             store_for(job).discard()
 

@@ -1,35 +1,50 @@
-"""Where bytes are kept: local paths, and URLs that answer to the same few methods."""
+"""Local paths and fsspec URLs behind one interface."""
 
 from .files import (
-    entries_of,
+    ResultKeptError,
+    check_not_in_use,
+    delete,
+    extension_of,
     files_under,
     lexists,
     lies_in,
+    matches,
     move,
+    publish,
     put,
     read_ranges,
-    remove,
+    remove_tree,
     replacing,
     same_file,
+    sorted_entries,
+    sync_file,
 )
-from .requests import RequestError
-from .url import AnyPath, Url, is_url, path_for, redacted
+from .retries import RequestError
+from .url import WINDOWS, AnyPath, Url, is_url, path_for, redacted
 
 __all__ = [
+    "WINDOWS",
     "AnyPath",
     "RequestError",
+    "ResultKeptError",
     "Url",
-    "entries_of",
+    "check_not_in_use",
+    "delete",
+    "extension_of",
     "files_under",
     "is_url",
     "lexists",
     "lies_in",
+    "matches",
     "move",
     "path_for",
+    "publish",
     "put",
     "read_ranges",
     "redacted",
-    "remove",
+    "remove_tree",
     "replacing",
     "same_file",
+    "sorted_entries",
+    "sync_file",
 ]

@@ -1,43 +1,36 @@
-"""A remote file as a stream, for the libraries that read headers."""
+"""Seekable streams over bytes that are fetched by range."""
 
 import io
-import os
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any
+from typing import Any, BinaryIO
 
-_BLOCK, _BLOCKS_KEPT = 2**16, 32
+from fsspec.spec import AbstractBufferedFile
+
+_BLOCK_BYTES = 2**16
 
 
-class RangeReader(io.RawIOBase):
-    """Small reads share blocks; a large one is a single request for just its bytes."""
+def open_ranges(name: str, size: int, fetch: Callable[[int, int], bytes]) -> BinaryIO:
+    """A file of `size` bytes, of which `fetch(start, stop)` gives any range."""
+    raw: Any = _RangeFile(name, size, fetch)
+    return io.BufferedReader(raw)
+
+
+class _RangeFile(AbstractBufferedFile):  # type: ignore[misc]
+    """Small reads share fsspec's block cache. A large read bypasses it, to stay one request."""
 
     def __init__(self, name: str, size: int, fetch: Callable[[int, int], bytes]) -> None:
-        self.name, self.mode = name, "rb"
-        self._size, self._fetch, self._position = size, fetch, 0
-        self._block = lru_cache(_BLOCKS_KEPT)(lambda start: fetch(start, min(start + _BLOCK, size)))
+        self.name, self._fetch = name, fetch
+        super().__init__(None, name, block_size=_BLOCK_BYTES, cache_type="blockcache", size=size)
 
-    def readable(self) -> bool:
-        return True
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        return self._fetch(start, min(end, self.size))
 
-    def seekable(self) -> bool:
-        return True
+    def read(self, length: int = -1) -> bytes:
+        start = self.tell()
+        stop = self.size if length < 0 else min(start + length, self.size)
+        if stop - start <= _BLOCK_BYTES:
+            return bytes(super().read(max(stop - start, 0)))
+        self.seek(stop)
+        return self._fetch(start, stop)
 
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = max(offset + (0, self._position, self._size)[whence], 0)
-        return self._position
-
-    def readall(self) -> bytes:
-        return self.read(max(self._size - self._position, 0)) or b""
-
-    def readinto(self, buffer: Any) -> int:
-        start, stop = self._position, min(self._position + len(buffer), self._size)
-        if stop - start > _BLOCK:
-            data = self._fetch(start, stop)
-        else:
-            first = start - start % _BLOCK
-            blocks = map(self._block, range(first, stop, _BLOCK)) if stop > start else ()
-            data = b"".join(blocks)[start - first : stop - first]
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
+    readall = read

@@ -20,7 +20,7 @@ import toys
 import zarr
 from unsmear.pipeline import InputError, batch, open_store, restore, verify
 from unsmear.pipeline.inputs.stack import open_frames
-from unsmear.pipeline.storage import path_for, put, requests
+from unsmear.pipeline.storage import path_for, put, retries
 
 TOY = "--graph", "toy.toml", "--tile", 40, "--workers", 1
 TILES = 6
@@ -41,7 +41,7 @@ def running():
 
 @pytest.fixture
 def server(running, monkeypatch):
-    monkeypatch.setattr(requests, "FIRST_PAUSE", 0)
+    monkeypatch.setattr(retries, "FIRST_PAUSE", 0)
     running.requests.clear()
     yield running
     running.meddle = None

@@ -303,7 +303,7 @@ def test_an_unfinished_store_of_format_1_resumes(format_1, command, monkeypatch,
         pipeline.open_store("unfinished.zarr")
     old = store.read_state(Path("unfinished.zarr"))
     if same_version:
-        monkeypatch.setattr(store, "_makers", lambda *_: {"version": old["version"]})
+        monkeypatch.setattr(store, "_provenance", lambda *_: {"version": old["version"]})
     else:
         monkeypatch.setattr(store, "__version__", "99")
     assert "from the unfinished run" in command("plan", *format_1[1:], "unfinished.zarr").out

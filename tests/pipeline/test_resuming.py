@@ -87,7 +87,7 @@ def read(out):
         ("out.zarr", "toys", "spy", 5 + 9, "SIGKILL", [7]),
         ("out.zarr", "toys", "spy", 5 + 9, "SIGINT", [6, 7]),
         ("out.zarr", "unsmear.pipeline.outputs.store.pyramid", "halved", 2, "SIGKILL", [0]),
-        ("out.zarr", "unsmear.pipeline.outputs.store.store", "describe", 1, "SIGKILL", [0]),
+        ("out.zarr", "unsmear.pipeline.outputs.store.store", "ome_attributes", 1, "SIGKILL", [0]),
         ("out.tif", "tifffile:TiffWriter", "write", 1, "SIGKILL", [0]),
     ],
 )
@@ -132,7 +132,7 @@ def test_a_tile_that_is_not_finite_fails_the_run(desk, monkeypatch):
 def test_a_black_tile_counts_as_finished(expected, command, monkeypatch):
     fail_at(monkeypatch, 0, None)
     with monkeypatch.context() as patch:
-        patch.setattr(store, "describe", None)
+        patch.setattr(store, "ome_attributes", None)
         assert command(*RESTORE, "out.zarr").status == 1
     assert not expected[:, :128, :128].any()
     record = json.loads(command(*RESTORE, "out.zarr", "--json").out)

@@ -1,4 +1,4 @@
-"""Finding the files that a store lacks, while it is written and afterwards."""
+"""Finding a store's missing and damaged files, during its run and afterwards."""
 
 import json
 from collections.abc import Callable, Iterable, Iterator
@@ -30,27 +30,27 @@ _GROUPS = {
     "estimates/psf": "estimates/psf",
     "estimates/calibration": "estimates/calibration",
 }
-Judge = Callable[[Index], str | None]
-"""Gives a file's fault, if it has one. It pickles."""
+Check = Callable[[Index], str | None]
+"""Gives the fault of the file at an index, or None. It is sent to workers, so it must pickle."""
 
 
 @dataclass(frozen=True)
 class Audit:
     files: int
-    """How many were looked at."""
+    """How many were checked."""
     faults: dict[str, str]
-    """By a file's name in the store, "missing" or "damaged"."""
+    """MISSING or DAMAGED, by the file's name in the store."""
 
 
-def complete(
+def complete_levels(
     levels: list[Level],
     restore: Callable[[list[Index]], object],
     executor: Executor,
     progress: Progress,
 ) -> None:
-    """Build the pyramid, each level once every chunk below it is as its task left it.
+    """Check the finest level against its receipts, then build and check each coarser one.
 
-    Blocks of the finest level that are not go to `restore`.
+    Lost or damaged blocks are made again; those of the finest level by calling `restore`.
     """
     for round_ in range(_ROUNDS):
         if not (found := _first_loss(levels, executor, progress)):
@@ -67,6 +67,7 @@ def complete(
 def _first_loss(
     levels: list[Level], executor: Executor, progress: Progress
 ) -> tuple[Level, list[Index]] | None:
+    """Build and check the levels in turn. Give the first that has bad blocks, with those."""
     counts = [len(level.blocks) for level in levels]
     progress.expect("checks", sum(counts))
     for level in levels:
@@ -93,13 +94,13 @@ def audit(root: AnyPath, state: dict[str, Any], executor: Executor, progress: Pr
     count = sum(prod(layout.grid) for layout in layouts.values())
     progress.expect("checks", count)
     for name, layout in layouts.items():
-        found = _faults(_Stored(root / name, layout), layout, executor, progress)
+        found = _faults(_CrcCheck(root / name, layout), layout, executor, progress)
         faults |= {f"{name}/{key_of(index)}": found[index] for index in sorted(found)}
     return Audit(count + len(small or layouts), faults)
 
 
 def unreadable_estimates(root: AnyPath) -> dict[str, str]:
-    """In a store that lists no checksums. A chunk that is missing reads as NaN."""
+    """The faults in a store of version 1.0, which lists no checksums. Lost chunks read as NaN."""
     faults = {}
     for name, group in _GROUPS.items():
         try:
@@ -123,7 +124,9 @@ def load_group(root: AnyPath, group: str | None, without: list[str] | None = Non
 
 
 @dataclass(frozen=True)
-class _Stored:
+class _CrcCheck:
+    """Checks a finished array's files by their own CRCs, since the receipts are gone."""
+
     folder: AnyPath
     layout: Layout
 
@@ -146,23 +149,25 @@ def _level_names(root: AnyPath) -> list[str]:
 
 
 def _faults(
-    judge: Judge, indices: Iterable[Index], executor: Executor, progress: Progress
+    check: Check, indices: Iterable[Index], executor: Executor, progress: Progress
 ) -> dict[Index, str]:
-    name, handle, faults = f"check-{uuid4().hex}", executor.share(judge), {}
+    """Run `check` on all indices, a few to a task, and collect the faults."""
+    name, handle, faults = f"check-{uuid4().hex}", executor.share(check), {}
 
     def tasks() -> Iterator[Task]:
         waiting = iter(indices)
         while some := list(islice(waiting, _FILES_PER_TASK)):
-            yield Task((name, *some[0]), _judge_each, handle, DataNode(None, some))
+            yield Task((name, *some[0]), _check_each, handle, DataNode(None, some))
 
     def receive(verdicts: list[tuple[Index, str | None]]) -> None:
         for index, fault in verdicts:
-            faults.update({index: fault} if fault else {})
+            if fault:
+                faults[index] = fault
             progress.advance("checks")
 
     executor.stream(tasks(), receive)
     return faults
 
 
-def _judge_each(judge: Judge, indices: list[Index]) -> list[tuple[Index, str | None]]:
-    return [(index, judge(index)) for index in indices]
+def _check_each(check: Check, indices: list[Index]) -> list[tuple[Index, str | None]]:
+    return [(index, check(index)) for index in indices]

@@ -24,13 +24,15 @@ _CRC_BYTES, _NO_CHUNK = 4, 2**64 - 1
 
 @dataclass(frozen=True)
 class Layout:
+    """The shapes of an array, of its chunks, and of its shards if it has any."""
+
     shape: Shape
     chunk: Shape
     shard: Shape | None = None
 
     @classmethod
     def of(cls, metadata: Mapping[str, Any]) -> Self:
-        """From an array's zarr.json."""
+        """Read the layout from an array's zarr.json."""
         shape, outer = metadata["shape"], metadata["chunk_grid"]["configuration"]["chunk_shape"]
         if (codec := metadata["codecs"][0])["name"] != "sharding_indexed":
             return cls(tuple(shape), tuple(outer))
@@ -38,19 +40,19 @@ class Layout:
 
     @property
     def grid(self) -> Shape:
-        """Of files."""
+        """The number of files along each axis."""
         return _counts(self.shape, self.shard or self.chunk)
 
     @property
     def slots(self) -> Shape:
-        """The grid of chunks in one file."""
+        """The number of chunks in one file, along each axis."""
         return _counts(self.shard or self.chunk, self.chunk)
 
     def __iter__(self) -> Iterator[Index]:
         return product(*map(range, self.grid))
 
     def checksum(self, file: AnyPath, index: Index) -> int | None:
-        """Of a file whose chunks are all there and match their CRCs. A missing one raises."""
+        """A checksum of the file's chunks, or None if one is absent or fails its CRC."""
         if not self.shard:
             return _checksum_of([_crc_if_sound(file.read_bytes())])
         size, table_bytes = file.stat().st_size, 16 * prod(self.slots) + _CRC_BYTES
@@ -59,8 +61,8 @@ class Layout:
         (table,) = read_ranges(file, [size - table_bytes], [table_bytes])
         if not _crc_if_sound(table):
             return None
-        left = (n - i * side for n, i, side in zip(self.shape, index, self.shard, strict=True))
-        inside = tuple(map(slice, _counts(tuple(left), self.chunk)))
+        remaining = (n - i * side for n, i, side in zip(self.shape, index, self.shard, strict=True))
+        inside = tuple(map(slice, _counts(tuple(remaining), self.chunk)))
         entries = np.frombuffer(table[:-_CRC_BYTES], "<u8").reshape(*self.slots, 2)[inside]
         spans = sorted(entries.reshape(-1, 2).tolist())
         if any(start + length > size for start, length in spans):
@@ -69,7 +71,7 @@ class Layout:
 
 
 class FileWriter:
-    """Puts chunks into one file as they come."""
+    """Compresses chunks and appends them to one file."""
 
     def __init__(self, layout: Layout, stream: BinaryIO) -> None:
         self.layout, self.stream = layout, stream
@@ -77,7 +79,7 @@ class FileWriter:
         self._crcs: list[bytes | None] = []
 
     def add(self, corner: Index, pixels: Array) -> None:
-        """Pixels that start at a chunk's corner, given in the array's own coordinates."""
+        """Append pixels that start at `corner` of the array, which must be a chunk's corner."""
         layout, sides = self.layout, self.layout.chunk
         for step in product(*map(range, _counts(pixels.shape, sides))):
             part = pixels[
@@ -91,7 +93,7 @@ class FileWriter:
             self._crcs.append(self._append(data))
 
     def close(self) -> int | None:
-        """Gives what `Layout.checksum` will."""
+        """Write a shard's index, and return the value that `Layout.checksum` should find."""
         if self.layout.shard:
             self._append(self._table.tobytes())
         return _checksum_of(self._crcs)
@@ -107,6 +109,7 @@ def key_of(index: Index) -> str:
 
 
 def _counts(shape: Shape, sides: Shape) -> Shape:
+    """How many pieces with these sides cover `shape`, along each axis."""
     return tuple(-(-length // side) for length, side in zip(shape, sides, strict=True))
 
 
@@ -115,6 +118,7 @@ def _crc(data: bytes) -> bytes:
 
 
 def _crc_if_sound(data: bytes) -> bytes | None:
+    """The CRC at the end of `data`, or None if it does not match the rest."""
     body, crc = data[:-_CRC_BYTES], data[-_CRC_BYTES:]
     return crc if body and _crc(body) == crc else None
 

@@ -18,25 +18,25 @@ Groups = Mapping[str, Mapping[str, Any]]
 
 
 def stays_inside(path: str) -> bool:
-    """A plate's description comes from outside, and could name any folder."""
+    """Whether a path from a plate's description stays in the plate, as one with ".." does not."""
     return not path or not any(step in ("", ".", "..") or "\\" in step for step in path.split("/"))
 
 
 def begin_groups(root: AnyPath, groups: Groups) -> None:
-    """Until `finish_groups`, no reader takes them for a plate."""
+    """Write the groups without their OME attributes, so that no reader takes them for a plate."""
     for path in filter(stays_inside, groups):
-        _write(root / path, {} if path else {PARTS: {"format": FORMAT, "complete": False}})
+        _write_group(root / path, {} if path else {PARTS: {"format": FORMAT, "complete": False}})
 
 
 def finish_groups(root: AnyPath, groups: Groups, members: list[str], record: Any) -> None:
     """Describe the members that are there, so that a plate with a bad field still opens."""
     complete = not record["counts"]["failed"]
-    own = {"format": FORMAT, "complete": complete, "members": members, "record": record}
+    state = {"format": FORMAT, "complete": complete, "members": members, "record": record}
     if "OME" in groups:
-        _write_document(root, members)
+        _write_ome_xml(root, members)
     for path in sorted(filter(stays_inside, groups), reverse=True):
-        ome = _only(groups[path], path, set(members))
-        _write(root / path, ({"ome": ome} if ome else {}) | ({} if path else {PARTS: own}))
+        ome = _restricted(groups[path], path, set(members))
+        _write_group(root / path, ({"ome": ome} if ome else {}) | ({} if path else {PARTS: state}))
 
 
 def open_members(root: AnyPath) -> xr.DataTree:
@@ -49,14 +49,14 @@ def open_members(root: AnyPath) -> xr.DataTree:
 
 
 def read_series(member: AnyPath) -> tuple[str, xr.Variable, Metadata]:
-    """A finished part's name in its input, its pixels (c, y, x), which are lazy, and its notes."""
+    """A finished series' name in the input, its lazy pixels (c, y, x), and its metadata."""
     state = finished_state(member)
     name = state["record"]["frames"][0].rpartition("/")[2]
     return name, open_finished(member)["image"].variable, Metadata.from_json(state["metadata"])
 
 
-def _write_document(root: AnyPath, members: list[str]) -> None:
-    """napari finds the series by this alone, and takes each image's number for its path."""
+def _write_ome_xml(root: AnyPath, members: list[str]) -> None:
+    """Write the OME-XML by which napari finds the series. An image's number is its path."""
     from ...formats.tiff.document import document
 
     outlines = {}
@@ -66,7 +66,8 @@ def _write_document(root: AnyPath, members: list[str]) -> None:
     put(root / "OME" / "METADATA.ome.xml", document(outlines, paged=False))
 
 
-def _only(ome: Mapping[str, Any], path: str, members: Collection[str]) -> dict[str, Any]:
+def _restricted(ome: Mapping[str, Any], path: str, members: Collection[str]) -> dict[str, Any]:
+    """The OME attributes of the group at `path`, listing only the finished `members`."""
     kept, wells = dict(ome), {member.rpartition("/")[0] for member in members}
     if "plate" in ome:
         kept["plate"] = ome["plate"] | {
@@ -80,5 +81,5 @@ def _only(ome: Mapping[str, Any], path: str, members: Collection[str]) -> dict[s
     return kept
 
 
-def _write(group: AnyPath, attributes: dict[str, Any]) -> None:
+def _write_group(group: AnyPath, attributes: dict[str, Any]) -> None:
     put(group / ROOT, json.dumps(GROUP | {"attributes": attributes}, indent=2).encode())

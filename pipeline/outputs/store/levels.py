@@ -1,6 +1,7 @@
-"""The picture's array at each scale. Tasks write its chunks before it has any metadata.
+"""The picture's array at each scale of the pyramid.
 
-So no reader sees an array with tiles missing: until `publish`, there is no array.
+Tasks write its chunks, and its metadata are written last. So no reader can open an array that has
+tiles missing.
 """
 
 import json
@@ -30,16 +31,17 @@ from .chunks import FileWriter, Layout, key_of
 from .small_files import DAMAGED, GROUP, ROOT
 
 RECEIPTS = "findings"
-"""In an unfinished store: for each block, its file's checksum and what its tiles counted."""
+"""An unfinished store's folder of receipts: each block's checksum and counts of bad pixels."""
 UNSHARDED_FILES = 4096
 """A level with more tiles than this puts several into each file."""
-_SHARD_TILES, _SHARD_SAMPLES = 64, 2**28
+_MAX_SHARD_TILES, _MAX_SHARD_SAMPLES = 64, 2**28
 COARSEST = 512
-_LEAST_CHUNK = 256
+"""The pyramid ends at the first level with no side longer than this."""
+_MIN_CHUNK_SIDE = 256
 
 
 class LostChunkError(RunError):
-    pass
+    """A chunk that was written is missing or damaged when it is read back."""
 
 
 @dataclass(frozen=True)
@@ -48,18 +50,20 @@ class Level:
 
     root: AnyPath
     owner: Owner
-    series: str
-    """Tells these tiles from those of other estimates, which a straggler may still write.
+    estimates_id: str
+    """The run that made the estimates. A worker of an older run files its receipts elsewhere.
 
-    If it is empty, any sound file is taken for one of them.
+    It is empty in a store under repair, where any file that passes its CRCs is kept.
     """
     channels: int
     dtype: str
     tiling: Tiling
     number: int = 0
+    """0 for the full resolution; each further level halves y and x."""
     plane_factor: int = 1
-    """How many planes of the finest level one of its own averages."""
+    """How many planes of the finest level are averaged into one of this level."""
     group: Shape = ()
+    """The number of tiles in a block, along each axis."""
 
     @property
     def name(self) -> str:
@@ -88,10 +92,11 @@ class Level:
         return f"{self.name}/{key_of(self.tiling.with_channels(block, 0))}"
 
     def kept(self, block: Index) -> Findings | None:
+        """The findings of a block that is stored intact, or None if it must be made."""
         try:
             receipt = dict(json.loads(self._receipt(block).read_bytes()))
         except (FileNotFoundError, ValueError, TypeError):
-            if self.series:
+            if self.estimates_id:
                 return None
             receipt = {}
         try:
@@ -108,18 +113,19 @@ class Level:
 
     @contextmanager
     def writing(self, block: Index, findings: Findings) -> Iterator[Write]:
+        """Yield a function that adds a tile. The block's file and receipt appear at the end."""
+
         def write(index: Index, pixels: Array) -> None:
             corner = tuple(span.start for span in self.tiling.region(index))
             file.add(self.tiling.with_channels(corner, 0), pixels.astype(self.dtype, copy=False))
 
-        def sign() -> None:
+        def write_receipt() -> None:
             self.owner.check()
-            put(
-                self._receipt(block), json.dumps(asdict(findings) | {"checksum": checksum}).encode()
-            )
+            receipt = asdict(findings) | {"checksum": checksum}
+            put(self._receipt(block), json.dumps(receipt).encode())
 
         with (
-            replacing(self.root / self.file_name(block), sign, sync=False) as draft,
+            replacing(self.root / self.file_name(block), write_receipt) as draft,
             draft.open("wb") as stream,
         ):
             file = FileWriter(self.layout, stream)
@@ -127,7 +133,7 @@ class Level:
             checksum = file.close()
 
     def read(self, selection: Any) -> Array:
-        """Zarr by itself would give black for a chunk that is not there."""
+        """Read pixels back. A missing chunk raises, where Zarr would return black."""
         try:
             return np.asarray(_array(self)[selection])
         except RequestError:
@@ -139,14 +145,14 @@ class Level:
             ) from error
 
     def metadata_files(self) -> dict[str, bytes]:
-        """What makes the chunks an array."""
+        """The zarr.json files that let readers open the level, by name."""
         group = {f"{self.number}/{ROOT}": json.dumps(GROUP).encode()} if self.number else {}
         return group | {f"{self.name}/{ROOT}": _metadata(self)}
 
     def sharded(self) -> "Level":
-        """With blocks just large enough to keep the files few, since a task is redone whole."""
+        """This level with blocks just large enough to keep its files few."""
         group, grid = [1] * len(self.tiling.shape), self.tiling.grid
-        most = min(_SHARD_TILES, _SHARD_SAMPLES // (self.channels * prod(self.tiling.tile)))
+        most = min(_MAX_SHARD_TILES, _MAX_SHARD_SAMPLES // (self.channels * prod(self.tiling.tile)))
         while (
             len(self.tiling.in_blocks(tuple(group))) > UNSHARDED_FILES and 2 * prod(group) <= most
         ):
@@ -156,30 +162,30 @@ class Level:
 
     def _receipt(self, block: Index) -> AnyPath:
         name = ".".join(map(str, block)) + (f"-{self.number}" if self.number else "")
-        return self.root / RECEIPTS / self.series / f"{name}.json"
+        return self.root / RECEIPTS / self.estimates_id / f"{name}.json"
 
     def with_coarser(self, plane_ratio: float | None = None) -> list["Level"]:
-        """This level and those above it, each half as large, down to one that fits a screen.
+        """This level and all coarser ones, each half as large as the last.
 
         `plane_ratio` is the planes' spacing over the pixels' size. Planes are merged only where
         that keeps the voxels nearer to cubes.
         """
         if max(self.tiling.shape[-2:]) <= COARSEST:
             return [self]
-        deep = 2 if plane_ratio and plane_ratio < 2**0.5 else 1
-        factors = {"t": 1, "z": deep, "y": 2, "x": 2}
+        z_factor = 2 if plane_ratio and plane_ratio < 2**0.5 else 1
+        factors = {"t": 1, "z": z_factor, "y": 2, "x": 2}
         shape = tuple(
             ceil(n / factors[a]) for a, n in zip(self.tiling.axes, self.tiling.shape, strict=True)
         )
-        across = (side * ceil(_LEAST_CHUNK / side) for side in self.tiling.tile[-2:])
+        across = (side * ceil(_MIN_CHUNK_SIDE / side) for side in self.tiling.tile[-2:])
         tile = tuple(map(min, (*self.tiling.tile[:-2], *across), shape))
         coarser = replace(
             self,
             tiling=replace(self.tiling, shape=shape, tile=tile),
             number=self.number + 1,
-            plane_factor=self.plane_factor * deep,
+            plane_factor=self.plane_factor * z_factor,
         )
-        return [self, *coarser.with_coarser(plane_ratio and plane_ratio * deep / 2)]
+        return [self, *coarser.with_coarser(plane_ratio and plane_ratio * z_factor / 2)]
 
 
 @dataclass(frozen=True)
@@ -212,6 +218,7 @@ class Folded:
 
 
 def _metadata(level: Level) -> bytes:
+    """The level's zarr.json, with the codecs that `FileWriter` applies."""
     layout = level.layout
     template = zarr.create_array(
         MemoryStore(),
@@ -228,6 +235,8 @@ def _metadata(level: Level) -> bytes:
 
 
 class _Strict(WrapperStore[Any]):
+    """A store in which a missing chunk is an error."""
+
     async def get(self, key: str, *arguments: Any, **options: Any) -> Buffer:
         found: Buffer | None = await self._store.get(key, *arguments, **options)
         if not found:

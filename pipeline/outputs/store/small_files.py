@@ -25,7 +25,10 @@ MISSING, DAMAGED = "missing", "damaged"
 
 
 def estimates_as_files(setup: Setup, estimates: Estimates, is_flat: bool) -> dict[str, bytes]:
-    """Made in memory, because Zarr's own way to a disk needs hard links."""
+    """The files of the PSFs and the calibration, by name.
+
+    They are encoded in memory, because Zarr writes to a disk with hard links.
+    """
     if is_flat:
         psf = psf_by_channel(estimates.psf, setup.shape[0], setup.stack.metadata.alpha)
     else:  # there may be one for all channels, or one for each plane and time point too
@@ -38,7 +41,7 @@ def estimates_as_files(setup: Setup, estimates: Estimates, is_flat: bool) -> dic
     files: dict[str, Any] = {}
     options: dict[str, Any] = {"mode": "a", "consolidated": False, "zarr_format": 3}
     for group, dataset in groups.items():
-        with quietly():  # About labels that are text.
+        with quietly():  # Zarr warns about labels that are text
             dataset.to_zarr(MemoryStore(files), group=group, **options)
     return {name: buffer.to_bytes() for name, buffer in files.items() if name != ROOT}
 
@@ -48,6 +51,7 @@ def checksums(files: Mapping[str, bytes]) -> dict[str, int | None]:
 
 
 def faults_among(root: AnyPath, expected: Mapping[str, int | None]) -> dict[str, str]:
+    """The files below `root` that are missing, or lack their `expected` checksums."""
     faults = {}
     for name, checksum in expected.items():
         try:
@@ -59,7 +63,7 @@ def faults_among(root: AnyPath, expected: Mapping[str, int | None]) -> dict[str,
 
 
 def _checksum(name: str, data: bytes) -> int | None:
-    """Other programs may add attributes to metadata, or lay them out differently."""
+    """A file's CRC. Of metadata only the structure counts, since users may add attributes."""
     if name.endswith(ROOT):
         try:
             document = dict(json.loads(data))

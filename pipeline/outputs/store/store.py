@@ -1,4 +1,4 @@
-"""A store's life: begun with the estimates, filled by the tiles' tasks, and finished last."""
+"""Beginning, resuming, repairing and finishing a store."""
 
 import json
 import os
@@ -21,31 +21,44 @@ from ....stages.released import error_into_recording, from_stored
 from ...formats.base.metadata import Metadata
 from ...formats.zarr.state import FORMAT, finished_state, read_state
 from ...inputs.setup import Setup
-from ...storage import AnyPath, Url, files_under, put, remove
+from ...storage import (
+    AnyPath,
+    Url,
+    check_not_in_use,
+    delete,
+    files_under,
+    move,
+    put,
+    remove_tree,
+    sync_file,
+)
 from ...storage.zarr_store import zarr_store
 from ...version import __version__
-from ..claims import Claim, Owner
+from ..claims import Claim, Owner, clear_away
 from ..dataset import as_dataset, with_coordinates
+from ..destination import exists_error
 from .accounting import Audit, audit, load_group, unreadable_estimates
 from .levels import RECEIPTS, Level
-from .ome import describe
+from .pyramid import ome_attributes
 from .small_files import GROUP, ROOT, checksums, estimates_as_files, faults_among
 
 UNFINISHED = "unfinished"
-"""A file that a finished store lacks."""
+"""A file that exists only until the store is finished."""
 _WHILE_UNFINISHED = "ledgers", "series", "run"
 _SYNCS_AT_ONCE = 16
 State = dict[str, Any]
+"""The attribute "unsmear" of a store's root, which docs/store.md describes."""
 
 
 @dataclass(frozen=True)
-class Earlier:
+class EarlierRun:
     """What an earlier run of the same job left."""
 
     state: State
     estimates: Estimates | None
-    """Unless they are damaged."""
+    """None if they are damaged."""
     small_faults: dict[str, str]
+    """The faults of the files that are not chunks of the picture."""
 
     @property
     def tile(self) -> Shape:
@@ -67,42 +80,50 @@ class Store:
             raise InputError(
                 f"{self.path}: exists and is not an unsmear store. Choose another name."
             )
-        if setup.job.overwrite or not (change := _change(state, setup)):
+        change = _change(state, setup)
+        if setup.job.overwrite and (change or state["complete"]):
+            self._check_can_replace()
+        if setup.job.overwrite or not change:
             return
         if state["complete"]:
-            raise self._exists()
+            raise exists_error(self.path)
         raise InputError(
             f"{self.path}: is an unfinished run with {change}.\n"
             "Repeat that run's command to finish it, or start again with --overwrite."
         )
 
-    def damage(self, setup: Setup, executor: Executor, progress: Progress) -> Audit | None:
-        """That of a finished store which this job is to repair. A sound one is refused."""
+    def audit_for_repair(
+        self, setup: Setup, executor: Executor, progress: Progress
+    ) -> Audit | None:
+        """Find the damage that this job should repair in a finished store. Refuse a sound one."""
         state = read_state(self.path)
         if not state or not state["complete"] or setup.job.overwrite:
             return None
         found = audit(self.path, state, executor, progress)
         if not found.faults:
-            raise self._exists()
+            raise exists_error(self.path)
         return found
 
-    def earlier(self, setup: Setup, repair: bool = False) -> Earlier | None:
+    def earlier_run(self, setup: Setup, repair: bool = False) -> EarlierRun | None:
+        """What this job can resume or repair here, or None if it must begin anew."""
         state = read_state(self.path)
         if state and state["complete"] and not (repair or setup.job.overwrite):
-            raise self._exists()  # it was finished a moment ago
+            raise exists_error(self.path)  # it was finished a moment ago
         if not state or (state["complete"] and not repair) or _change(state, setup):
             return None
-        ledgers = state.get("ledgers") or _ledgers_in(state)
+        ledgers = state.get("ledgers") or _ledgers_in_record(state)
         if not ledgers:  # it was killed as it began
             return None
         faults = self._small_faults(state)
         if any(name.startswith("estimates/") for name in faults):
-            return Earlier(state, None, faults)
+            return EarlierRun(state, None, faults)
         calibration, psf = (load_group(self.path, f"estimates/{n}") for n in ("calibration", "psf"))
         frames, kernels = error_into_recording(from_stored(setup.inputs, calibration), psf["psf"])
         tables = state["recipe"]["tables"]
-        ledgers = {name: Ledger(**own, earlier_table=tables[name]) for name, own in ledgers.items()}
-        return Earlier(state, Estimates(frames, kernels, ledgers), faults)
+        ledgers = {
+            name: Ledger(**entries, earlier_table=tables[name]) for name, entries in ledgers.items()
+        }
+        return EarlierRun(state, Estimates(frames, kernels, ledgers), faults)
 
     def begin(
         self, setup: Setup, estimates: Estimates, tiling: Tiling, claim: Claim
@@ -117,83 +138,73 @@ class Store:
             "metadata": setup.stack.metadata.to_json(),
             "files": checksums(files),
             "series": claim.owner.run,
-        } | _makers(setup, tiling)
+        } | _provenance(setup, tiling)
         levels = [level.sharded() for level in self._levels(setup, tiling, state, claim.owner)]
         if any(level.layout.shard for level in levels) or tiling.axes != "yx":
             state |= {"format": FORMAT, "tiles_per_file": [level.group for level in levels]}
         files[UNFINISHED] = claim.owner.run.encode()
-        ledgers = {name: ledger.as_json() for name, ledger in estimates.ledgers.items()}
+        state["ledgers"] = _ledgers_as_json(estimates)
         if isinstance(self.path, Url):
-            # With no rename, the state is made invalid first and valid last.
-            self._write_state(state, claim.owner)
-            for entry in list(self.path.iterdir()):
-                if entry.is_dir():
-                    claim.owner.check()
-                    remove(entry)
-            self._write(files, claim.owner)
-            self._write_state(state | {"ledgers": ledgers}, claim.owner)
+            self._replace_in_place(files, state, claim.owner)
         else:
-            assert isinstance(claim.scratch, Path)
-            new, old = claim.scratch / "new", claim.scratch / "old"
-            Store(new)._write(files, claim.owner)
-            Store(new)._write_state(state | {"ledgers": ledgers}, claim.owner)
-            _flush(new)
-            claim.owner.check()
-            if self.path.exists():
-                self.path.rename(old)
-            new.rename(self.path)
-            remove(old)
+            self._replace_by_renaming(files, state, claim)
         return levels
 
     def reopen(
         self,
         setup: Setup,
-        earlier: Earlier,
+        earlier: EarlierRun,
         estimates: Estimates,
         tiling: Tiling,
         claim: Claim,
         damage: Audit | None,
     ) -> list[Level]:
-        """Go on with an unfinished store, or make a damaged one unfinished again."""
-        state, owner, makers = dict(earlier.state), claim.owner, _makers(setup, tiling)
+        """Resume an unfinished store, or mark a damaged one as unfinished for its repair."""
+        state, owner, provenance = dict(earlier.state), claim.owner, _provenance(setup, tiling)
         files = {}
         if earlier.small_faults:
             files = estimates_as_files(setup, estimates, tiling.axes == "yx")
-            if not earlier.estimates and not _same_estimates(checksums(files), state, makers):
+            if not earlier.estimates and not _same_estimates(checksums(files), state, provenance):
                 journal.notice("The estimates have changed, so all tiles are restored again.")
                 return self.begin(setup, estimates, tiling, claim)
             state["files"] = checksums(files)
         tiles_needed = not damage or any(name.startswith("image/") for name in damage.faults)
-        outdated = tiles_needed and any(state.get(key) != value for key, value in makers.items())
+        outdated = tiles_needed and any(
+            state.get(key) != value for key, value in provenance.items()
+        )
+        if isinstance(self.path, Url) and (outdated or damage):
+            self._check_can_replace()
         if outdated:
             journal.notice("The tiles of another version of unsmear are restored again.")
-            state |= makers | {"series": owner.run}
+            state |= provenance | {"series": owner.run}
             state.pop("record", None)
         levels = self._levels(setup, tiling, state, owner)
         state["files"] = _without_levels(state.get("files", {}), levels)
         if earlier.estimates is None or "ledgers" not in state:
-            state["ledgers"] = {name: own.as_json() for name, own in estimates.ledgers.items()}
+            state["ledgers"] = _ledgers_as_json(estimates)
         self._write_state(state | {"complete": False, "run": owner.run}, owner)
         self._write(files | {UNFINISHED: owner.run.encode()}, owner)
         for level in levels:
-            (self.path / level.name / ROOT).unlink(missing_ok=True)
-        for name in [RECEIPTS, *(level.name for level in levels)] if outdated else []:
-            remove(self.path / name)
+            if (array := self.path / level.name / ROOT).exists():
+                delete(array)
+        if outdated:
+            for name in (RECEIPTS, *(level.name for level in levels)):
+                remove_tree(self.path / name)
         return levels
 
     def recorded_findings(self) -> Findings | None:
-        """Of a store under repair, whose sound tiles no longer tell of their own."""
+        """The counts of bad pixels in the record of a store under repair, which has no receipts."""
         counts = (read_state(self.path) or {}).get("record", {}).get("pixels")
         return counts and Findings(**{key: counts[key] for key in counts if key != "cell"})
 
     def flush(self) -> None:
-        """Get every chunk onto the disk, as must be done before `finish`."""
+        """Sync every chunk to the disk. Call it before `finish`."""
         if isinstance(self.path, Path):
             _flush(self.path)
 
     def finish(self, levels: list[Level], metadata: Metadata, record: dict[str, Any]) -> None:
-        """Let readers see the picture, if it is still all there."""
-        owner, ome = levels[0].owner, describe(levels, metadata)
+        """Check that no file is lost, write the arrays' metadata, and mark the store complete."""
+        owner, ome = levels[0].owner, ome_attributes(levels, metadata)
         state, present = read_state(self.path), files_under(self.path)
         names = (level.file_name(block) for level in levels for block in level.blocks)
         lost = [name for name in names if not present.get(name)]
@@ -209,22 +220,50 @@ class Store:
             state["files"] |= checksums(files)
         state = {key: value for key, value in state.items() if key not in _WHILE_UNFINISHED}
         self._write_state(state | {"complete": True, "record": record}, owner, ome)
-        remove(self.path / RECEIPTS)
-        (self.path / UNFINISHED).unlink(missing_ok=True)
+        clear_away(self.path / RECEIPTS, self.path / UNFINISHED)
 
     def discard(self) -> None:
-        """Remove the store; a kill on the way leaves nothing that could be resumed."""
-        (self.path / ROOT).unlink(missing_ok=True)
-        remove(self.path)
+        """Delete the store, its state first, so that no run resumes a half-deleted one."""
+        clear_away(self.path / ROOT, self.path)
 
     def bytes_written(self) -> int:
-        """Only a disk's room is checked."""
+        """The size of a local store so far. It is 0 at a URL, whose free space is unknown."""
         return sum(files_under(self.path).values()) if isinstance(self.path, Path) else 0
+
+    def _replace_in_place(self, files: dict[str, bytes], state: State, owner: Owner) -> None:
+        """A URL cannot be renamed. Its state lacks the ledgers, and so is void, until the end."""
+        if (self.path / ROOT).exists():
+            self._check_can_replace()
+        self._write_state(state | {"ledgers": {}}, owner)
+        for entry in list(self.path.iterdir()):
+            if entry.is_dir():
+                owner.check()
+                remove_tree(entry)
+        self._write(files, owner)
+        self._write_state(state, owner)
+
+    def _replace_by_renaming(self, files: dict[str, bytes], state: State, claim: Claim) -> None:
+        """Build the store in the scratch folder, and swap it in. On failure the old one stays."""
+        new, old = Store(claim.scratch / "new"), claim.scratch / "old"
+        new._write(files, claim.owner)
+        new._write_state(state, claim.owner)
+        new.flush()
+        claim.owner.check()
+        self._check_can_replace()
+        if self.path.exists():
+            move(self.path, old)
+        try:
+            move(new.path, self.path)
+        except BaseException:
+            if old.exists() and not self.path.exists():
+                move(old, self.path)
+            raise
+        clear_away(old)
 
     def _levels(self, setup: Setup, tiling: Tiling, state: State, owner: Owner) -> list[Level]:
         grid = Tiling(tiling.shape, tiling.tile, axes=tiling.axes)
-        series, dtype = state.get("series", ""), setup.stack.dtype.name
-        finest = Level(self.path.absolute(), owner, series, setup.sizes["c"], dtype, grid)
+        estimates_id, dtype = state.get("series", ""), setup.stack.dtype.name
+        finest = Level(self.path.absolute(), owner, estimates_id, setup.sizes["c"], dtype, grid)
         levels = finest.with_coarser(setup.stack.metadata.plane_ratio if "z" in grid.axes else None)
         groups = state.get("tiles_per_file") or [[1] * len(grid.shape)] * len(levels)
         return [replace(level, group=tuple(g)) for level, g in zip(levels, groups, strict=True)]
@@ -240,17 +279,23 @@ class Store:
     def _write_state(self, state: State, owner: Owner, ome: Any = None) -> None:
         attributes = {"unsmear": state} | ({"ome": ome} if ome else {})
         document = json.dumps(
-            GROUP | {"attributes": _others(self.path, state) | attributes}, indent=2
+            GROUP | {"attributes": _user_attributes(self.path, state) | attributes}, indent=2
         )
         self._write({ROOT: document.encode()}, owner, sync=True)
 
-    def _exists(self) -> InputError:
-        return InputError(
-            f"{self.path}: exists. Choose another name, or replace it with --overwrite."
-        )
+    def _check_can_replace(self) -> None:
+        check_not_in_use(self.path)
+        if isinstance(self.path, Url):
+            try:
+                delete(self.path / "no-such-file")
+            except PermissionError as error:
+                raise InputError(
+                    f"{self.path}: cannot be replaced or repaired without permission to delete "
+                    "its files. Choose another name."
+                ) from error
 
 
-def _others(path: AnyPath, state: State) -> dict[str, Any]:
+def _user_attributes(path: AnyPath, state: State) -> dict[str, Any]:
     """The attributes that a user has added, which a repair keeps."""
     if "record" not in state:
         return {}
@@ -258,20 +303,26 @@ def _others(path: AnyPath, state: State) -> dict[str, Any]:
     return {key: value for key, value in attributes.items() if key not in ("unsmear", "ome")}
 
 
-def _ledgers_in(state: State) -> dict[str, Any]:
+def _ledgers_as_json(estimates: Estimates) -> dict[str, Any]:
+    return {name: ledger.as_json() for name, ledger in estimates.ledgers.items()}
+
+
+def _ledgers_in_record(state: State) -> dict[str, Any]:
     """The estimation's part of a finished store's record."""
     keys = {field.name for field in fields(Ledger)}
     stages = state.get("record", {}).get("stages", [])[:-1]
     return {stage["table"]: {key: stage[key] for key in keys & stage.keys()} for stage in stages}
 
 
-def _same_estimates(new: dict[str, int | None], state: State, makers: State) -> bool:
-    if not (old := state.get("files")):  # then only the version vouches for them
-        return bool(state.get("version") == makers["version"])
+def _same_estimates(new: dict[str, int | None], state: State, provenance: State) -> bool:
+    """Whether estimates made anew, with these checksums, equal those that made the tiles."""
+    if not (old := state.get("files")):  # version 1.0 lists no checksums
+        return bool(state.get("version") == provenance["version"])
     return all(old.get(name) == checksum for name, checksum in new.items())
 
 
 def _without_levels(listed: dict[str, int], levels: list[Level]) -> dict[str, int]:
+    """The checksums without those of the levels' metadata, which `finish` writes again."""
     late = {name for level in levels for name in level.metadata_files()}
     return {name: checksum for name, checksum in listed.items() if name not in late}
 
@@ -288,14 +339,15 @@ def open_finished(path: AnyPath) -> xr.Dataset:
     return as_dataset(pixels, psf.load(), metadata, state["record"])
 
 
-def _makers(setup: Setup, tiling: Tiling) -> dict[str, Any]:
-    """What shapes a tile beside the recipe, and may differ in another version."""
+def _provenance(setup: Setup, tiling: Tiling) -> dict[str, Any]:
+    """What decides a tile's pixels beside the recipe, and may differ in another version."""
     final_pass = json.loads(json.dumps(setup.graph.result.as_table()))
-    makers = {"version": __version__, "final_pass": final_pass, "halo": tiling.halo}
-    return makers | ({"halo_planes": tiling.halo_planes} if tiling.halo_planes else {})
+    provenance = {"version": __version__, "final_pass": final_pass, "halo": tiling.halo}
+    return provenance | ({"halo_planes": tiling.halo_planes} if tiling.halo_planes else {})
 
 
 def _change(state: dict[str, Any], setup: Setup) -> str | None:
+    """How this job differs from the one that began the store, in words; None if it does not."""
     side = setup.job.tile
     if side and state["tile"][-2:] != [
         min(side, length) for length in (setup.whole or setup).shape[1:]
@@ -305,10 +357,10 @@ def _change(state: dict[str, Any], setup: Setup) -> str | None:
 
 
 def _flush(folder: Path) -> None:
-    """Sync all files, and drop those that a killed writer left half done."""
+    """Sync all files but the receipts, and delete the drafts that a killed writer left."""
     kept = (walked for walked in os.walk(folder) if Path(walked[0]).parent != folder / RECEIPTS)
     files = (Path(parent, name) for parent, _, names in kept for name in names)
-    # These threads only wait, and a disk commits together what it is asked for together.
+    # These threads only wait, and a disk commits concurrent syncs in one go.
     with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
         while some := list(islice(files, 64 * _SYNCS_AT_ONCE)):
             list(pool.map(_flush_file, some))
@@ -316,7 +368,6 @@ def _flush(folder: Path) -> None:
 
 def _flush_file(file: Path) -> None:
     if file.suffix == ".partial":
-        file.unlink(missing_ok=True)
+        delete(file)
     else:
-        with file.open("r+b") as opened:
-            os.fsync(opened.fileno())
+        sync_file(file)
