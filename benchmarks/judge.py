@@ -23,9 +23,9 @@ from unsmear.pipeline.inputs.job import Job
 from unsmear.pipeline.inputs.setup import set_up
 from unsmear.pipeline.simulation.scenes import SHARES
 from unsmear.stages.model import label_psfs
-from unsmear.stages.model.channels import is_compressed
 from unsmear.stages.model.patch import channels_of, kernels_of
-from unsmear.stages.scores.judge import Evidence
+from unsmear.stages.model.psf_estimate import Evidence
+from unsmear.stages.scores.judge import features, measured
 
 SEARCHES = "compact", "wide", "bold", "optics"
 
@@ -59,13 +59,13 @@ def outcome(photos: list[Path], sides: tuple[int, int], scenes: list[str], seed:
         scores.append(score(psfs[-1]))
         none, true = (score(label_psfs(k[None, None, None])) for k in (np.eye(1), case.kernel))
     patches = values["toned-patches"]
-    *searched, refined = kernels = [kernels_of(psf, 0) for psf in psfs]
-    evidence = Evidence(channels_of(patches)[0], is_compressed(patches))
-    evidence = evidence.including(searched, independent=True).including([refined])
+    *searched, refined = kernels = [kernels_of(psf.psfs, 0) for psf in psfs]
+    evidence = Evidence(channels_of(patches)[0])
+    evidence = measured(measured(evidence, searched, independent=True), [refined])
     return {
         "seed": seed,
         "kind": case.kind,
-        "indicators": [evidence.row(kernel).tolist() for kernel in kernels],
+        "indicators": features(evidence, kernels).tolist(),
         "gains": [each - none for each in scores],
         "true_gain": true - none,
         "denoising": none - case.best_input,

@@ -49,7 +49,7 @@ def fitted_network(shown: np.ndarray, gains: np.ndarray, events: np.ndarray, ear
     spread = np.ptp(np.quantile(flat, [0.2, 0.8], 0), 0) / 2
     fixed = {"centre": np.median(flat, 0), "spread": np.where(spread > 0, spread, 1)}
     fixed = {name: earlier.get(name, values) for name, values in fixed.items()}
-    scaled = judge.inputs(flat, fixed)
+    scaled = judge.standardised(flat, fixed)
     shapes = {"first": (count, HIDDEN), "second": (HIDDEN, 3), "direct": (count, 3)}
     shapes |= {"first_bias": (HIDDEN,), "bias": (3,)}
     ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
@@ -61,7 +61,7 @@ def fitted_network(shown: np.ndarray, gains: np.ndarray, events: np.ndarray, ear
 
     def cost(point: np.ndarray) -> tuple[float, np.ndarray]:
         weights = unpacked(point)
-        merits, odds = np.split(judge.outputs(scaled, weights), [1], axis=1)
+        merits, odds = np.split(judge.forward_pass(scaled, weights), [1], axis=1)
         loss, pull = ranking_loss(merits.reshape(gains.shape), gains)
         slope = np.column_stack([pull.ravel(), stakes * (special.expit(odds) - events)])
         hidden = np.tanh(scaled @ weights["first"] + weights["first_bias"])
@@ -96,7 +96,7 @@ def _minimum(cost: Callable, start: np.ndarray, stay_near: bool) -> np.ndarray:
 
 def report(weights: dict[str, np.ndarray], outcomes: list[dict]) -> None:
     shown, gains, events = table(outcomes)
-    merit, confidence, _ = np.moveaxis(judge.verdicts(shown, weights), -1, 0)
+    merit, confidence, _ = np.moveaxis(judge.predict(shown, weights), -1, 0)
     picked = merit.argmax(1, keepdims=True)
     gain, sure = (np.take_along_axis(each, picked, 1) for each in (gains, confidence))
     kept, best = np.mean(gain * (sure > 0.5)), gains.max(1).clip(0).mean()

@@ -18,6 +18,7 @@ from dask.typing import Key
 from ..stages.errors import InputError
 from ..stages.model import Frames, Inputs, Psfs
 from ..stages.model.ports import PATCHES, PSFS
+from ..stages.model.psf_estimate import PsfEstimate, as_psfs
 from ..stages.released import error_into_recording
 from .graph import Graph, Node
 from .tasks import Account, Executor, Ledger, Progress, accounted
@@ -170,19 +171,28 @@ def _skip(otherwise: _Outcome | None) -> _Outcome:
 
 def _one_patch(ports: Mapping[str, Any], index: int, count: int) -> dict[str, Any]:
     return {
-        port: value.isel(patch=[index]) if _patches_in(value) == count else value
+        port: _patch_of(value, index) if _patches_in(value) == count else value
         for port, value in ports.items()
     }
 
 
+def _patch_of(value: Any, index: int) -> Any:
+    patch = as_psfs(value).isel(patch=[index])
+    return value.with_psfs(patch) if isinstance(value, PsfEstimate) else patch
+
+
 def _patches_in(value: Any) -> int | None:
+    value = as_psfs(value)
     return value.sizes.get("patch") if isinstance(value, xr.DataArray | xr.Dataset) else None
 
 
 def _join(*pieces: _Outcome) -> _Outcome:
     values = [piece.value for piece in pieces if piece.value is not None]
     accounts = [account for piece in pieces for account in piece.accounts]
-    return _Outcome(_concatenate(values) if values else None, accounts)
+    if not values:
+        return _Outcome(None, accounts)
+    first, joined = values[0], _concatenate(list(map(as_psfs, values)))
+    return _Outcome(first.with_psfs(joined) if isinstance(first, PsfEstimate) else joined, accounts)
 
 
 def _concatenate(pieces: Sequence[Labelled]) -> Labelled:
@@ -206,5 +216,5 @@ def _summarise(outcome: _Outcome) -> tuple[int | None, list[Account]]:
 
 
 def _without_pixels(frames: _Outcome, psf: _Outcome) -> tuple[xr.Dataset, Psfs | None]:
-    calibrated: Frames = frames.value
-    return calibrated.calibration(), None if psf.value is None else psf.value.drop_attrs(deep=False)
+    psfs = None if psf.value is None else as_psfs(psf.value).drop_attrs(deep=False)
+    return frames.value.calibration(), psfs

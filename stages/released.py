@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .model import Frames, Inputs, Patches, Psfs, stage
+from .model.psf_estimate import PsfEstimate
 from .model.recording import Recording
 from .select.frames import without_outliers
 from .select.model_error import ModelError, estimated_error
@@ -14,13 +15,13 @@ from .select.model_error import ModelError, estimated_error
 
 @stage("weigh-frames")
 def weigh_frames(
-    patches: Patches, psf: Psfs, settings: ModelError, grid: Patches | None = None
+    patches: Patches, psf: PsfEstimate, settings: ModelError, grid: Patches | None = None
 ) -> Psfs:
     """Do the work of `model-error` and `select-frames` in one table."""
-    used = patches.sel(frame=psf["frame"].values)
+    used = patches.sel(frame=psf.psfs["frame"].values)
     total = np.hypot(used["noise"].values, estimated_error(used, psf, grid, settings.model_error))
-    psf = psf.assign_coords(noise=("frame", total))
-    return without_outliers(psf, total, patches["frame"].values, patches.attrs["names"])
+    psfs = psf.psfs.assign_coords(noise=("frame", total))
+    return without_outliers(psfs, total, patches["frame"].values, patches.attrs["names"])
 
 
 def error_into_recording(frames: Frames, psf: Psfs) -> tuple[Frames, Psfs]:

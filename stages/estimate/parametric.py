@@ -12,12 +12,12 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from .. import journal
-from ..model import Array, Parameters, Patches, Psfs, stage
+from ..model import Array, Parameters, Patches, stage
 from ..model.patch import Patch, by_channel
-from ..model.ports import PARAMETRIC
+from ..model.psf_estimate import Origin, PsfEstimate
 from ..operators import families
 from ..operators.fourier import inverse
-from ..operators.kernels import centred, extent, points, resized
+from ..operators.kernels import centred, extent, points, resized, stacked
 from ..scores.periodogram import SHARP_EXPONENT, Periodogram, periodogram
 
 Name = Literal["gaussian", "disc", "wave-optics", "line"]
@@ -82,7 +82,7 @@ class FitParametric(Parameters):
 
 
 @stage("parametric-psf", per_patch=True)
-def parametric_psf(patches: Patches, settings: FitParametric) -> Psfs:
+def parametric_psf(patches: Patches, settings: FitParametric) -> PsfEstimate:
     """Fit defocus, soft optics or straight motion to each frame, by the likelihood of its spectrum.
 
     The shapes are a Gaussian, a disc or ring, the wave optics of defocus with spherical aberration
@@ -91,17 +91,16 @@ def parametric_psf(patches: Patches, settings: FitParametric) -> Psfs:
 
     def estimate(patch: Patch, channel: int) -> Array:
         found = [_fitted(patch.of_frames([k]), settings) for k in range(len(patch.value))]
-        size = max(map(len, found))
-        return centred(np.stack([resized(kernel, size) for kernel in found])[:, None])
+        return centred(stacked(found)[:, None])
 
-    return by_channel(patches, estimate).assign_attrs({PARAMETRIC: True})
+    return PsfEstimate.of(by_channel(patches, estimate), Origin.PARAMETRIC)
 
 
 def _fitted(frame: Patch, settings: FitParametric) -> Array:
     """Small blocks give a quiet spectrum quickly; larger ones are taken if the blur needs them."""
     kernel, name = points((), 1), "none"
     for side in _SIDES[1:] if frame.side >= 2 * _SIDES[1] else _SIDES[:1]:
-        spectrum = periodogram(frame.value[0, 0], frame.known[0], float(frame.noise[0]), side)
+        spectrum = periodogram(frame, side)
         if spectrum is None:
             break
         most = max(min(side / _BLURS_PER_BLOCK, settings.psf_size or np.inf) / 2, 2.1)

@@ -11,7 +11,8 @@ from pydantic import Field
 from scipy import ndimage
 
 from .. import journal
-from ..model import Array, Frames, Parameters, Psfs, Window, label_psfs, stage
+from ..model import Array, Frames, Parameters, Window, label_psfs, stage
+from ..model.psf_estimate import Origin, PsfEstimate
 from ..operators.arrays import Shape
 from ..operators.boxes import spread_boxes
 from ..operators.kernels import centroid, normalised, resized
@@ -56,7 +57,7 @@ class _Stamps:
 
 
 @stage("point-psf")
-def point_psf(frames: Frames, settings: PointPsf) -> Psfs | None:
+def point_psf(frames: Frames, settings: PointPsf) -> PsfEstimate | None:
     """Average the stars or beads of a picture of counts; give nothing if it has too few.
 
     They must all have one shape, which may change smoothly across the picture. The PSF leaves a
@@ -85,7 +86,7 @@ def point_psf(frames: Frames, settings: PointPsf) -> Psfs | None:
         "If they are not points, add --set point-psf.enabled=false."
     )
     centres = (_nodes() + 1) / 2 * (np.array(frames.shape[1:]) - 1) if nodes > 1 else None
-    return label_psfs(kernels, centres, frames.usable)
+    return PsfEstimate.of(label_psfs(kernels, centres, frames.usable), Origin.POINT_SOURCES)
 
 
 def _stamps_of(windows: list[Window], shape: Shape) -> _Stamps | None:

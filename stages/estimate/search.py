@@ -5,10 +5,11 @@ from pydantic import Field, PositiveInt
 
 from .. import journal
 from ..model import Array, Level, Patches, Psfs, centres_of, stage
-from ..model.patch import LEAST_SIDE, Patch, by_channel, kernels_of
+from ..model.patch import MIN_SIDE, Patch, by_channel, kernels_of
+from ..model.psf_estimate import Origin, PsfEstimate
 from ..model.steps import HStep, UStep
 from ..operators.kernels import centroid, extent, odd, points
-from ..operators.resampling import rescaled_kernels, shrunk
+from ..operators.resampling import downscaled, rescaled_kernels
 from .pyramid import Alternation, coarse_to_fine, pyramid_scales
 
 _USUAL_SIDE = 704  # a larger patch is no likelier to hold a longer trail, so it is not shrunk more
@@ -49,7 +50,7 @@ class ShortSearch(Search):
 
 
 @stage("search-psf", per_patch=True)
-def search_psf(patches: Patches, settings: Search, start: Psfs | None = None) -> Psfs:
+def search_psf(patches: Patches, settings: Search, start: Psfs | None = None) -> PsfEstimate:
     """Estimate PSFs coarse to fine, on a support that grows and shrinks with them.
 
     The search begins with no blur, or with `start`.
@@ -67,7 +68,7 @@ def search_psf(patches: Patches, settings: Search, start: Psfs | None = None) ->
 
     psf = by_channel(patches, estimate)
     journal.trace("change of the PSFs", changes)
-    return psf
+    return PsfEstimate.of(psf, Origin.SEARCHED)
 
 
 @stage("short-search", role="refit")
@@ -79,7 +80,7 @@ def short_search(patch: Patch, start: Array, settings: ShortSearch) -> Array:
 def _search(patch: Patch, start: Array | None, settings: Search) -> tuple[Array, list[float]]:
     """Kernels (frame, 1, dy, dx) for one channel, and their change in each iteration."""
     first = points((len(patch.value), 1), 1) if start is None else start
-    if patch.side < LEAST_SIDE or not patch.known.any():
+    if patch.side < MIN_SIDE or not patch.known.any():
         return first, []
     coarsest = round(settings.coarsest * max(patch.side / _USUAL_SIDE, 1))
     if settings.psf_size:
@@ -99,7 +100,7 @@ def _search(patch: Patch, start: Array | None, settings: Search) -> tuple[Array,
             return None, kernels
         part = patch.busiest(round(max(settings.window, _BLURS_PER_SIDE * support) / scale))
         level = Level(
-            shrunk(part.value, part.known, scale, support), patch.noise * scale, scale, index
+            downscaled(part.value, part.known, scale, support), patch.noise * scale, scale, index
         )
         return None if level.below_noise else level, kernels
 

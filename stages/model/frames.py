@@ -10,7 +10,7 @@ from ..operators.arrays import Array, unfolded
 from ..operators.warp import REACH, corners, project, translation, warp
 from .inputs import Inputs
 from .ports import FRAMES, Port, Window
-from .recording import Recording
+from .recording import ADDED_LATER, Recording
 from .validity import VALID, fill_from_nearest, states_of
 
 
@@ -66,6 +66,8 @@ class Frames:
                 "sure_share": (("frame", "c"), recording.sure_share[frames]),
                 "model_error": ("frame", recording.error[frames]),
                 "strength": ("c", recording.strength[0]),
+                "psf_origin": ("c", recording.psf_origin[0]),
+                "psf_confidence": ("c", recording.psf_confidence[0]),
                 "dark_variance": (("frame", "c"), lines[:, 0]),
                 "zero": ("c", recording.black[0]),
                 "gain": (("frame", "c"), lines[:, 1]),
@@ -145,9 +147,12 @@ class Frames:
     @classmethod
     def calibrated(cls, inputs: Inputs, calibration: xr.Dataset) -> Self:
         """The inverse of `calibration`."""
-        if "strength" not in calibration:
-            calibration = calibration.assign(strength=xr.ones_like(calibration["sigma"]))
-        recording = Recording(*(calibration[field.name].values for field in fields(Recording)))
+        unit, channels = calibration["unit"].values, calibration.sizes["c"]
+        names = (
+            f.name for f in fields(Recording) if f.name in calibration or f.name not in ADDED_LATER
+        )
+        stored = {name: calibration[name].values for name in names}
+        recording = replace(Recording.linear(unit, unit, channels), **stored)
         usable = np.flatnonzero(calibration["usable"])
         return cls(inputs, recording, calibration["transform"].values, usable)
 

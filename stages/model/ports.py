@@ -35,6 +35,7 @@ Window = Annotated[xr.Dataset, FRAMES]
 - `counts`, `background` and `zero` (c): as in the `Recording`, and the value of the sample 0.
 - `model_error` (frame): what a final pass should allow for beside the noise.
 - `strength` (c): the share of its change that a final pass should make.
+- `psf_origin` and `psf_confidence` (c): the `origin` and `confidence` of the `PsfEstimate`.
 - `ceiling` (frame, c): values at or above it are saturated; it may be infinite.
 - Coordinates `y` and `x` count the whole picture's pixels; `frame` counts the inputs.
 - Attributes: `picture_shape` (rows, columns); `colour`, true if the channels are red, green
@@ -63,10 +64,6 @@ Those of volumes have `dz` before `dy`, of an odd length of its own.
 
 Image = Annotated[xr.DataArray, IMAGE]
 """The restored window: float32 in working units, with the window's `y` and `x`."""
-
-
-PARAMETRIC, STRENGTH = "parametric", "strength"
-"""Attributes of estimated PSFs: whether a family gave them, and each channel's share to remove."""
 
 
 def label_psfs(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..operators.arrays import Array
-from ..operators.kernels import extent, resized
+from ..operators.kernels import trimmed
 from ..operators.resampling import linear_shares
 from .ports import Psfs
 
@@ -19,8 +19,7 @@ def kernels_at(psf: Psfs, y: float, x: float) -> Array:
         return np.asarray(psf.values[0])
     shares = bilinear_shares(np.array([(y, x)]), *nodes_of(psf))[0]
     near = np.flatnonzero(shares)
-    kernels = np.tensordot(shares[near], psf.values[near], 1)
-    return resized(kernels, max(extent(kernels), 3))
+    return trimmed(np.tensordot(shares[near], psf.values[near], 1))
 
 
 def bilinear_shares(places: Array, rows: Array, columns: Array) -> Array:

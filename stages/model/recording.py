@@ -16,6 +16,9 @@ from ..operators.arrays import Array
 NO_DATA = 1e19
 """Floats this large, and far above the picture's own, are how files mark missing pixels."""
 
+ADDED_LATER = "strength", "psf_origin", "psf_confidence"
+"""Members that stores and saved PSFs of earlier versions lack. They then have their defaults."""
+
 NO_DEFECTS = 9, 9, 0, 0
 """Limits of sharpness that no pixel exceeds."""
 
@@ -48,6 +51,10 @@ class Recording:
     """How far the frame is from the blurred scene beyond its noise, in working units, or NaN."""
     strength: Array
     """The share of the restoration's change that is made: under 1 if the PSF is unsure."""
+    psf_origin: Array
+    """How the PSF was found: an `Origin`."""
+    psf_confidence: Array
+    """The probability that deconvolving by the PSF beats denoising alone."""
     counts: Array
     """Whether the channel holds photon counts over a dark background."""
     background: Array
@@ -78,6 +85,8 @@ class Recording:
             compression=0 * one,
             model_error=np.nan * one,
             strength=ones,
+            psf_origin=np.zeros(ones.shape, int),
+            psf_confidence=ones,
             counts=ones < 0,
             background=np.nan * ones,
             fill=np.nan * ones,

@@ -16,6 +16,7 @@ from pydantic import BaseModel, ConfigDict, model_validator
 from ..errors import InputError
 from .inputs import Inputs
 from .ports import IMAGE, PSFS, Port
+from .psf_estimate import PsfEstimate, as_estimate, as_psfs
 
 ENTRY_POINT = "unsmear.stages"
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -100,7 +101,20 @@ class Stage:
         extras: dict[str, Any] = {name: given for name, h in self._hints.items() if h is Inputs}
         if "settings" in self._hints:
             extras["settings"] = settings
-        return self._checked(self.function(**ports, **extras))
+        psfs = {n: v for n, v in ports.items() if v is not None and self.inputs[n] is PSFS}
+        converted = {
+            name: (as_estimate if self._is_estimate(name) else as_psfs)(value)
+            for name, value in psfs.items()
+        }
+        result = self._checked(self.function(**{**ports, **converted}, **extras))
+        # A stage that turns one estimate into plain PSFs changes the kernels, and nothing else.
+        source = next(iter(psfs.values())) if len(psfs) == 1 else None
+        if isinstance(source, PsfEstimate) and isinstance(result, xr.DataArray):
+            return source.with_psfs(result) if self.output is PSFS else result
+        return result
+
+    def _is_estimate(self, name: str) -> bool:
+        return PsfEstimate in (self._hints[name], *get_args(self._hints[name]))
 
     def _checked(self, result: Any) -> Any:
         """A result of the wrong type would only fail later, in code that is not to blame."""

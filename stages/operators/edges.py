@@ -1,4 +1,4 @@
-"""Where a picture has edges in all directions, which is what an estimate of the blur needs."""
+"""The structure tensor, which shows where a picture has the edges that a blur estimate needs."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ BIN = 4
 """Edges are measured on bins of this side, which blur and noise disturb less."""
 
 
-def edge_tensor(grey: Array, known: ArrayLike) -> Array:
+def structure_tensor(grey: Array, known: ArrayLike) -> Array:
     """(3, y, x): the products dy², dy·dx and dx² in each bin; zero beside unknown pixels."""
     if min(grey.shape) < 3 * BIN:
         return np.zeros((3, 1, 1), np.float32)
@@ -21,20 +21,20 @@ def edge_tensor(grey: Array, known: ArrayLike) -> Array:
     return np.stack([dy * dy, dy * dx, dx * dx])
 
 
-def weakest(tensor: Array) -> Array:
-    """The strength of the edges in their weakest direction: the tensor's smaller eigenvalue."""
+def smaller_eigenvalue(tensor: Array) -> Array:
+    """The strength of the edges in their weakest direction."""
     a, b, c = tensor
     return np.asarray((a + c - np.hypot(a - c, 2 * b)) / 2)
 
 
-def structure(grey: Array, known: ArrayLike) -> float:
-    """That strength, over a whole picture."""
-    return float(weakest(edge_tensor(grey, known).mean((1, 2))))
+def structure(tensor: Array) -> float:
+    """The smaller eigenvalue of a whole picture's mean tensor."""
+    return float(smaller_eigenvalue(tensor.mean((1, 2))))
 
 
-def regularity(grey: Array, known: ArrayLike) -> tuple[float, float]:
+def regularity(tensor: Array) -> tuple[float, float]:
     """From 0 to 1: how far the strong edges keep to one direction, and to two at right angles."""
-    a, b, c = edge_tensor(grey, known)
+    a, b, c = tensor
     doubled = (a - c) + 2j * b  # at twice each edge's angle
     strength = np.abs(doubled)
     total = np.square(strength).sum() + 1e-30

@@ -1,5 +1,7 @@
 """Small operations on kernels (..., dy, dx) that are odd and square."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
@@ -58,11 +60,21 @@ def extent(kernels: Array, lost: float = 0.0) -> int:
     return 2 * max(int((from_ring_on > lost).sum()) - 1, 0) + 1
 
 
+def trimmed(kernels: Array, lost: float = 0.0) -> Array:
+    """The kernels cropped to their `extent`, but to no less than 3 pixels."""
+    return resized(kernels, max(extent(kernels, lost), 3))
+
+
+def stacked(kernels: Sequence[Array], axis: int = 0) -> Array:
+    """`np.stack` for kernels of different supports, which are padded to the largest."""
+    size = max(each.shape[-1] for each in kernels)
+    return np.stack([resized(each, size) for each in kernels], axis)
+
+
 def centred(kernels: Array) -> Array:
     """Kernels (frame, ...) moved together, by whole pixels, to centre the first frame's."""
     shift = centroid(kernels[0]).reshape(-1, 2).mean(0).round().astype(int)
-    moved = resized(kernels, kernels.shape[-1] + 2 * int(np.abs(shift).max()), shift)
-    return resized(moved, max(extent(moved), 3))
+    return trimmed(resized(kernels, kernels.shape[-1] + 2 * int(np.abs(shift).max()), shift))
 
 
 def pruned(kernels: Array, floor: float) -> Array:

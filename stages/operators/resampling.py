@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from .arrays import Array, Shape
 from .canvas import Canvas, lay_out
-from .kernels import normalised
+from .kernels import normalised, odd
 
 
-def shrunk(value: Array, known: Array, scale: float, padding: int) -> Canvas:
+def downscaled(value: Array, known: Array, scale: float, padding: int) -> Canvas:
     """Frames (frame, c, y, x) at `scale`, on a canvas."""
     if scale == 1:
         return lay_out(value, known, padding)
@@ -37,6 +37,13 @@ def rescaled_kernels(
         _cubic(np.abs(np.subtract.outer(new / ratio + at, old)) * min(ratio, 1)) for at in centre
     )
     return normalised(down @ kernels @ across.T)
+
+
+def downscaled_kernels(kernels: Array, scale: float) -> Array:
+    """Kernels for frames that were reduced by `scale`, on a support that holds them."""
+    if scale == 1:
+        return kernels
+    return rescaled_kernels(kernels, scale, odd(kernels.shape[-1] * scale + 2))
 
 
 def _resampler(old: int, new: int, ratio: float) -> Array:

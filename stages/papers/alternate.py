@@ -19,7 +19,7 @@ from ..model import (
     stage,
 )
 from ..operators.kernels import normalised, odd, points
-from ..operators.resampling import rescaled_kernels, shrunk
+from ..operators.resampling import downscaled, rescaled_kernels
 from .sroubek2012 import multichannel_matrix
 
 
@@ -51,7 +51,7 @@ def alternate(patches: Patches, settings: Alternate, constraint: Constraint | No
     supports = [max(odd(size * scale - 0.5), 3) for scale in scales]
 
     def level_at(index: int, scale: float, kernels: Array) -> tuple[Level, Array]:
-        canvas, matrix = shrunk(value, known, scale, supports[index]), None
+        canvas, matrix = downscaled(value, known, scale, supports[index]), None
         if constraint is not None and scale == 1:
             matrix = constraint.values[0]
         elif constraint is not None:

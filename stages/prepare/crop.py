@@ -9,7 +9,7 @@ from .. import journal
 from ..model import Frames, Parameters, Patches, centres_of, stage
 from ..model.sampling import cut_patches
 from ..operators.boxes import Box, box_around, centre_of, spread_boxes
-from ..operators.edges import structure
+from ..operators.edges import structure, structure_tensor
 
 _BLURS_PER_SIDE = 6
 
@@ -54,4 +54,4 @@ def _merit(frames: Frames, box: Box) -> float:
     middle = (np.array(frames.shape[1:]) - 1) / 2
     remoteness = np.linalg.norm((centre_of(box) - middle) / frames.shape[1:])
     # One PSF serves the whole picture, and the middle's is the most typical.
-    return structure(value[0].mean(0), known) * float(1 - remoteness)
+    return structure(structure_tensor(value[0].mean(0), known)) * float(1 - remoteness)

@@ -2,15 +2,16 @@
 
 from .. import journal
 from ..errors import InputError
-from ..model import Frames, Inputs, Psfs, stage
+from ..model import Frames, Inputs, stage
+from ..model.psf_estimate import Origin, PsfEstimate
 
 
 @stage("given-psf", needs_psf=True, volumes=True)
-def given_psf(inputs: Inputs) -> Psfs:
+def given_psf(inputs: Inputs) -> PsfEstimate:
     """Pass on the PSFs given with `--psf`, normalised but otherwise as they are."""
     if inputs.psfs is None:
         raise InputError("this graph needs a known PSF. Give one with --psf.")
-    return inputs.psfs
+    return PsfEstimate.of(inputs.psfs, Origin.GIVEN)
 
 
 @stage("saved-recording")

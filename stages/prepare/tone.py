@@ -6,7 +6,7 @@ from pydantic import Field, PositiveFloat
 from .. import journal
 from ..errors import InputError
 from ..model import Array, Frames, Parameters, Psfs, centres_of, stage
-from ..model.patch import LEAST_SIDE, Patch, channels_of, kernels_of
+from ..model.patch import MIN_SIDE, Patch, channels_of, kernels_of
 from ..model.sampling import cut_patches, normalised_range, sample_blocks
 from ..model.steps import Refit
 from ..operators.boxes import box_around
@@ -65,7 +65,7 @@ def _may_have_a_curve(frames: Frames, psf: Psfs) -> bool:
     inputs, blur = frames.inputs, extent(psf.values, lost=0.01)
     # Who has measured a PSF mostly has an instrument's linear data.
     maybe = inputs.colour and inputs.sources[0].dtype == np.uint8 and inputs.psfs is None
-    testable = 3 < blur <= _WIDEST_BLUR and min(frames.shape[1:]) >= LEAST_SIDE
+    testable = 3 < blur <= _WIDEST_BLUR and min(frames.shape[1:]) >= MIN_SIDE
     return (inputs.stated.response_curve or maybe) and inputs.stated.gamma != 1 and testable
 
 

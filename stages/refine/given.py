@@ -61,7 +61,7 @@ def correct_psf(patches: Patches, psf: Psfs, settings: Correct) -> Psfs:
 
 
 def _correction(frame: Patch, given: Array, side: int, compressed: bool) -> Change | None:
-    spectrum = periodogram(frame.value[0, 0], frame.known[0], float(frame.noise[0]), side)
+    spectrum = periodogram(frame, side)
     kernel = resized(given, min(extent(given), side // 2 | 1))
     found = _best_change(spectrum, kernel) if spectrum and spectrum.shows_scene else None
     if found is None or not compressed:

@@ -18,7 +18,7 @@ from ..operators.kernels import centred, normalised, pruned
 from ..scores.whittle import bin_means, by_bins, fit_spectra, rings_of
 from ..solvers.completion import complete_canvas, smoothness
 from ..solvers.descent import descend_kernels
-from ..steps.significant import price_of_mass
+from ..steps.significant import reweighted_l1_weights
 
 _THRESHOLD = 0.9  # of the frame's standard deviation: ringing must not pass
 _COUPLING = 6
@@ -33,11 +33,11 @@ _SIGNIFICANCE, _FAINTEST = 3, 0.005
 _MOMENTUM, _STEPS = 0.6, 25
 
 
-def refined(frame: Patch, start: Array, iterations: int) -> Array:
+def refine_kernel(frame: Patch, start: Array, iterations: int) -> Array:
     """A kernel (1, 1, dy, dx) that fits a single frame better than `start`, on the same support."""
     canvas, kernel = frame.completed(start), start
     shape, sigma = canvas.shape, float(frame.noise[0])
-    threshold = _THRESHOLD * frame.contrast
+    threshold = _THRESHOLD * frame.std
     error = float(np.hypot(sigma, _START_ERROR))
     penalty: Array = smoothness(error, shape) + np.float32(1e-4)
     clean = np.zeros((), np.complex64)
@@ -106,5 +106,5 @@ def _stepped(
     pull = _ANCHOR * curvature * gradient_power(*shape)
     target = near_origin(hessian * blur - slope + pull * anchor, shape, kernel.shape[-1])
     error = float(curvature / np.prod(shape)) ** 0.5
-    target = target - _SIGNIFICANCE * price_of_mass(kernel, error, curvature)
+    target = target - _SIGNIFICANCE * reweighted_l1_weights(kernel, error, curvature)
     return normalised(descend_kernels(hessian + pull, shape, target, kernel, _STEPS))

@@ -5,7 +5,7 @@ import numpy as np
 from ..model import Array, Patches, Psfs, centres_of
 from ..model.patch import Patch, channels_of, kernels_of, some_patches
 from ..operators.blur import Blur
-from ..operators.kernels import extent, resized
+from ..operators.kernels import trimmed
 from ..solvers.completion import smoothness
 
 
@@ -28,7 +28,7 @@ def excess_variance(patches: Patches, psf: Psfs) -> Array:
         for channel, patch in enumerate(channels):
             mixed = range(psf.sizes["c"]) if patches.attrs["colour"] else [channel]
             kernels = np.mean([kernels_of(psf, c, centres[index]) for c in mixed], axis=0)
-            kernels = resized(kernels, max(extent(kernels, lost=0.001), 3))
-            part = patch.to_judge(kernels.shape[-1])
+            kernels = trimmed(kernels, lost=0.001)
+            part = patch.scoring_region(kernels.shape[-1])
             found.append(disagreement(part, kernels) ** 2 - patch.noise**2)
     return np.asarray(np.maximum(np.quantile(found, 0.6, axis=0), 0))

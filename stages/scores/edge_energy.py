@@ -1,41 +1,41 @@
-"""The edge energy: how well a cartoon under given kernels explains a patch."""
+"""The edge energy: the ℓ0 objective of the best cartoon that explains a patch under given kernels.
+
+It is sensitive to a kernel's shape and phase. Lower is better.
+"""
 
 import numpy as np
 
 from ..model import Array, Level
-from ..model.patch import JUDGED_SIDE, Patch
-from ..operators.canvas import Canvas
-from ..operators.kernels import odd, points
-from ..operators.resampling import rescaled_kernels, shrunk
+from ..model.patch import SCORING_SIDE, Patch
+from ..operators.canvas import Canvas, lay_out
+from ..operators.kernels import points
+from ..operators.resampling import downscaled_kernels
 from ..priors.l0_gradient import cartoon, cartoon_energy
 
-_WEIGHTS = 5e-4, 3e-3
+_WEIGHTS = 5e-4, 3e-3  # of the ℓ0 term: the first keeps faint edges, the second only strong ones
+
+
+def edge_energy(patch: Patch, kernels: Array) -> float:
+    """The weighted mean of the two `edge_energies`."""
+    return float(np.dot(edge_energies(patch.completed(kernels), kernels), (0.75, 0.25)))
+
+
+def edge_energies(canvas: Canvas, kernels: Array) -> list[float]:
+    """The log of the objective for a cartoon with faint edges, and for one of strong edges only."""
+    return [cartoon_energy(canvas, kernels, cartoon(canvas, kernels, w), w) for w in _WEIGHTS]
+
+
+def edge_gain(patch: Patch, kernels: Array) -> float:
+    """How much lower the edge energy is under these kernels than under no blur."""
+    return edge_energy(patch, points((len(kernels), 1), 1)) - edge_energy(patch, kernels)
 
 
 def above_the_noise(patch: Patch, kernels: Array, finest: float = 1) -> tuple[Patch, Array]:
     """A part and its kernels, at the finest scale at which edges stand out from the noise."""
     for scale in (each for each in (1, 0.5, 0.25) if each <= finest):
-        part = patch.busiest(round(max(JUDGED_SIDE / scale, 4 * kernels.shape[-1])))
-        canvas = shrunk(part.value, part.known, scale, 2)
-        if part.side * scale < 100 or not Level(canvas, patch.noise * scale, scale, 0).below_noise:
+        part = patch.busiest(round(max(SCORING_SIDE / scale, 4 * kernels.shape[-1])))
+        small = part.downscaled(scale)
+        level = Level(lay_out(small.value, small.known, 2), small.noise, scale, 0)
+        if part.side * scale < 100 or not level.below_noise:
             break
-    if scale < 1:
-        kernels = rescaled_kernels(kernels, scale, odd(kernels.shape[-1] * scale + 2))
-    return Patch(
-        canvas.crop(canvas.observed), canvas.crop(canvas.known), patch.noise * scale
-    ), kernels
-
-
-def edge_energy(patch: Patch, kernels: Array) -> float:
-    """The log of what a cartoon costs in edges and misfit. It sees a blur's shape and phase."""
-    return float(np.dot(edge_energies(patch.completed(kernels), kernels), (0.75, 0.25)))
-
-
-def edge_energies(canvas: Canvas, kernels: Array) -> list[float]:
-    """That energy for a cartoon that keeps faint edges, and for one of strong edges alone."""
-    return [cartoon_energy(canvas, kernels, cartoon(canvas, kernels, w), w) for w in _WEIGHTS]
-
-
-def edge_gain(patch: Patch, kernels: Array) -> float:
-    """How far the edge energy lies below that with no blur."""
-    return edge_energy(patch, points((len(kernels), 1), 1)) - edge_energy(patch, kernels)
+    return small, downscaled_kernels(kernels, scale)

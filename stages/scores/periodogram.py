@@ -8,9 +8,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from ..model import Array
+from ..model.patch import Patch
 from ..operators.arrays import Shape
 from ..operators.derivatives import gradient_power
 from ..operators.fourier import forward, frequencies, inverse, power, transfer
+from ..operators.kernels import resized
 from .whittle import by_terms, fit_spectra
 
 _SOFTNESSES = (0, 0.6, 0.9, 1.2, 1.5)  # standard deviations in pixels
@@ -49,6 +51,7 @@ class Periodogram:
         """
         shape = self.taper.shape
         roughness = gradient_power(*shape)
+        kernel = resized(kernel, min(len(kernel), shape[0] - 1))
         passed = power(transfer(kernel, shape)) * np.exp(-roughness * softness**2)
         passed = forward(inverse(passed, shape) * self.taper).real
         keep = roughness > 4 * roughness[1, 0]
@@ -76,7 +79,9 @@ def _waves(shape: Shape, harmonics: int) -> Array:
     return np.concatenate([np.cos(phases), np.sin(phases)])
 
 
-def periodogram(pixels: Array, known: Array, noise: float, side: int) -> Periodogram | None:
+def periodogram(frame: Patch, side: int) -> Periodogram | None:
+    """Welch's estimate from blocks of `side` pixels; None if fewer than four are wholly known."""
+    pixels, known, noise = frame.value[0, 0], frame.known[0], float(frame.noise[0])
     if min(pixels.shape) <= side:
         return None
     slopes = np.stack([np.diff(pixels, axis=0)[:, :-1], np.diff(pixels, axis=1)[:-1]])

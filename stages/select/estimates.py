@@ -1,73 +1,94 @@
-"""Choosing among estimates of the blur, and deciding how far to trust the winner."""
+"""Every choice among estimates of the blur, and how far the chosen one is trusted.
+
+Rival searches, a field against one PSF, a focus field and a polished PSF are all decided here. One
+frame is assessed by the judge; several by their edge energy, and by how well they agree.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from .. import journal
 from ..model import Array, Estimate, Level, Parameters, Patches, Psfs, centres_of, stage
-from ..model.channels import is_compressed
-from ..model.patch import LEAST_SIDE, Patch, by_channel, channels_of, kernels_of, some_patches
-from ..model.ports import PARAMETRIC, STRENGTH
+from ..model.patch import (
+    MIN_SIDE,
+    Patch,
+    by_channel,
+    channels_of,
+    kernels_of,
+    label_channels,
+    some_patches,
+)
+from ..model.psf_estimate import Evidence, PsfEstimate
 from ..operators.kernels import centred, extent, normalised, points
 from ..scores.disagreement import disagreement
 from ..scores.edge_energy import above_the_noise, edge_energy
-from ..scores.judge import EVIDENCE, SURE, Evidence, Verdict, evidence_on, judged
+from ..scores.judge import SURE, Verdict, evidence_on, judge, measured, verdicts
 from ..steps.significant import Significant, significant
 
-_WIDTH_COST = 1.5  # the cost of a blur as wide as the patch, which can hide how frames differ
+LIKELY = 0.5
+"""The confidence at which an estimate is as likely to help as not."""
+# Wide kernels can hide how frames differ. Both penalties are per kernel width over patch side.
+_WIDTH_ENERGY, _WIDTH_MARGIN = 1.5, 3
+_CLEARLY_WORSE = 1.25  # a ratio of two disagreements
+_LOOKS_SHARP, _PARTLY_FOUND = 0.25, 0.6  # limits of `Verdict.missed`
+_MIN_STRENGTH = 0.5
+_FIELD_QUANTILE = 0.8  # most patches of a field are too plain to show their blur
+_SLIGHT_GAIN = 0.03  # in edge energy
+_WITHIN_NOISE = 1.2  # frames whose disagreement is under this times the noise follow the model
+_ADVICE = "More frames or --psf-size can help."
 
 
 class Pick(Parameters):
     head_start: NonNegativeFloat = Field(
-        0, description="Added to the judge's merit of the first, unless the second is of a family."
+        0, description="Added to the judge's merit of the first estimate, and of parametric ones."
     )
 
 
 @stage("pick-psf", per_patch=True)
 def pick_psf(
     patches: Patches,
-    first: Psfs,
-    second: Psfs,
+    first: PsfEstimate,
+    second: PsfEstimate,
     settings: Pick,
-    third: Psfs | None = None,
-    fourth: Psfs | None = None,
-) -> Psfs:
+    third: PsfEstimate | None = None,
+    fourth: PsfEstimate | None = None,
+) -> PsfEstimate:
     """Keep the PSFs that are expected to restore the patch best.
 
-    For one frame the judge decides. Several frames decide by the edge energy that they share, and
-    of two estimates that are about as good, the more compact wins.
+    For one frame the judge decides. Several frames decide by their joint edge energy, and of two
+    estimates that are about as good, the more compact wins.
     """
     ports = {"first": first, "second": second, "third": third, "fourth": fourth}
-    rivals = {name: psf for name, psf in ports.items() if psf is not None}
-    gathered: list[Evidence] = []
-    winners: list[str] = []
-
-    def best(patch: Patch, channel: int) -> Array:
-        found = [kernels_of(psf, channel) for psf in rivals.values()]
-        if patch.side < LEAST_SIDE:
-            merits = [0.0]
+    rivals = {name: rival for name, rival in ports.items() if rival is not None}
+    favoured = np.array([name == "first" or rival.is_parametric for name, rival in rivals.items()])
+    evidence: list[Evidence] = []
+    picked, origins = [], []
+    for channel, patch in enumerate(channels_of(patches)):
+        kernels = [kernels_of(rival.psfs, channel) for rival in rivals.values()]
+        if patch.side < MIN_SIDE:
+            best = 0
         elif len(patch.value) > 1:
-            merits = _shared_merits(patch, found)
+            best = _lowest_energy(patch, kernels)
         else:
-            earlier = evidence_on(patch, is_compressed(patches), rivals.values())
-            gathered.append(evidence := earlier.including(found, independent=True))
-            merits = [evidence.verdict(kernel).merit for kernel in found]
-            merits[0] += settings.head_start * (not second.attrs.get(PARAMETRIC))
-        winners.append(list(rivals)[int(np.argmax(merits))])
-        journal.choose("picked", winners[-1])
-        return kernels_of(rivals[winners[-1]], channel)
-
-    picked = by_channel(patches, best)
-    parametric = all(rivals[name].attrs.get(PARAMETRIC) for name in winners)
-    return picked.assign_attrs({EVIDENCE: gathered, PARAMETRIC: parametric})
-
-
-def _shared_merits(patch: Patch, rivals: list[Array]) -> list[float]:
-    part = patch.to_judge(max(kernels.shape[-1] for kernels in rivals))
-    return [-edge_energy(part, k) - _WIDTH_COST * extent(k, lost=0.01) / part.side for k in rivals]
+            earlier = evidence_on(patch, rivals.values())
+            evidence.append(measured(earlier, kernels, independent=True))
+            merits = [verdict.merit for verdict in verdicts(evidence[-1], kernels)]
+            best = int(np.argmax(merits + settings.head_start * favoured))
+        name, winner = list(rivals.items())[best]
+        journal.choose("picked", name)
+        picked.append(kernels[best])
+        origins.append(winner.origin[min(channel, len(winner.origin) - 1)])
+    estimate = PsfEstimate.of(label_channels(patches, picked), origins)
+    return replace(estimate, evidence=tuple(evidence))
 
 
-_MOST_JUDGED = 16
+def _lowest_energy(patch: Patch, rivals: list[Array]) -> int:
+    part = patch.scoring_region(max(kernels.shape[-1] for kernels in rivals))
+    costs = [edge_energy(part, k) + _WIDTH_ENERGY * extent(k, 0.01) / part.side for k in rivals]
+    return int(np.argmin(costs))
 
 
 class PreferField(Parameters):
@@ -78,13 +99,16 @@ class PreferField(Parameters):
 
 @stage("prefer-field")
 def prefer_field(
-    uniform: Psfs, settings: PreferField, field: Psfs | None = None, grid: Patches | None = None
-) -> Psfs:
+    uniform: PsfEstimate,
+    settings: PreferField,
+    field: PsfEstimate | None = None,
+    grid: Patches | None = None,
+) -> PsfEstimate:
     """Take the field if there is one and it explains the patches better."""
     if (
         field is None
         or grid is None
-        or (settings.min_gain and _gain(uniform, field, grid) < settings.min_gain)
+        or (settings.min_gain and _field_gain(uniform.psfs, field.psfs, grid) < settings.min_gain)
     ):
         journal.choose("blur", "uniform")
         return uniform
@@ -92,121 +116,145 @@ def prefer_field(
     return field
 
 
-def _gain(uniform: Psfs, field: Psfs, patches: Patches) -> float:
+def _field_gain(uniform: Psfs, field: Psfs, grid: Patches) -> float:
+    """How much lower the edge energy is under the field, on average over some patches."""
     uniform = uniform.sel(frame=field["frame"].values)
-    centres, gains = centres_of(patches), []
-    for index in some_patches(patches, _MOST_JUDGED):
-        patch, local = channels_of(patches, index)[0], kernels_of(field, 0, centres[index])
+    centres, gains = centres_of(grid), []
+    for index in some_patches(grid, 16):
+        patch, local = channels_of(grid, index)[0], kernels_of(field, 0, centres[index])
         gains.append(edge_energy(patch, kernels_of(uniform, 0)) - edge_energy(patch, local))
     journal.trace("gain by patch", gains)
     return float(np.mean(gains))
 
 
-_CLEARLY_WORSE = 1.25
-_SPRAWL = 3  # a PSF as wide as the patch must leave the safe alternative this much further behind
-_LOOKS_SHARP, _LIKELY = 0.25, 0.6  # probabilities that the blur was missed
-_GENTLEST = 0.5  # the share of the change that is made at the least confidence
-_CERTAIN, _DOUBTFUL = Verdict(0, 1, 0), 0.5
-_SOME_PATCHES = 0.8  # a quantile: most patches of a field are too plain to show their blur
+def focus_confidence(frames: Sequence[Patch], kernels: Sequence[Array], uniform: Array) -> float:
+    """The confidence in a focus field, from its kernels (1, 1, dy, dx) on some blurred patches.
+
+    It is the judge's lower quartile, or 0 if the `uniform` kernel has more merit on most patches.
+    """
+    pairs = [judge(frame, [own, uniform]) for frame, own in zip(frames, kernels, strict=True)]
+    if not pairs or np.median([own.merit - other.merit for own, other in pairs]) <= 0:
+        return 0
+    return float(np.quantile([own.confidence for own, _ in pairs], 0.25))
+
+
+def prefers_polished(patch: Patch, rough: Array, polished: Array) -> bool:
+    """Whether polished kernels should replace the rough ones.
+
+    Polishing also fits whatever the model lacks, so the edge energy must fall. Several frames need
+    a clear fall, unless they agree to within the noise, which shows that the model is exact.
+    """
+    needed = 0.0
+    if len(rough) > 1:
+        exact = (disagreement(patch, polished) < _WITHIN_NOISE * patch.noise).all()
+        needed = -_SLIGHT_GAIN if exact else _SLIGHT_GAIN
+    better = edge_energy(patch, rough) - edge_energy(patch, polished) > needed
+    journal.choose("polished", better)
+    return better
 
 
 class Vet(Parameters):
     min_confidence: float = Field(
-        0.5, ge=0, le=1, description="Below it the picture is only denoised; 0 trusts any estimate."
+        LIKELY,
+        ge=0,
+        le=1,
+        description="Below it the picture is only denoised; 0 trusts any estimate.",
     )
 
 
 @stage("vet-psf")
-def vet_psf(patches: Patches, psf: Psfs, settings: Vet, grid: Patches | None = None) -> Psfs:
+def vet_psf(
+    patches: Patches, psf: PsfEstimate, settings: Vet, grid: Patches | None = None
+) -> PsfEstimate:
     """Keep the PSFs, apply them gently or drop them, by the judge's confidence in them.
 
-    The safe alternative takes the sharpest frame as it is, and the others as blurred copies of it.
+    The fallback takes the sharpest frame as unblurred, and the others as blurred copies of it.
     A field is tried on the patches of `grid`, and kept if a fifth of them speak for it.
     """
-    field = psf.sizes["patch"] > 1
-    if not settings.min_confidence or (field and grid is None):
+    if not settings.min_confidence or (psf.is_field and grid is None):
         journal.choose("fallback", False)
         return psf
-    patches = patches.sel(frame=psf["frame"].values)
-    if field and grid is not None:
+    patches = patches.sel(frame=psf.psfs["frame"].values)
+    if psf.is_field and grid is not None:
         return _vetted_field(patches, psf, grid, settings.min_confidence)
-    return _vetted_uniform(patches, psf, settings.min_confidence)
-
-
-def _vetted_uniform(patches: Patches, psf: Psfs, least: float) -> Psfs:
-    # Frames that are alike prove no blur, and mixing them back in would need each one's blur.
-    least = least if psf.sizes["frame"] == 1 else max(least, SURE)
-    strengths: list[float] = []
-
-    def vetted(patch: Patch, channel: int) -> Array:
-        kernels = kernels_of(psf, channel)
-        strengths.append(1)
-        if patch.side < LEAST_SIDE:
-            journal.warn("the picture is too small to tell its blur, so it is only denoised.")
-            return kernels
-        sprawl = extent(kernels, lost=0.01) / patch.to_judge(kernels.shape[-1]).side
-        margin = _CLEARLY_WORSE + _SPRAWL * sprawl
-        verdict, proven = _verdict(patch, kernels, is_compressed(patches), margin, psf)
-        where = f" in channel {channel + 1}" if psf.sizes["c"] > 1 else ""
-        if proven:
-            _tell_of_proven(verdict, where)
-            return kernels
-        _tell(verdict, verdict.confidence >= least, len(kernels), where)
-        if verdict.confidence < least:
-            return _safe_kernels(patch, kernels.shape[-1])
-        if verdict.confidence < SURE:
-            strengths[-1] = float(np.interp(verdict.confidence, (least, SURE), (_GENTLEST, 1)))
-            journal.choose("strength" + where, round(strengths[-1], 2))
-        return kernels
-
-    kept = by_channel(patches, vetted)
-    return kept.assign_attrs({STRENGTH: strengths, PARAMETRIC: psf.attrs.get(PARAMETRIC, False)})
-
-
-def _vetted_field(patches: Patches, field: Psfs, grid: Patches, least: float) -> Psfs:
-    centres, compressed = centres_of(grid), is_compressed(grid)
-    verdicts = [
-        _verdict(
-            channels_of(grid, index)[0],
-            kernels_of(field, 0, centres[index]),
-            compressed,
-            _CLEARLY_WORSE,
-            field,
-        )[0]
-        for index in some_patches(grid, 10)
-    ]
-    _, confidence, missed = np.transpose(verdicts)
-    verdict = Verdict(
-        0, np.quantile(confidence, _SOME_PATCHES), np.quantile(missed, 1 - _SOME_PATCHES)
+    kernels, confidence, strength = zip(
+        *(
+            _vetted_channel(patch, channel, psf, settings.min_confidence)
+            for channel, patch in enumerate(channels_of(patches))
+        ),
+        strict=True,
     )
-    _tell(verdict, verdict.confidence >= least, field.sizes["frame"], "")
-    if verdict.confidence >= least:
-        return field
-    return by_channel(patches, lambda patch, _: _safe_kernels(patch, field.sizes["dy"]))
+    vetted = psf.with_psfs(label_channels(patches, kernels))
+    return replace(vetted, confidence=np.array(confidence), strength=np.array(strength))
 
 
-def _verdict(
-    patch: Patch, kernels: Array, compressed: bool, margin: float, psf: Psfs
-) -> tuple[Verdict, bool]:
-    """That on the sharpest frame, and whether it is plainly too blurred to explain the others.
+def _vetted_channel(
+    patch: Patch, channel: int, psf: PsfEstimate, required: float
+) -> tuple[Array, float, float]:
+    """One channel's kernels or their fallback, the confidence in them, and the strength."""
+    kernels = kernels_of(psf.psfs, channel)
+    if patch.side < MIN_SIDE:
+        journal.warn("the picture is too small to tell its blur, so it is only denoised.")
+        return kernels, 0, 1
+    where, size = f" in channel {channel + 1}" * (psf.psfs.sizes["c"] > 1), kernels.shape[-1]
+    width = extent(kernels, lost=0.01) / patch.scoring_region(size).side
+    left = _residual_if_blurred(patch, kernels, _CLEARLY_WORSE + _WIDTH_MARGIN * width)
+    exact = left is not None and left < _CLEARLY_WORSE
+    verdict = Verdict(0, 1, 0) if exact else _judge_sharpest(patch, kernels, psf)
+    # Blending with the input is undefined for several frames, so they are restored in full or not.
+    required = required if len(kernels) == 1 else max(required, SURE)
+    trusted = left is not None or verdict.confidence >= required
+    _report(verdict, trusted, len(kernels), where, surely_blurred=left is not None)
+    if not trusted:
+        return _fallback_kernels(patch, size), verdict.confidence, 1
+    if left is not None or verdict.confidence >= SURE:
+        return kernels, verdict.confidence, 1
+    strength = float(np.interp(verdict.confidence, (required, SURE), (_MIN_STRENGTH, 1)))
+    journal.choose("strength" + where, round(strength, 2))
+    return kernels, verdict.confidence, strength
 
-    That proves a blur. It proves these kernels too if they explain the frames to within the noise.
+
+def _vetted_field(
+    patches: Patches, field: PsfEstimate, grid: Patches, required: float
+) -> PsfEstimate:
+    centres, local = centres_of(grid), []
+    for index in some_patches(grid, 10):
+        patch, kernels = channels_of(grid, index)[0], kernels_of(field.psfs, 0, centres[index])
+        proven = _residual_if_blurred(patch, kernels, _CLEARLY_WORSE) is not None
+        local.append(Verdict(0, 1, 0) if proven else _judge_sharpest(patch, kernels, field))
+    _, confidences, missed = np.transpose(local)
+    confidence = float(np.quantile(confidences, _FIELD_QUANTILE))
+    verdict = Verdict(0, confidence, np.quantile(missed, 1 - _FIELD_QUANTILE))
+    _report(verdict, confidence >= required, field.psfs.sizes["frame"])
+    if confidence < required:
+        size = field.psfs.sizes["dy"]
+        field = field.with_psfs(by_channel(patches, lambda p, _: _fallback_kernels(p, size)))
+    return replace(field, confidence=np.full_like(field.confidence, confidence))
+
+
+def _residual_if_blurred(patch: Patch, kernels: Array, margin: float) -> float | None:
+    """The frames' disagreement under `kernels`, over the noise, if they prove a blur; else None.
+
+    They prove one if the fallback, which takes one frame as sharp, leaves `margin` times as much.
     """
-    proven = False
+    if len(kernels) == 1:
+        return None
+    part, scaled = above_the_noise(patch, kernels)
+    left = disagreement(part, scaled).mean()
+    fallback = disagreement(part, _fallback_kernels(part, scaled.shape[-1])).mean()
+    return float(left / part.noise.mean()) if fallback > margin * left else None
+
+
+def _judge_sharpest(patch: Patch, kernels: Array, psf: PsfEstimate) -> Verdict:
     if len(kernels) > 1:
-        part, scaled = above_the_noise(patch, kernels)
-        left = disagreement(part, scaled).mean()
-        proven = disagreement(part, _safe_kernels(part, scaled.shape[-1])).mean() > margin * left
-        if proven and (psf.sizes["patch"] > 1 or left < _CLEARLY_WORSE * part.noise.mean()):
-            return _CERTAIN, True
-        best = [int(patch.to_judge(kernels.shape[-1]).sharpness().argmax())]
+        best = [int(patch.scoring_region(kernels.shape[-1]).sharpness().argmax())]
         patch, kernels = patch.of_frames(best), kernels[best]
-    return judged(patch, [kernels], compressed, [psf])[0], proven
+    return judge(patch, [kernels], [psf])[0]
 
 
-def _safe_kernels(patch: Patch, size: int) -> Array:
-    """What turns the sharpest frame into each of the others."""
-    patch, same = patch.to_judge(size), points((len(patch.value), 1), 1)
+def _fallback_kernels(patch: Patch, size: int) -> Array:
+    """A point for the sharpest frame, and the kernels that blur it into each of the others."""
+    patch, same = patch.scoring_region(size), points((len(patch.value), 1), 1)
     if len(same) == 1 or (disagreement(patch, same) < _CLEARLY_WORSE * patch.noise).all():
         return same
     reference, size = patch.sharpness().argmax(), min(size + 8, patch.side // 2 | 1)
@@ -221,17 +269,24 @@ def _safe_kernels(patch: Patch, size: int) -> Array:
             significant(Level(canvas, patch.noise, 1, iteration), estimate, settings)
         )
         fitted[reference] = points((1,), size)
-    # Noise in the reference frame smears a mere shift a little.
+    # Noise in the reference frame smears a pure shift a little, so a tall peak is taken as one.
     peaks = fitted.max((-2, -1), keepdims=True)
     return centred(np.where(peaks > 0.6, fitted == peaks, fitted).astype(np.float32))
 
 
-def _tell(verdict: Verdict, trusted: bool, frames: int, where: str) -> None:
+def _report(
+    verdict: Verdict, trusted: bool, frames: int, where: str = "", surely_blurred: bool = False
+) -> None:
     journal.choose("fallback" + where, not trusted)
     journal.choose("confidence" + where, round(float(verdict.confidence), 3))
     subject = "the picture" if frames == 1 else "the sharpest frame"
-    advice = "More frames or --psf-size can help."
-    if not trusted and verdict.missed < _LOOKS_SHARP:
+    if surely_blurred:
+        if verdict.confidence < LIKELY:
+            journal.warn(
+                f"the frames are blurred{where}, but no estimate explains them well, "
+                f"so compare the result with the input. {_ADVICE}"
+            )
+    elif not trusted and verdict.missed < _LOOKS_SHARP:
         journal.notice(
             f"no clear blur was found{where}, so {subject} is only denoised. "
             "If it is blurred, more frames can help."
@@ -239,22 +294,12 @@ def _tell(verdict: Verdict, trusted: bool, frames: int, where: str) -> None:
     elif not trusted:
         journal.warn(
             f"no estimate of the blur{where} could be trusted, so {subject} is only denoised. "
-            + advice
+            + _ADVICE
         )
     elif verdict.confidence < SURE:
         journal.warn(
             f"the estimate of the blur{where} is unsure, at a confidence of "
-            f"{verdict.confidence:.0%}, so compare the result with the input. {advice}"
+            f"{verdict.confidence:.0%}, so compare the result with the input. {_ADVICE}"
         )
-    elif verdict.missed >= _LIKELY:
-        journal.warn(f"only part of the blur{where} seems to have been found. {advice}")
-
-
-def _tell_of_proven(verdict: Verdict, where: str) -> None:
-    journal.choose("fallback" + where, False)
-    journal.choose("confidence" + where, round(float(verdict.confidence), 3))
-    if verdict.confidence < _DOUBTFUL:
-        journal.warn(
-            f"the frames are blurred{where}, but no estimate explains them well, "
-            "so compare the result with the input. More frames or --psf-size can help."
-        )
+    elif verdict.missed >= _PARTLY_FOUND:
+        journal.warn(f"only part of the blur{where} seems to have been found. {_ADVICE}")

@@ -7,7 +7,7 @@ from .. import journal
 from ..model import Array, Frames, Parameters, Patches, Psfs, stage
 from ..model.channels import is_compressed
 from ..model.patch import channels_of
-from ..model.ports import PARAMETRIC, STRENGTH
+from ..model.psf_estimate import PsfEstimate
 from ..operators.canvas import lay_out
 from ..operators.derivatives import edge_strength
 from ..operators.kernels import is_point, resized
@@ -34,7 +34,7 @@ class ModelError(Parameters):
 def model_error(
     frames: Frames,
     patches: Patches,
-    psf: Psfs,
+    psf: PsfEstimate,
     settings: ModelError,
     grid: Patches | None = None,
     given: Psfs | None = None,
@@ -44,27 +44,32 @@ def model_error(
     The final pass then weights the frames, and holds back where the model is poor. A field is
     judged on the patches of `grid`. PSFs that are still as `given` count as exact.
     """
-    used, errors = psf["frame"].values, frames.recording.model_error.copy()
+    used, errors = psf.psfs["frame"].values, frames.recording.model_error.copy()
     if given is None or settings.model_error is not None:
         errors[used] = estimated_error(patches.sel(frame=used), psf, grid, settings.model_error)
     else:
-        size = max(psf.sizes["dy"], given.sizes["dy"])
-        now, before = (resized(each.sel(frame=used).values, size) for each in (psf, given))
+        size = max(psf.psfs.sizes["dy"], given.sizes["dy"])
+        now, before = (resized(each.sel(frame=used).values, size) for each in (psf.psfs, given))
         corrected = used[(now != before).any((0, 2, 3, 4))]
         errors[corrected] = np.maximum(frames.recording.compression[corrected], _CORRECTED)
-    strength = np.broadcast_to(psf.attrs.get(STRENGTH, 1.0), frames.recording.strength.shape)
-    return frames.recorded(model_error=errors, strength=strength.copy())
+    shape = frames.recording.strength.shape
+    return frames.recorded(
+        model_error=errors,
+        strength=np.full(shape, psf.strength),
+        psf_origin=np.full(shape, psf.origin),
+        psf_confidence=np.full(shape, psf.confidence),
+    )
 
 
 def estimated_error(
-    patches: Patches, psf: Psfs, grid: Patches | None, fixed: float | None
+    patches: Patches, estimate: PsfEstimate, grid: Patches | None, fixed: float | None
 ) -> Array:
     """(frame): the model error of PSFs that were estimated, unless it is `fixed`."""
+    psf, parametric = estimate.psfs, estimate.is_parametric
     noise, sharp = patches["noise"].values, is_point(psf.values)
     if fixed is not None:
         return np.full(len(noise), fixed)
     if len(noise) == 1:
-        parametric = psf.attrs.get(PARAMETRIC)
         # A camera also turns, so one trail fits a large picture less well than a small one.
         spread = np.clip(np.sqrt(min(patches.attrs["picture_shape"]) / _SMALL), 1, _MOST_SPREAD)
         alone = (
@@ -81,7 +86,7 @@ def estimated_error(
 
 def _has_coarse_noise(patches: Patches) -> bool:
     """Whether the finest detail is weaker than white noise of the measured level would be."""
-    part = channels_of(patches)[0].to_judge(1)
+    part = channels_of(patches)[0].scoring_region(1)
     canvas = lay_out(part.value, part.known, 2)
     return edge_strength(canvas.observed, canvas.known) < 7 * float(np.mean(part.noise**2))
 
@@ -90,7 +95,7 @@ def _from_disagreement(patches: Patches, psf: Psfs, grid: Patches | None) -> Arr
     noise, sharp = patches["noise"].values, is_point(psf.values).all((0, 2))
     # In a field, most comes from change within a patch, which the final pass follows.
     excess = excess_variance(patches, psf) if grid is None else excess_variance(grid, psf) / 4
-    best = channels_of(patches)[0].to_judge(psf.sizes["dy"]).sharpness().argmax()
+    best = channels_of(patches)[0].scoring_region(psf.sizes["dy"]).sharpness().argmax()
     if WEAK * np.median(excess) < excess[best] < OUTLIER**2 * np.median(excess):
         # The sharpest frame holds detail that the model of the others lacks: the fault is theirs.
         excess = np.where(np.arange(len(noise)) == best, excess.min(), WEAK**2 * excess[best])

@@ -60,12 +60,12 @@ def significant(level: Level, estimate: Estimate, settings: Significant) -> Arra
     hessian = hessian + diagonal * (
         settings.ridge + settings.smoothness * faintness * (roughness / 4) ** 2
     )
-    penalty = settings.threshold * price_of_mass(kernels, error, diagonal)
+    penalty = settings.threshold * reweighted_l1_weights(kernels, error, diagonal)
     target = near_origin(pooled(weight * seen * sharp.conj()), shape, size) - penalty
     return descend_kernels(hessian, shape, target, kernels, settings.iterations)
 
 
-def price_of_mass(kernels: Array, error: Array | float, curvature: Array | float) -> Array:
+def reweighted_l1_weights(kernels: Array, error: Array | float, curvature: Array | float) -> Array:
     """An ℓ1 weight of one standard `error` of the slope, waived beside the kernels' own light."""
     nearby = ndimage.gaussian_filter(kernels, 1, axes=(-2, -1)) * curvature
     return np.asarray(error**2 / (error + nearby + 1e-30))

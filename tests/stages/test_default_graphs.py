@@ -1,5 +1,7 @@
 """Blind restoration with no option set, and its refusal to do harm."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,7 +11,8 @@ from stage_calls import choices, loaded
 from unsmear.pipeline import restore
 from unsmear.stages import journal
 from unsmear.stages.model.patch import channels_of
-from unsmear.stages.model.ports import STRENGTH, label_psfs
+from unsmear.stages.model.ports import label_psfs
+from unsmear.stages.model.psf_estimate import as_estimate
 from unsmear.stages.model.steps import Estimate, Level
 from unsmear.stages.operators.canvas import lay_out
 from unsmear.stages.operators.fourier import convolve
@@ -27,7 +30,7 @@ SHARP = scene(160)
 
 
 def labelled(*kernels):
-    return label_psfs(np.array(kernels)[None, :, None])
+    return as_estimate(label_psfs(np.array(kernels)[None, :, None]))
 
 
 def gain(result, frames, sharp=SHARP):
@@ -98,10 +101,10 @@ def test_a_wrong_estimate_loses_to_the_right_one_and_to_no_blur():
     patches = crop(loaded(blurred(SHARP, shake(1))), Crop())
     right, wrong = labelled(shake(1)), labelled(shake(5))
     for rivals in ((right, wrong), (wrong, right)):
-        np.testing.assert_array_equal(pick_psf(patches, *rivals, Pick()), right)
-    np.testing.assert_array_equal(vet_psf(patches, right, Vet()), right)
+        np.testing.assert_array_equal(pick_psf(patches, *rivals, Pick()).psfs, right.psfs)
+    np.testing.assert_array_equal(vet_psf(patches, right, Vet()).psfs, right.psfs)
     with journal.recording() as entries:
-        assert vet_psf(patches, wrong, Vet()).size == 1
+        assert vet_psf(patches, wrong, Vet()).psfs.size == 1
     assert "could be trusted" in entries.warnings[0]
 
 
@@ -111,7 +114,7 @@ def test_a_frame_that_disagrees_is_left_out_by_name():
     frames[4][40:100, 40:100] = scene(60, seed=3)
     with journal.recording() as entries:
         stack, psf = loaded(*frames), labelled(*kernels)
-        psf = select_frames(model_error(stack, crop(stack, Crop()), psf, ModelError()), psf)
+        psf = select_frames(model_error(stack, crop(stack, Crop()), psf, ModelError()), psf.psfs)
     assert psf["frame"].values.tolist() == [0, 1, 2, 3, 5]
     assert entries.warnings == ["frame 4 disagrees with the other frames, and is left out."]
 
@@ -158,7 +161,7 @@ def test_polishing_finds_a_skirt_that_the_psfs_lack_unless_it_is_off():
     patches = crop(loaded(*(blurred(SHARP, k, seed=n) for n, k in enumerate(true))), Crop())
     rough = labelled(shake(1), shake(2))
     before, after = (
-        kernel_error(psf.values[0, :, 0], true)
+        kernel_error(psf.psfs.values[0, :, 0], true)
         for psf in (rough, polish_psf(patches, rough, Polish()))
     )
     assert after < 0.9 * before
@@ -170,21 +173,22 @@ def test_polishing_finds_the_faint_tail_of_one_frames_trail(contrast):
     core, tail = (polyline((0, -3), corner, size=21) for corner in ((1, 2), (-7, -6)))
     true = 0.85 * core + 0.15 * tail
     patches = crop(loaded(blurred(contrast * scene(256), true, 0.002)), Crop())
-    rough = labelled(core).assign_attrs({STRENGTH: [0.7]})
+    rough = replace(labelled(core), strength=np.array([0.7]))
     polished = polish_psf(patches, rough, Polish())
-    before, after = (kernel_error(psf.values[0, :, 0], [true]) for psf in (rough, polished))
+    before, after = (kernel_error(psf.psfs.values[0, :, 0], [true]) for psf in (rough, polished))
     assert after < 0.6 * before
-    assert polished.attrs[STRENGTH] == [0.7]
+    assert polished.strength == [0.7]
 
 
 def test_polishing_leaves_one_frames_right_trail_nearly_as_it_is():
     patches = crop(loaded(blurred(scene(256), shake(3))), Crop())
-    polished = polish_psf(patches, labelled(shake(3)), Polish())
-    assert kernel_error(polished.values[0, :, 0], [shake(3)]) < 0.08
+    start = resized(shake(3), 35).astype("f4")[None, None]
+    polished = polish.refine_kernel(channels_of(patches)[0], start, Polish().passes)
+    assert kernel_error(polished[:, 0], [shake(3)]) < 0.08
 
 
 def test_a_polish_that_the_edges_speak_against_is_dropped(monkeypatch):
-    monkeypatch.setattr(polish, "refined", lambda _, start, __: np.flip(start))
+    monkeypatch.setattr(polish, "refine_kernel", lambda _, start, __: np.flip(start))
     rough = labelled(shake(3))
     kept = polish_psf(crop(loaded(blurred(SHARP, shake(3))), Crop()), rough, Polish())
-    np.testing.assert_array_equal(kept, rough)
+    np.testing.assert_array_equal(kept.psfs, rough.psfs)

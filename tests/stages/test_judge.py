@@ -8,13 +8,15 @@ from stage_calls import loaded, run
 from unsmear.pipeline import restore
 from unsmear.stages import journal
 from unsmear.stages.model.patch import Patch, channels_of
-from unsmear.stages.model.ports import PARAMETRIC, label_psfs
-from unsmear.stages.operators.edges import regularity
+from unsmear.stages.model.ports import Psfs, label_psfs
+from unsmear.stages.model.psf_estimate import Origin, PsfEstimate
+from unsmear.stages.model.registry import Stage
+from unsmear.stages.operators.edges import regularity, structure_tensor
 from unsmear.stages.operators.kernels import is_point, normalised, resized
 from unsmear.stages.prepare.crop import Crop, crop
 from unsmear.stages.scores import judge
 from unsmear.stages.scores.indicators import Consensus, Indicators, consensus
-from unsmear.stages.scores.judge import SURE, Verdict, judged
+from unsmear.stages.scores.judge import SURE, Verdict
 from unsmear.stages.select import estimates
 
 SHARP, KERNEL = scene(160), shake(4, 13, 21).astype("f4")
@@ -24,12 +26,12 @@ def patches_of(*frames):
     return crop(loaded(*frames), Crop())
 
 
-def labelled(*kernels):
-    return label_psfs(np.array(kernels)[None, :, None])
+def labelled(*kernels, origin=Origin.SEARCHED):
+    return PsfEstimate.of(label_psfs(np.array(kernels)[None, :, None]), origin)
 
 
 def verdicts(frame, *kernels):
-    return judged(channels_of(patches_of(frame))[0], [k[None, None] for k in kernels], False)
+    return judge.judge(channels_of(patches_of(frame))[0], [k[None, None] for k in kernels])
 
 
 def test_the_right_kernel_beats_its_mirror_image_a_fragment_and_another():
@@ -50,7 +52,7 @@ def test_of_two_estimates_the_one_that_is_likelier_to_be_a_fragment_has_less_mer
     weights = {name: 0 * values for name, values in judge._weights().items()}
     weights["spread"] += 1
     weights["direct"][0, 2] = 1
-    (whole, _, seldom), (part, _, often) = judge.verdicts(
+    (whole, _, seldom), (part, _, often) = judge.predict(
         np.outer([-2, 2], np.eye(len(weights["merit"]))[0]), weights
     )
     assert seldom < often and whole > part
@@ -60,7 +62,7 @@ def test_regularity_tells_stripes_and_a_lattice_from_a_scene():
     y, x = np.indices(SHARP.shape)
     stripes, across = (np.sin((y * a + x * b) / 6) for a, b in ((0.6, 0.8), (0.8, -0.6)))
     pictures = stripes, np.where(x < 80, stripes, across), SHARP
-    one, two, none = (regularity(picture.astype("f4"), x >= 0) for picture in pictures)
+    one, two, none = (regularity(structure_tensor(picture, x >= 0)) for picture in pictures)
     assert min(one) > 0.95 and two[0] < 0.2 and two[1] > 0.7 and max(none) < 0.2
 
 
@@ -76,7 +78,7 @@ def test_estimates_that_agree_are_told_from_a_lone_one_and_from_failed_searches(
 
 
 def vetted(monkeypatch, verdict, frames, psf):
-    monkeypatch.setattr(estimates, "judged", lambda *_: [verdict])
+    monkeypatch.setattr(estimates, "judge", lambda *_: [verdict])
     with journal.recording() as entries:
         return estimates.vet_psf(patches_of(*frames), psf, estimates.Vet()), entries
 
@@ -108,7 +110,7 @@ def test_the_confidence_decides_how_much_is_removed_and_what_is_said(
         whole, gentle = (restored(frames[0], each) - frames[0] for each in (labelled(KERNEL), psf))
         np.testing.assert_allclose(gentle, share * whole, atol=1e-4)
     else:
-        assert is_point(psf.values).all()
+        assert is_point(psf.psfs.values).all()
     assert [warning in words for words in entries.warnings] == [True] * bool(warning)
     assert entries.choices["confidence"] == confidence
 
@@ -116,7 +118,7 @@ def test_the_confidence_decides_how_much_is_removed_and_what_is_said(
 def test_frames_that_neither_explains_the_other_overrule_the_judge(monkeypatch):
     psf = labelled(shake(1), shake(2))
     kernels, entries = vetted(monkeypatch, Verdict(0, 0, 0), pair(SHARP), psf)
-    np.testing.assert_array_equal(kernels, psf)
+    np.testing.assert_array_equal(kernels.psfs, psf.psfs)
     assert not entries.warnings
 
 
@@ -128,7 +130,7 @@ def test_psfs_that_explain_blurred_frames_poorly_stand_but_may_get_a_warning(
         *(ndimage.gaussian_filter(shake(seed), blur) for seed, blur in ((1, 0), (2, 0.7)))
     )
     kernels, entries = vetted(monkeypatch, Verdict(0, confidence, 0), pair(SHARP, 0.001), psf)
-    np.testing.assert_allclose(kernels, psf)
+    np.testing.assert_allclose(kernels.psfs, psf.psfs)
     assert ["no estimate explains" in words for words in entries.warnings] == [True] * warned
 
 
@@ -136,14 +138,15 @@ def test_psfs_that_explain_blurred_frames_poorly_stand_but_may_get_a_warning(
 def test_frames_that_are_alike_need_a_sure_judge(confidence, kept, monkeypatch):
     frames = [blurred(SHARP, KERNEL, seed=seed) for seed in (0, 1)]
     kernels, _ = vetted(monkeypatch, Verdict(0, confidence, 0), frames, labelled(KERNEL, KERNEL))
-    assert is_point(kernels.values).all() != kept
+    assert is_point(kernels.psfs.values).all() != kept
 
 
 def test_of_two_estimates_for_several_frames_that_fit_alike_the_compact_one_wins(monkeypatch):
     monkeypatch.setattr(estimates, "edge_energy", lambda *_: 0)
     wide, compact = labelled(KERNEL, KERNEL), labelled(shake(1), shake(2))
     np.testing.assert_array_equal(
-        estimates.pick_psf(patches_of(*pair(SHARP)), wide, compact, estimates.Pick()), compact
+        estimates.pick_psf(patches_of(*pair(SHARP)), wide, compact, estimates.Pick()).psfs,
+        compact.psfs,
     )
 
 
@@ -174,12 +177,25 @@ def test_the_sharpest_frame_is_not_told_by_the_step_between_opposite_borders():
 def test_a_head_start_decides_a_near_tie_between_free_psfs(
     head_start, parametric, winner, monkeypatch
 ):
-    merits = iter([Verdict(1, 1, 0), Verdict(1.2, 1, 0)])
-    monkeypatch.setattr(judge.Evidence, "verdict", lambda *_: next(merits))
-    rivals, settings = (
-        (labelled(shake(1)), labelled(shake(2))),
-        estimates.Pick(head_start=head_start),
-    )
-    rivals[1].attrs[PARAMETRIC] = parametric
+    monkeypatch.setattr(estimates, "verdicts", lambda *_: [Verdict(1, 1, 0), Verdict(1.2, 1, 0)])
+    origin = Origin.PARAMETRIC if parametric else Origin.SEARCHED
+    rivals = labelled(shake(1)), labelled(shake(2), origin=origin)
+    settings = estimates.Pick(head_start=head_start)
     picked = estimates.pick_psf(patches_of(SHARP), *rivals, settings=settings)
-    np.testing.assert_array_equal(picked, rivals[winner])
+    np.testing.assert_array_equal(picked.psfs, rivals[winner].psfs)
+    assert picked.is_parametric == parametric
+
+
+def test_an_estimates_trust_passes_a_stage_of_plain_psfs_and_reaches_the_window(monkeypatch):
+    frame, psf = blurred(SHARP, KERNEL), labelled(KERNEL, origin=Origin.PARAMETRIC)
+    psf, _ = vetted(monkeypatch, Verdict(0, 0.675, 0), [frame], psf)
+
+    def turn(psf: Psfs) -> Psfs:
+        return psf.copy(data=np.flip(psf.values)).drop_attrs()
+
+    turned = Stage("turn", turn).run({"psf": psf}, None, None)
+    np.testing.assert_array_equal(turned.psfs, np.flip(psf.psfs.values))
+    ports = {"frames": loaded(frame), "patches": patches_of(frame), "psf": turned}
+    window = run("model-error", ports).window(slice(0, 8), slice(0, 8))
+    found = [window[name].item() for name in ("psf_origin", "psf_confidence", "strength")]
+    assert found == pytest.approx([Origin.PARAMETRIC, 0.675, 0.75])

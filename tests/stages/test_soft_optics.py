@@ -40,7 +40,7 @@ def test_wave_optics_far_from_focus_is_as_wide_as_the_disc_of_rays():
 )
 def test_a_familys_kernel_is_found_from_the_spectrum(family, kernel):
     patches = crop(loaded(blurred(SHARP, kernel)), Crop())
-    found = run("parametric-psf", {"patches": patches}, families=[family])
+    found = run("parametric-psf", {"patches": patches}, families=[family]).psfs
     # The scene's own edges are a pixel wide, and the fit counts that as blur.
     found, true = (
         ndimage.gaussian_filter(k, 1, axes=(1, 2)) for k in (found.values[0, 0], kernel[None])

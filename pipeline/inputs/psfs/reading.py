@@ -12,7 +12,7 @@ from ....stages.errors import InputError
 from ....stages.journal import notice
 from ....stages.model import Array, Frames, Inputs, Psfs, centres_of, label_psfs
 from ....stages.model.ports import PSFS, focal_planes
-from ....stages.model.recording import Recording
+from ....stages.model.recording import ADDED_LATER, Recording
 from ....stages.operators.kernels import points
 from ...formats.base.limits import MAX_PSF_SAMPLES, MAX_PSF_SIDE
 from ...formats.base.raster import Location, blaming
@@ -77,7 +77,7 @@ def saved_calibration(items: Sequence[Item], stack: Stack) -> xr.Dataset | None:
             {
                 name: (own.dims, np.array(layout.calibration[str(name)][1], own.dtype))
                 for name, own in expected.items()
-                if name != "strength" or name in layout.calibration  # it has a default
+                if name in layout.calibration or name not in ADDED_LATER
             },
             expected.coords,
         )

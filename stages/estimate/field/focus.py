@@ -1,22 +1,22 @@
 """A field of PSFs for focus that drifts across a scan: a tilted or curved focal surface."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from pydantic import Field, PositiveFloat
 
 from ... import journal
 from ...model import Array, Frames, Parameters, Patches, Psfs, centres_of, label_psfs, stage
-from ...model.channels import is_compressed
 from ...model.patch import Patch, channels_of, some_patches
-from ...model.ports import PARAMETRIC
+from ...model.psf_estimate import Origin, PsfEstimate
 from ...model.sampling import cut_patches
 from ...operators import families
 from ...operators.boxes import spread_boxes
 from ...operators.kernels import centroid, extent, resized, similarity
 from ...operators.resampling import rescaled_kernels
-from ...scores.judge import judged
 from ...scores.periodogram import SHARP_EXPONENT, periodogram
+from ...select.estimates import LIKELY, focus_confidence
 
 Shape = Callable[[float], Array]
 _SHAPES: dict[str, Shape] = {
@@ -42,7 +42,7 @@ class FocusField(Parameters):
 
 
 @stage("focus-field")
-def focus_field(frames: Frames, psf: Psfs, settings: FocusField) -> Psfs | None:
+def focus_field(frames: Frames, psf: Psfs, settings: FocusField) -> PsfEstimate | None:
     """Give a field of discs or Gaussians if their radius clearly changes, and else nothing.
 
     Each patch's spectrum gives a likelihood for each radius, and a quadratic focal surface is
@@ -72,7 +72,7 @@ def focus_field(frames: Frames, psf: Psfs, settings: FocusField) -> Psfs | None:
         if gain < settings.min_gain:
             return None
         confidence = _confidence(patches, _SHAPES[name], _radii(terms @ surface), psf)
-        if confidence < 0.5:
+        if confidence < LIKELY:
             return None
     others = (_costs(patches, name, k) for k in range(1, patches.sizes["frame"]))
     surfaces = np.transpose([surface, *(_surface(terms, costs)[0] for costs in others)])
@@ -83,7 +83,7 @@ def focus_field(frames: Frames, psf: Psfs, settings: FocusField) -> Psfs | None:
     journal.choose("radius", [round(float(at), 2) for at in (radii.min(), radii.max())])
     journal.choose("confidence", round(confidence, 3))
     field = label_psfs(_kernels(_SHAPES[name], radii, psf), nodes, psf["frame"].values)
-    return field.assign_attrs({PARAMETRIC: True})
+    return replace(PsfEstimate.of(field, Origin.PARAMETRIC), confidence=np.array([confidence]))
 
 
 def _frame(patches: Patches, index: int, frame: int) -> Patch:
@@ -92,13 +92,12 @@ def _frame(patches: Patches, index: int, frame: int) -> Patch:
 
 def _costs(patches: Patches, family: str, frame: int) -> Array:
     """(patch, radius): the negative log likelihood per frequency; 0 where a patch has none."""
-    kernels = [resized(k, min(len(k), _BLOCK - 1)) for k in map(_SHAPES[family], _RADII)]
+    kernels = list(map(_SHAPES[family], _RADII))
     # A disc shows by its zeros whatever the scene; a Gaussian only against a typical one.
     exponent = None if family == "disc" else SHARP_EXPONENT
     costs = np.zeros((patches.sizes["patch"], len(kernels)))
     for index, row in enumerate(costs):
-        part = _frame(patches, index, frame)
-        if spectrum := periodogram(part.value[0, 0], part.known[0], float(part.noise[0]), _BLOCK):
+        if spectrum := periodogram(_frame(patches, index, frame), _BLOCK):
             row[:] = [spectrum.cost(kernel, _SOFTNESS, 1, exponent) for kernel in kernels]
     return costs
 
@@ -130,15 +129,12 @@ def _surface(terms: Array, costs: Array) -> tuple[Array, float]:
 
 
 def _confidence(patches: Patches, shape: Shape, radii: Array, uniform: Psfs) -> float:
-    """The judge's, on most patches that the surface says are blurred; 0 if `uniform` is better."""
+    """The confidence in the surface, from some of the patches that it says are blurred."""
     blurred, radii = patches.isel(patch=radii > _BLURRED), radii[radii > _BLURRED]
-    leads, confidences = [], []
-    for index in some_patches(blurred, 7):
-        kernels = [shape(radii[index])[None, None], uniform.values[0, :1]]
-        own, other = judged(_frame(blurred, index, 0), kernels, is_compressed(patches))
-        leads.append(own.merit - other.merit)
-        confidences.append(own.confidence)
-    return float(np.quantile(confidences, 0.25)) if leads and np.median(leads) > 0 else 0
+    some = some_patches(blurred, 7)
+    kernels = [shape(radii[index])[None, None] for index in some]
+    frames = [_frame(blurred, index, 0) for index in some]
+    return focus_confidence(frames, kernels, uniform.values[0, :1])
 
 
 def _kernels(shape: Shape, radii: Array, uniform: Psfs) -> Array:

@@ -94,7 +94,7 @@ def _corners_differ(frames: Frames, psf: Psfs, side: int, settings: Grid) -> boo
     ]
     patches = cut_patches(frames, boxes)
     probes = [channels_of(patches, index)[0].busiest(side) for index in range(len(boxes))]
-    structures = [structure(probe.value[0, 0], probe.known.all(0)) for probe in probes]
+    structures = [structure(probe.structure_tensor) for probe in probes]
     gains, softenings = [], []
     for probe, own in zip(probes, structures, strict=True):
         if own > 0.1 * max(structures):
