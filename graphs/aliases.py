@@ -7,7 +7,7 @@ Table = dict[str, Any]
 
 PARAMETERS = {
     "alternate": {"turns": "iterations"},
-    "deconvolve": {"light_iterations": "saturation_iterations"},
+    "deconvolve": {"light_iterations": "saturation_iterations", "forgiving": "robust"},
     "fit-field": {"turns": "iterations"},
     "grid": {"evidence": "min_gain"},
     "model-error": {"doubt": "model_error"},
@@ -24,6 +24,11 @@ CONVERSIONS: dict[tuple[str, str], Callable[[float], float]] = {
     ("vet-psf", "evidence"): lambda nats: 1 - 0.5 ** (nats / 0.012)
 }
 """Old parameters in another unit. The old default gives the new one, and 0 stays 0."""
+PRINTED_DEFAULT_PRIORS = [
+    {"use": "sparse-dct", "weight": 1, "iterations": iterations, "grids": 4}
+    for iterations in (6, 8)
+]
+"""The default prior as versions 1.0 and 1.1 printed it. It meant what `auto` means today."""
 SUCCESSORS = {"weigh-frames": ("select-frames", "model-error")}
 """Stages that the built-in graphs no longer use: the stage that has the old one's table, and the
 stage that feeds it its frames and has the old parameters and ports."""
@@ -32,11 +37,13 @@ stage that feeds it its frames and has the old parameters and ports."""
 def renamed(table: Table, use: Any) -> Table:
     """A table or step of the stage `use`, with the present names of its parameters."""
     names = PARAMETERS.get(use, {}) if isinstance(use, str) else {}
-    converted = {
+    converted: Table = {
         key: convert(value)
         for (stage, key), convert in CONVERSIONS.items()
         if stage == use and isinstance(value := table.get(key), int | float) and value > 0
     }
+    if use == "deconvolve" and table.get("prior") in PRINTED_DEFAULT_PRIORS:
+        converted["prior"] = table["prior"] | {"use": "auto"}
     return {names.get(key, key): value for key, value in (table | converted).items()}
 
 

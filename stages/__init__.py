@@ -17,8 +17,10 @@ __all__ = [
     "Inputs",
     "Level",
     "LocalEnergy",
+    "Observation",
     "Parameters",
     "Patches",
+    "Prior",
     "Psfs",
     "Weighted",
     "Window",
@@ -33,11 +35,12 @@ __all__ = [
 
 if TYPE_CHECKING:
     from . import journal
-    from .data_terms.least_squares import DataTerm
     from .errors import InputError
     from .final.field import across_field, halo_for
+    from .final.prior_step import DataTerm
     from .model.frames import Frames
     from .model.inputs import Inputs
+    from .model.observation import Observation
     from .model.ports import (
         Constraint,
         Image,
@@ -51,9 +54,17 @@ if TYPE_CHECKING:
     from .model.registry import Footprint, Parameters, stage
     from .model.steps import Estimate, Level
     from .papers.xiao2015.energy import LocalEnergy, Weighted
+    from .priors.prior import Prior
 else:
     # Loaded on first use, so that `unsmear --help` does not wait for NumPy.
-    _HOMES = "errors", "model", "data_terms.least_squares", "final.field", "papers.xiao2015.energy"
+    _HOMES = (
+        "errors",
+        "model",
+        "priors.prior",
+        "final.prior_step",
+        "final.field",
+        "papers.xiao2015.energy",
+    )
 
     def __getattr__(name):
         if name == "journal":

@@ -1,12 +1,11 @@
-"""The data term for Gaussian noise, in the form that any prior can use."""
+"""The data term for Gaussian noise, which FFTs minimise exactly."""
 
 import numpy as np
-from scipy import ndimage
 
-from ..model import Array, Window
+from ..model import Array, Observation
 from ..operators.arrays import Shape
 from ..operators.blur import Blur
-from ..operators.canvas import lay_out
+from ..operators.canvas import lay_out, padded
 from ..operators.derivatives import gradient_power
 from ..operators.fourier import (
     fast_length,
@@ -17,120 +16,92 @@ from ..operators.fourier import (
     solve_diagonal,
     transfer,
 )
-from ..operators.kernels import extent, is_point
-from ..solvers.completion import Tether, complete_jointly, complete_surround, smoothness
-from .misfit import excess_misfit
-from .stabiliser import Stabiliser
+from ..operators.kernels import extent
+from ..solvers.completion import Imputation, complete_surround, smoothness
 
-_FIRST_STEPS, _LATER_STEPS = 16, 2  # for holes; shared among the frames, which fill each other's
-_DOUBTED_STEPS = 3
-_PLAINLY_WRONG, _AROUND = 4, 31  # only within so many pixels of so much excess is any doubted
-_STRONGEST_PULL = 4  # a pixel that is held more firmly is not worth moving
-_LEAST_POWER = 3e-4  # what the blur passes less of is left to the prior
-_CLOSE = 0.15  # of the noise
-_MOST_ROUNDS = 30
-_TAIL, _USUAL_REACH, _LONGEST_REACH, _REACH_CANVAS = 1.5e-4, 36, 384, 512
-GAP = 16  # pixels beyond what the blur needs, so that opposite edges do not feel each other
-_SHARP_START = 0.15  # of the penalty that suits a Gaussian scene: a sparse prior does the rest
+GAP = 16
+"""Pixels of canvas beyond what the blur needs, so that opposite edges do not affect each other."""
+_SURROUND_ROUNDS = 30
+# Conjugate gradient steps for pixels that lack weight. Frames fill each other's holes, so they
+# share the first two.
+_FIRST_STEPS, _LATER_STEPS, _OUTLIER_STEPS = 16, 2, 3
+_TOLERANCE = 0.15  # of the noise
+_START_SHARPNESS = 0.15  # of the Wiener regulariser for a Gaussian scene; the prior does the rest
+_MIN_POWER = 3e-4  # frequencies of which the blur passes less are left to the prior
+_TAIL_ENERGY, _USUAL_REACH, _MAX_REACH, _REACH_CANVAS = 1.5e-4, 36, 384, 512
 
 
-class DataTerm:
-    """The misfit Σₖ ‖hₖ ∗ u − gₖ‖² over a window's known pixels, weighted by each frame's noise."""
+class WeightedLeastSquares:
+    """Σₖ Σₓ wₖ(x) · (hₖ ∗ u − gₖ)²(x) / σₖ², scaled so that the frames' 1 / σₖ² sum to 1.
 
-    def __init__(self, window: Window, kernels: Array) -> None:
-        noise = window["noise"].values
-        self.canvas = lay_out(
-            window["value"].values, window["known"].values, kernels.shape[-1] + GAP
-        )
-        self.origin = int(window["y"].values[0]), int(window["x"].values[0])
-        """The picture's row and column at the canvas's corner."""
-        self.colour: bool = window.attrs["colour"]
-        self.noise = float(np.sum(noise**-2.0) ** -0.5)
+    An FFT needs every pixel at full weight. So the surround, holes and outliers are imputed: they
+    get the values under which the unweighted problem has the weighted one's solution.
+    """
+
+    def __init__(self, observation: Observation, kernels: Array) -> None:
+        sigma, size = observation.noise.total, kernels.shape[-1]
+        self.canvas = canvas = lay_out(observation.samples, observation.known, size + GAP)
+        self.observation, self.kernels = observation, kernels
+        self.noise = float(np.sum(sigma**-2.0) ** -0.5)
         """The standard deviation of the noise in the frames' weighted mean."""
-        self.stabiliser = Stabiliser.of(window, blurred=not is_point(kernels).any())
-        """Its `forward` makes that noise the same at every level, and `inverse` undoes it."""
-        self._share = ((self.noise / noise) ** 2).astype(np.float32)[:, None, None, None]
-        self._blur = blur = Blur(kernels, self.canvas.known)
-        self._power = blur.power[0] if len(noise) == 1 else (self._share * blur.power).sum(0)
+        self._blur = blur = Blur(kernels, canvas.known)
+        share = ((self.noise / sigma) ** 2).astype(np.float32)[:, None, None, None]
+        self._power = blur.power[0] if len(sigma) == 1 else (share * blur.power).sum(0)
         # One frame's blur has zeros, at which an error in the surround rings far into the window.
-        complete_surround(
-            self.canvas, blur.power, noise, rounds=_MOST_ROUNDS if len(noise) == 1 else 1
-        )
-        # The surround far from any hole stays, so that a tile with none treats it alike.
-        self._free = self.canvas.near_holes(kernels.shape[-1]) if self.canvas.has_holes else None
-        self._backprojection = blur.backproject(self.canvas.observed, self._share)
-        self._variance = (noise**2).astype(np.float32)[:, None, None]
-        self._tether: Tether | None = None
-
-    def doubt(self, restored: Array, window: Window) -> bool:
-        """Weigh down the pixels that a first picture does not explain; say if there were any."""
-        canvas, predicted = self.canvas, self._blur.predict(forward(restored))
-        of_model = window["model_error"].values[:, None, None] ** 2
-        of_noise = self._variance - of_model
-        if "gain" in window:  # lights are noisier than the quiet parts that gave the noise
-            dark, gain = (window[n].values[..., None, None] for n in ("dark_variance", "gain"))
-            of_noise = np.maximum(of_noise, (dark + gain * predicted).mean(1))
-        excess = excess_misfit(canvas, predicted, of_noise, of_model)
-        if not (wrong := excess > _PLAINLY_WRONG * self._variance).any():
-            return False
-        doubted = ndimage.maximum_filter(wrong, _AROUND, axes=(1, 2)) & canvas.known
-        doubted &= _STRONGEST_PULL * excess > self._variance
-        pull = np.divide(self._variance, excess, out=np.zeros_like(excess), where=doubted)
-        self._tether = Tether(canvas.observed.copy(), pull)
-        self._free = doubted if self._free is None else doubted | self._free
-        return True
+        complete_surround(canvas, blur.power, sigma, _SURROUND_ROUNDS if len(sigma) == 1 else 1)
+        self._backprojection = blur.backproject(canvas.observed, share)
+        self._imputation, self._min_steps = None, 0
+        outliers = observation.known & (observation.weights < 1)
+        if canvas.has_holes or outliers.any():
+            # The surround far from any hole stays, so that a tile with none treats it alike.
+            free = padded(outliers, canvas.shape)
+            free |= canvas.near_holes(size) if canvas.has_holes else False
+            weights = padded(observation.weights, canvas.shape)
+            self._imputation = Imputation(canvas, blur, share, free, weights)
+            self._min_steps = _OUTLIER_STEPS * bool(outliers.any())
 
     def start(self) -> Array:
-        """A first picture (c, y, x) on the canvas: sharp but noisy."""
-        divisor = self._power + _start_penalty(self.noise, self.canvas.shape)
-        return self._picture(self._backprojection * (1 / divisor), divisor, _FIRST_STEPS)
+        """A Wiener estimate (c, y, x) on the canvas: sharp but noisy."""
+        divisor = self._power + _start_regulariser(self.noise, self.canvas.shape)
+        return self._scene(self._backprojection * (1 / divisor), divisor, _FIRST_STEPS)
 
     def minimise(self, penalty: Array | float, target: Array) -> Array:
-        """The u with `(HᵀH + penalty) u = Hᵀg + target`; `penalty` may be a spectrum."""
+        """The u with `(HᵀWH + penalty) u = HᵀWg + target`; `penalty` may be a spectrum."""
         divisor = self._power + penalty
         spectrum = solve_diagonal(target, self._backprojection, divisor)
-        return self._picture(spectrum, divisor, _LATER_STEPS)
+        return self._scene(spectrum, divisor, _LATER_STEPS)
 
-    def solve(self, stiffness: Array | float, force: Array) -> Array:
-        """`minimise`, under the names of version 1.0."""
-        return self.minimise(stiffness, force)
+    def predict(self, scene: Array) -> Array:
+        """(frame, c, y, x): the frames that a scene on the canvas would give."""
+        return self.canvas.crop(self._blur.predict(forward(scene)))
 
-    def _picture(self, spectrum: Array, divisor: Array, steps: int) -> Array:
-        steps = max(steps // len(self._share), steps // 4, _DOUBTED_STEPS * bool(self._tether))
-        if steps and self._free is not None:
-            before, gain, close = spectrum, 1 / divisor, _CLOSE * self.noise
-            spectrum = complete_jointly(
-                self.canvas,
-                self._blur,
-                self._share,
-                gain,
-                before,
-                steps,
-                self._free,
-                close,
-                self._tether,
-            )
-            self._backprojection += (spectrum - before) * divisor
+    def _scene(self, spectrum: Array, divisor: Array, steps: int) -> Array:
+        """The solution whose spectrum is given, after the imputed pixels have adapted to it."""
+        steps = max(steps // len(self.canvas.known), steps // 4, self._min_steps)
+        if steps and self._imputation:
+            change = self._imputation.improve(spectrum, 1 / divisor, steps, _TOLERANCE * self.noise)
+            self._backprojection += change * divisor
+            spectrum = spectrum + change
         return inverse(spectrum, self.canvas.shape, overwrite=True)
 
 
-def _start_penalty(noise: float, shape: Shape) -> Array:
-    """That of the first picture, whose filter reaches further than any later step's."""
-    floor = np.float32(_LEAST_POWER) * np.minimum(20 * gradient_power(*shape), 1)
-    return np.asarray(_SHARP_START * smoothness(noise, shape) + floor)
+def _start_regulariser(noise: float, shape: Shape) -> Array:
+    """The regulariser of the initial Wiener estimate."""
+    floor = np.float32(_MIN_POWER) * np.minimum(20 * gradient_power(*shape), 1)
+    return np.asarray(_START_SHARPNESS * smoothness(noise, shape) + floor)
 
 
 def reach_of(kernels: Array, noise: Array) -> int:
-    """How far an error spreads: the radius beyond which the first picture's filter has died away.
+    """How many pixels an error spreads: the radius of the Wiener filter, the widest of any step.
 
-    It is many times the blur's extent where that nearly removes some frequencies in every frame.
+    It is many times the PSF's extent if that nearly removes some frequencies in every frame.
     """
     side, total = fast_length(max(_REACH_CANVAS, 2 * kernels.shape[-1])), np.sum(noise**-2.0)
     passed = np.zeros((kernels.shape[1], side, side // 2 + 1), np.float32)
     for own, sigma in zip(kernels, noise, strict=True):
         passed += power(transfer(own, (side, side))) * np.float32(sigma**-2 / total)
-    lost = 1 - passed / (passed + _start_penalty(float(total**-0.5), (side, side)))
+    lost = 1 - passed / (passed + _start_regulariser(float(total**-0.5), (side, side)))
     energy = near_origin(lost.astype(np.complex64), (side, side), side - 1) ** 2
     # A long tail also means more error at the window's edge, so the reach grows faster than it.
-    radius = extent(energy, lost=_TAIL) // 2
-    return int(min(radius * max(1.4, radius / _USUAL_REACH), _LONGEST_REACH))
+    radius = extent(energy, lost=_TAIL_ENERGY) // 2
+    return int(min(radius * max(1.4, radius / _USUAL_REACH), _MAX_REACH))

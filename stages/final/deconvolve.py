@@ -1,65 +1,73 @@
-"""The final pass: all frames together, under a swappable prior."""
+"""The default final pass: all frames together, under a swappable prior."""
 
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, NonNegativeInt
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from .. import journal
-from ..data_terms.least_squares import GAP, DataTerm, reach_of
-from ..data_terms.saturation import desaturated
-from ..model import Array, Footprint, Image, Parameters, Psfs, Step, Window, label_image, stage
+from ..inverse import problem
+from ..model import Array, Footprint, Image, Observation, Parameters, Psfs, Window, stage
+from ..model.ports import label_image
 from ..model.recording import Recording
-from ..operators.kernels import extent, is_point
-from ..priors.sparse_dct import SparseDct
-from ..volumes.footprint import volume_footprint
-from .anchor import anchored, anchored_counts
-from .counts import Counts, counts_halo, restore_counts
-from .field import across_channels, across_field, by_channel, halo_for
+from .field import across_cells, blended, by_channel
+from .footprint import picture_footprint, volume_footprint
+from .prior_step import PriorStep
 
+_WEIGHT_PER_STRENGTH = 4  # one unit of strength divides the regularisation by this
 _AS_COUNTS = (
     "the samples are restored as photon counts over a background. "
     "For an ordinary picture, add --set image.data_term=gaussian."
 )
-# Graphs that version 1.0 printed state the second.
-_DEFAULT_PRIORS = [SparseDct.model_validate(given) for given in ({}, {"iterations": 6})]
+_OWN_LOOP = (
+    "the samples are photon counts, but the prior runs its own loop, so their noise is taken as "
+    "Gaussian."
+)
 
 
-class Prior(Step):
-    """Gives the sharp picture (c, y, x) on the data term's canvas.
-
-    If its settings are `separable`, each channel comes alone, with its own noise and gaps.
-    """
-
-    role = "prior"
-
-    def __call__(self, data: DataTerm) -> Array:
-        return np.asarray(self.run(data))
+class Counts(Parameters):
+    weight: PositiveFloat = Field(default=1, description="Multiplies the prior's weight.")
+    iterations: PositiveInt | None = Field(
+        default=None, description="By default, from the PSF's width."
+    )
 
 
 class Deconvolve(Parameters):
-    prior: Prior = Field(
-        {"use": "sparse-dct"}, validate_default=True, description="What sharp pictures look like."
+    prior: PriorStep = Field(
+        {"use": "auto"}, validate_default=True, description="What sharp pictures look like."
+    )
+    strength: float = Field(
+        1, ge=0, le=2, description="0 gives the input, 1 suits the noise, and more is sharper."
     )
     data_term: Literal["auto", "gaussian", "poisson"] = Field(
-        "auto",
-        description="By default Poisson for photon counts, unless `prior` is changed: "
-        "only the Gaussian one uses that.",
+        "auto", description="By default Poisson for photon counts and stacks, and else Gaussian."
     )
     counts: Counts = Field(Counts(), description="The `weight` and `iterations` for photon counts.")
     saturation_iterations: NonNegativeInt = Field(
         50, description="Iterations around saturated pixels; 0 takes them as they are."
     )
-    forgiving: bool = Field(
+    robust: bool = Field(
         True, description="Solve again with less weight where one frame's estimated PSF fits badly."
     )
 
+    def is_poisson(self, counts: ArrayLike) -> bool:
+        """Whether the Poisson data term serves channels that are, or are not, photon `counts`."""
+        if self.prior.has_own_loop or self.data_term == "gaussian":
+            return False
+        return self.data_term == "poisson" or bool(np.all(counts))
 
-def _is_poisson(counts: ArrayLike, settings: Deconvolve) -> bool:
-    if settings.data_term != "auto":
-        return settings.data_term == "poisson"
-    return bool(counts) and settings.prior.settings in _DEFAULT_PRIORS
+    def method(self, is_poisson: bool) -> problem.Method:
+        weight = _WEIGHT_PER_STRENGTH ** (1 - self.strength)
+        return problem.Method(
+            self.prior.prior,
+            # For Gaussian noise a prior's weight multiplies the standard deviation.
+            weight * self.counts.weight if is_poisson else weight**0.5,
+            self.counts.iterations,
+            self.saturation_iterations,
+            self.robust,
+            self.prior.solve if self.prior.has_own_loop else None,
+        )
 
 
 def _footprint(
@@ -67,61 +75,36 @@ def _footprint(
 ) -> Footprint:
     if "dz" in psf.dims:
         return volume_footprint(psf, channels)
-    frames, halo = psf.sizes["frame"], halo_for(psf)
-    counts = np.zeros(1, bool) if recording is None else recording.counts[0]
-    if _is_poisson(counts.any(), settings):
-        halo = max(halo, counts_halo(psf))
-    if (
-        recording is not None
-        and psf.sizes["patch"] == 1
-        and not _is_poisson(counts.all(), settings)
-    ):
-        error = np.hypot(recording.noise.min(1), recording.error)[psf["frame"].values]
-        halo = max(halo, reach_of(psf.values[0], error))
-    return Footprint(
-        8 * -(-halo // 8), psf.sizes["dy"] + GAP, 60 + 30 * frames + channels * (30 + 28 * frames)
-    )
+    counts = [False] if recording is None else recording.counts[0]
+    data_terms = {settings.is_poisson(each) for each in counts}
+    return picture_footprint(psf, channels, recording, True in data_terms, False in data_terms)
 
 
-@stage("deconvolve", footprint=_footprint, volumes=lambda settings: _is_poisson(True, settings))
+@stage("deconvolve", footprint=_footprint, volumes=lambda settings: not settings.prior.has_own_loop)
 def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
     """Remove a known blur from all frames together, under the data term that suits each channel.
 
-    Photon counts keep their flux and their background, and get no negative light. Volumes are
+    Photon counts keep their flux and their background, and get no negative light. Stacks are
     always restored as counts.
     """
     value = frames["value"].values
     if (value[..., :1, :] == value.flat[0]).all() and (value == value.flat[0]).all():
         return label_image(value[0], frames)  # the blank around a slide's tissue
-    if "dz" in psf.dims:
-        journal.choose("data_term", "poisson")
-        volumes = (
-            restore_counts(part, own.values[0], settings.counts)
-            for part, own in by_channel(frames, psf)
-        )
-        return label_image(np.concatenate(list(volumes)), frames)
 
     def solve(window: Window, kernels: Array) -> Array:
-        counts = _is_poisson(np.asarray(window.get("counts", False)).all(), settings)
-        journal.choose("data_term", "poisson" if counts else "gaussian")
-        if counts:
+        counts = np.all(window.get("counts", False))
+        is_poisson = settings.is_poisson(counts or "z" in window.dims)
+        journal.choose("data_term", "poisson" if is_poisson else "gaussian")
+        if is_poisson and "z" not in window.dims:
             journal.notice(_AS_COUNTS)
-            restored = restore_counts(window, kernels, settings.counts)
-            alone = len(kernels) == 1 and extent(kernels) == 1
-            return (
-                anchored_counts(restored, window) if alone and "sure_noise" in window else restored
-            )
-        value = desaturated(window, kernels, settings.saturation_iterations)
-        data = DataTerm(window.assign(value=window["value"].copy(data=value)), kernels)
-        restored = settings.prior(data)
-        # Several frames have shown their errors already, by how they disagree.
-        unsure = len(kernels) == 1 and np.any(window.get("model_error", 0))
-        if settings.forgiving and unsure and data.doubt(restored, window):
-            restored = settings.prior(data)
-        if len(sharp := np.flatnonzero(is_point(kernels).all(1))) and "sure_noise" in window:
-            sigma = float(window["sure_noise"][sharp[0]])
-            restored = anchored(restored, data, kernels, sharp, sigma)
-        return data.canvas.crop(restored)
+        elif counts and settings.prior.has_own_loop:
+            journal.notice(_OWN_LOOP)
+        if "z" in window.dims and not is_poisson:  # the limit of counts with no gain
+            window, is_poisson = window.drop_vars(["gain", "dark_variance"]), True
+        observation = Observation.of(window, is_poisson)
+        return problem.deconvolve(observation, kernels, settings.method(is_poisson))
 
-    separable = getattr(settings.prior.settings, "separable", False)
-    return (across_channels if separable else across_field)(frames, psf, solve)
+    parts = by_channel(frames, psf) if settings.prior.separable else [(frames, psf)]
+    restored = np.concatenate([across_cells(window, own, solve) for window, own in parts])
+    # Near the default only the regularisation moves; toward 0 the input takes over.
+    return blended(restored, frames, 1 - min(settings.strength - 1, 0) ** 2)

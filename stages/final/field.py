@@ -9,18 +9,18 @@ from itertools import product
 
 import numpy as np
 
+from ..inverse.blend import toward_input
 from ..model import Array, Image, Psfs, Window, label_image
 from ..model.channels import split_channels, valid_of
 from ..model.psfs import kernels_at, nodes_of
 from ..operators.fourier import power, transfer
-from ..operators.kernels import extent, is_point
+from ..operators.kernels import extent
 
 Solver = Callable[[Window, Array], Array]
 """Takes a window and kernels (frame, c, dy, dx), and gives the restored pixels (c, y, x)."""
 
 _SMALLEST_CELL, _LARGEST_CELL = 32, 384
 _CHANGE_PER_CELL = 0.12
-_GENTLE = 0.75  # with no blur to remove, losing detail is the only risk
 
 
 def halo_for(psf: Psfs) -> int:
@@ -42,15 +42,20 @@ def across_channels(window: Window, psf: Psfs, solve: Solver) -> Image:
 
 
 def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:
-    """Restore a window under one PSF per frame, or under a field of them."""
-    if "sure_share" in window:
-        window = window.assign(sure_noise=window["noise"] * window["sure_share"].mean("c"))
-    window = window.assign(noise=("frame", _total_noise(window, psf)))
+    """Restore a window under one PSF per frame, or under a field of them.
+
+    The `noise` that `solve` sees includes the model error, and the window's `strength` is applied.
+    """
+    noise = np.hypot(window["noise"].values, np.asarray(window.get("model_error", 0)))
+    return blended(across_cells(window.assign(noise=("frame", noise)), psf, solve), window)
+
+
+def across_cells(window: Window, psf: Psfs, solve: Solver) -> Array:
+    """The pixels that `solve` gives for each cell, faded into one picture."""
     if psf.sizes["patch"] == 1:
-        return label_image(_gently(solve(window, psf.values[0]), window), window)
+        return solve(window, psf.values[0])
     ys, xs = nodes_of(psf)
-    grid = psf.values.reshape(len(ys), len(xs), *psf.shape[1:])
-    side = _cell_side(grid, ys, xs)
+    side = _cell_side(psf.values.reshape(len(ys), len(xs), *psf.shape[1:]), ys, xs)
     result = np.zeros(window["value"].shape[1:], np.float32)
     for (y, down), (x, across) in product(
         _cells(window["y"].values, side), _cells(window["x"].values, side)
@@ -60,36 +65,28 @@ def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:
         rows, columns = _span(down, margin), _span(across, margin)
         restored = solve(window.isel(y=rows, x=columns), kernels)
         result[:, rows, columns] += restored * np.outer(down[rows], across[columns])
-    return label_image(result, window)
+    return result
 
 
-def _gently(restored: Array, window: Window) -> Array:
-    """Part of the way from the frame to its restoration, which no wrong PSF can make as bad."""
-    held = 1 - np.asarray(window.get("strength", 1), np.float32).reshape(-1, 1, 1)
-    if not held.any():
-        return restored
-    return np.asarray(
-        restored + held * valid_of(window)[0] * (window["value"].values[0] - restored)
-    )
-
-
-def _total_noise(window: Window, psf: Psfs) -> Array:
-    """(frame): the noise and the model error together."""
-    noise, error = window["noise"].values, np.asarray(window.get("model_error", 0))
-    sharp = is_point(psf.values).all((0, 2)) & (error == 0)
-    return np.asarray(np.where(sharp, _GENTLE * noise, np.hypot(noise, error)))
+def blended(restored: Array, window: Window, share: float = 1) -> Image:
+    """The first frame, moved toward `restored` by `share` times the window's `strength`."""
+    back = 1 - share * np.asarray(window.get("strength", 1))
+    if back.any():
+        back = back.reshape(-1, *[1] * (restored.ndim - 1))
+        restored = toward_input(restored, window["value"].values[0], back * valid_of(window)[0])
+    return label_image(restored, window)
 
 
 def _cell_side(grid: Array, ys: Array, xs: Array) -> int:
-    """As large as the field's steepest change allows."""
+    """The side of the cells: the largest over which the kernels' spectra change only a little."""
     size = grid.shape[-1] + 9
     smooth = transfer(np.outer(*[np.array([0.25, 0.5, 0.25], np.float32)] * 2), (size, size))
     spectra = transfer(grid, (size, size)) * smooth
-    strength = power(spectra).sum((2, 3, 4, 5)).mean()
+    energy = power(spectra).sum((2, 3, 4, 5)).mean()
     steepest = 1e-9
     for axis, places in enumerate((ys, xs)):
         if len(places) > 1:
-            change = np.sqrt(power(np.diff(spectra, axis=axis)).sum((2, 3, 4, 5)) / strength)
+            change = np.sqrt(power(np.diff(spectra, axis=axis)).sum((2, 3, 4, 5)) / energy)
             steepest = max(steepest, float((change.mean(1 - axis) / np.diff(places)).max()))
     spacing = min(np.diff(places).min() for places in (ys, xs) if len(places) > 1)
     side = max(_CHANGE_PER_CELL / steepest, min(spacing, 64))
@@ -109,5 +106,6 @@ def _cells(pixels: Array, side: int) -> list[tuple[float, Array]]:
 
 
 def _span(share: Array, margin: int) -> slice:
+    """The pixels in which a cell has a share, and `margin` more on each side."""
     used = np.flatnonzero(share)
     return slice(max(used[0] - margin, 0), used[-1] + 1 + margin)

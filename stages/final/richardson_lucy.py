@@ -3,9 +3,9 @@
 import numpy as np
 from pydantic import Field, PositiveInt
 
-from ..model import Array, Footprint, Image, Parameters, Psfs, Window, stage
-from ..operators.blur import Blur
-from ..operators.canvas import lay_out
+from ..data_terms.poisson_gaussian import PoissonGaussian
+from ..model import Array, Footprint, Image, Observation, Parameters, Psfs, Window, stage
+from ..solvers.scaled_gradient import scaled_gradient
 from .field import across_channels, halo_for
 
 
@@ -16,7 +16,7 @@ class RichardsonLucy(Parameters):
 def _footprint(psf: Psfs, channels: int, settings: RichardsonLucy) -> Footprint:
     frames = psf.sizes["frame"]
     return Footprint(
-        halo_for(psf), psf.sizes["dy"], 20 + 30 * frames + channels * (20 + 24 * frames)
+        halo_for(psf), psf.sizes["dy"], 20 + 30 * frames + channels * (24 + 36 * frames)
     )
 
 
@@ -30,15 +30,10 @@ def richardson_lucy(frames: Window, psf: Psfs, settings: RichardsonLucy) -> Imag
     def solve(window: Window, kernels: Array) -> Array:
         black = np.float32(window.attrs["black"])
         light = np.maximum(window["value"].values - black, 0)
-        canvas = lay_out(light, window["known"].values, kernels.shape[-1])
-        blur = Blur(kernels, canvas.known)
-        sensitivity = blur.adjoint(np.ones_like(canvas.observed))
-        scene = np.ones_like(sensitivity)
-        for _ in range(settings.iterations):
-            ratio = blur.adjoint(canvas.observed / np.maximum(blur(scene), 1e-6))
-            scene *= np.where(
-                sensitivity > 1e-4, np.maximum(ratio, 0) / np.maximum(sensitivity, 1e-4), 1
-            )
-        return np.asarray(canvas.crop(scene) + black)
+        photons = Observation.of_photons(light, window["known"].values)
+        data = PoissonGaussian(photons, kernels, kernels.shape[-1], damping=1e-4)
+        start = np.ones(data.excess.shape[1:], np.float32)
+        scene = scaled_gradient([data], start, settings.iterations, accelerated=False)
+        return np.asarray(data.crop(scene) + black)
 
     return across_channels(frames, psf, solve)

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage, special
 
-from ..measures.noise import measure_noise
 from ..model import Array, Parameters, stage
+from .level import measure_noise
 
 _ORDER = 6  # of the differences; a blur leaves almost nothing of the scene in them
 _LEVELS = 14

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..measures.noise import measure_noise
 from ..model import Array, Parameters, stage
+from .level import measure_noise
 
 
 @stage("white", role="noise-model")

@@ -48,21 +48,36 @@ class Canvas:
 
     def crop(self, pixels: Array) -> Array:
         """The part of a canvas-sized array that the frames lie on."""
-        inner: Any = ..., *map(slice, self.size)
-        return np.asarray(pixels[inner])
+        return cropped(pixels, self.size)
+
+
+def canvas_shape(size: ArrayLike, padding: ArrayLike) -> Shape:
+    """The least shape with fast FFTs that is at least `padding` larger than `size`."""
+    return tuple(fast_length(int(n)) for n in np.add(size, padding))
+
+
+def cropped(pixels: Array, size: Shape) -> Array:
+    """A view of the top left corner of `size`, over the last axes."""
+    corner: Any = ..., *map(slice, size)
+    return np.asarray(pixels[corner])
+
+
+def padded(pixels: Array, shape: Shape, fill: float = 0) -> Array:
+    """`pixels` in the top left corner of a canvas that is otherwise `fill`."""
+    canvas = np.full((*pixels.shape[: -len(shape)], *shape), fill, pixels.dtype)
+    cropped(canvas, pixels.shape[-len(shape) :])[:] = pixels
+    return canvas
 
 
 def lay_out(value: Array, known: Array, padding: ArrayLike) -> Canvas:
     """Lay frames (frame, c, ...) on a canvas at least `padding` larger along each axis."""
     size = known.shape[1:]
-    shape, inner = [fast_length(int(n)) for n in np.add(size, padding)], tuple(map(slice, size))
+    shape, inner = canvas_shape(size, padding), tuple(map(slice, size))
     observed: Any = np.empty((*value.shape[:2], *shape), np.float32)
     observed[..., *inner] = value
     for axis in reversed(range(len(size))):
         _bridge(observed[:, :, *inner[:axis]].swapaxes(2 + axis, -1), size[axis])
-    seen = np.zeros((len(known), *shape), bool)
-    seen[:, *inner] = known
-    return Canvas(observed, seen, size)
+    return Canvas(observed, padded(known.astype(bool, copy=False), shape), size)
 
 
 def _bridge(lines: Array, length: int) -> None:

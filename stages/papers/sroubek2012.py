@@ -1,6 +1,5 @@
 """Šroubek and Milanfar (2012): multichannel blind deconvolution."""
 
-from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -10,8 +9,8 @@ from scipy import ndimage
 
 from ..model import Array, Constraint, Estimate, Level, Parameters, Patches, stage
 from ..model.ports import CONSTRAINT
+from ..operators.derivatives import gradient
 from ..operators.fourier import fast_length
-from ..priors.total_variation import least_variation
 from ..solvers.gram import check_dense_size, gram
 from ..solvers.splitting import Splitting
 from .normal_equations import NormalEquations, fit_kernels
@@ -77,8 +76,13 @@ def total_variation(level: Level, estimate: Estimate, settings: TotalVariation) 
     contrast = float(canvas.crop(canvas.observed).std())
     threshold = max(settings.weight * contrast / _PENALTY, 1e-12)
     splitting = Splitting(canvas, estimate.kernels, estimate.latent, _MASK_PENALTY)
-    toward = partial(splitting.step, penalty=_PENALTY)
-    return least_variation(toward, estimate.latent, threshold, settings.iterations)
+    u, multiplier = estimate.latent, np.zeros((), np.float32)
+    for _ in range(settings.iterations):
+        edges = gradient(u) + multiplier
+        length = np.sqrt(np.square(edges).sum(0).mean(0))
+        multiplier = edges * (threshold / np.maximum(length, threshold))
+        u = splitting.step(edges - 2 * multiplier, _PENALTY)
+    return u
 
 
 class SparsePositive(Parameters):

@@ -1,13 +1,14 @@
 """The even background under a volume: only with it in the model does non-negativity bite."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .. import journal
-from ..data_terms.counted import Counted
-from ..model import Frames, Psfs, stage
+from ..model import Frames, Observation, Psfs, stage
 from ..model.channels import split_channels
 from ..operators.boxes import Box, spread_boxes
-from ..volumes.two_grids import TwoGrids
+from ..volumes.rough_fit import RoughFit
 
 _PLANES, _SIDE = 48, 128
 _MOST_MISFIT = 0.2  # the true PSF leaves under 0.1, and one that does harm mostly over 0.2
@@ -30,9 +31,10 @@ def find_background(frames: Frames, psf: Psfs) -> Frames:
     glimpses = [frames.read(0, *box) for box in boxes]
     kernels = psf.sel(frame=numbers).values[0]
 
-    def grids_in(box: Box, c: int) -> TwoGrids:
-        counted = Counted(split_channels(frames.window(*box, numbers, planes))[c].isel(c=0))
-        return TwoGrids(counted, kernels[:, [c % kernels.shape[1]]], (0, 0, 0), 1)
+    def grids_in(box: Box, c: int) -> RoughFit:
+        window = split_channels(frames.window(*box, numbers, planes))[c]
+        observation = replace(Observation.of(window, is_poisson=True), origin=(0, 0, 0))
+        return RoughFit(observation, kernels[:, [c % kernels.shape[1]]])
 
     misfits = []
     for c in range(frames.shape[0]):

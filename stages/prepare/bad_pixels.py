@@ -5,10 +5,10 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from ..measures.noise import measure_noise
 from ..model import Array, Source
 from ..model.recording import NO_DEFECTS
 from ..model.validity import flat_areas
+from ..noise.level import measure_noise
 from ..operators.boxes import Box, box_around, centre_of, spread_boxes
 from ..operators.outliers import BINS, find_defects
 

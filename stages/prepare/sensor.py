@@ -7,11 +7,11 @@ from pydantic import Field, PositiveFloat
 
 from .. import journal
 from ..errors import InputError
-from ..measures.noise import measure_noise, noise_if_sharp, noise_level
 from ..model import Array, Frames, Inputs, Parameters
 from ..model.inputs import Stated
 from ..model.sampling import channel_groups, sample_blocks
 from ..model.steps import NoiseModel
+from ..noise.level import measure_noise, noise_if_sharp, noise_level
 from ..operators.resampling import binned
 from .exposure_range import background_and_top, holds_counts
 

@@ -1,47 +1,40 @@
-"""Total variation, for the final pass and for the u-step."""
+"""Isotropic total variation as the prior. It suits flat areas with sharp edges."""
 
-from collections.abc import Callable
-from typing import ClassVar
+from dataclasses import dataclass
 
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from ..data_terms.least_squares import DataTerm
-from ..model import Array, Parameters, stage
-from ..operators.derivatives import gradient, gradient_adjoint, gradient_power
+from ..model import Array, Observation, Parameters, stage
+from ..operators.derivatives import gradient, gradient_adjoint
+from .prior import Prior
 
-_THRESHOLD = 0.04  # sets the augmented Lagrangian's penalty, and so only the speed
+_WEIGHT_PER_THRESHOLD = 0.16
 
 
-class TotalVariation(Parameters):
-    separable: ClassVar[bool] = True
-    weight: PositiveFloat = Field(1, description="Multiplies the weight that the noise calls for.")
-    iterations: PositiveInt = Field(20, description="Iterations.")
+class TotalVariationSettings(Parameters):
+    weight: PositiveFloat = Field(1, description="More gives a smoother result.")
+    iterations: PositiveInt = Field(20, description="Iterations, for Gaussian noise.")
 
 
 @stage("total-variation", role="prior")
-def total_variation(data: DataTerm, settings: TotalVariation) -> Array:
-    """Isotropic total variation, by the augmented Lagrangian (Šroubek and Milanfar, eq. 24)."""
-    penalty = settings.weight * data.noise**1.5 / _THRESHOLD
-    spectrum = penalty * gradient_power(*data.canvas.shape)
-
-    def toward(edges: Array) -> Array:
-        return data.minimise(spectrum, penalty * gradient_adjoint(edges))
-
-    return least_variation(toward, data.start(), _THRESHOLD, settings.iterations)
+def total_variation(observation: Observation, settings: TotalVariationSettings) -> Prior:
+    """Penalise the length of the gradient; the channels share their edges."""
+    return TotalVariation(settings.weight, settings.iterations)
 
 
-def least_variation(
-    toward: Callable[[Array], Array], latent: Array, threshold: float, iterations: int
-) -> Array:
-    """Minimise misfit(u) + ρ·threshold·‖∇u‖₁ by ADMM; the channels share their edges.
+@dataclass
+class TotalVariation(Prior):
+    """Each call takes one projected gradient step on the dual problem (Chambolle 2004).
 
-    `toward(v)` gives the u (c, ...) of least misfit(u) + ½ρ‖∇u − v‖².
+    It starts from the last call's dual variable, so the solver's own iterations make it converge.
     """
-    multiplier = np.zeros((), np.float32)
-    for _ in range(iterations):
-        edges = gradient(latent, latent.ndim - 1) + multiplier
-        length = np.sqrt(np.square(edges).sum(0).mean(0))
-        multiplier = edges * (threshold / np.maximum(length, threshold))
-        latent = toward(edges - 2 * multiplier)
-    return latent
+
+    dual: Array | None = None
+
+    def denoise(self, scene: Array, threshold: float, iteration: int) -> Array:
+        axes, weight = scene.ndim - 1, np.float32(_WEIGHT_PER_THRESHOLD * threshold)
+        dual = np.zeros((axes, *scene.shape), np.float32) if self.dual is None else self.dual
+        dual += gradient(scene - weight * gradient_adjoint(dual), axes) / (4 * axes * weight)
+        self.dual = dual / np.maximum(np.sqrt(np.square(dual).sum(0).mean(0)), 1)
+        return np.asarray(scene - weight * gradient_adjoint(self.dual))

@@ -4,8 +4,6 @@ An FFT solver needs every pixel of the canvas. Any value that the blur could not
 rings far into the picture, so unknown pixels get their most likely value under a Gaussian model.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import fft
 
@@ -16,22 +14,14 @@ from ..operators.derivatives import gradient_power
 from ..operators.fourier import forward
 from .toeplitz import solve_toeplitz
 
-_SLOPE = 0.15  # the assumed standard deviation of a sharp picture's gradient
-_SETTLED = 1  # deviation of the noise
-_LEAST_ERROR = 0.003  # an estimated blur is never exact, however low the noise
-_TYPICAL_RESPONSE = np.float32(0.3)  # of the misfit to one pixel's move, for a preconditioner
-
-
-class Tether(NamedTuple):
-    measured: Array
-    """(frame, c, y, x): the values that the pixels had."""
-    pull: Array
-    """(frame, y, x): the noise's variance over that of a pixel's further error; 0 in holes."""
+_SCENE_GRADIENT = 0.15  # the assumed standard deviation of a sharp picture's gradient
+_MIN_ERROR = 0.003  # an estimated blur is never exact, however low the noise
+_TYPICAL_RESPONSE = np.float32(0.3)  # of the residual to one pixel's move, for a preconditioner
 
 
 def smoothness(noise: float, shape: Shape) -> Array:
-    """The spectrum of noise over scene, for a scene whose gradient is white."""
-    return np.asarray(np.float32((noise / _SLOPE) ** 2) * (gradient_power(*shape) + 1e-6))
+    """The Wiener regulariser: the noise's power over that of a scene whose gradient is white."""
+    return np.asarray(np.float32((noise / _SCENE_GRADIENT) ** 2) * (gradient_power(*shape) + 1e-6))
 
 
 def complete_canvas(
@@ -41,13 +31,13 @@ def complete_canvas(
 
     Holes take `steps` iterations; so does the surround, if the frames must agree there `jointly`.
     """
-    blur, noise, count = Blur(kernels, canvas.known), np.maximum(noise, _LEAST_ERROR), len(kernels)
+    blur, noise, count = Blur(kernels, canvas.known), np.maximum(noise, _MIN_ERROR), len(kernels)
     complete_surround(canvas, blur.power, noise)
     if canvas.has_holes or (jointly and count > 1):
         share = np.full((count, 1, 1, 1), 1 / count, np.float32)
         gain = 1 / (blur.power.mean(0) + smoothness(noise.mean() / count**0.5, canvas.shape))
         start = gain * blur.backproject(canvas.observed, share)
-        complete_jointly(canvas, blur, share, gain, start, steps, ~canvas.known)
+        Imputation(canvas, blur, share, ~canvas.known, canvas.known).improve(start, gain, steps)
 
 
 def complete_surround(canvas: Canvas, blur_power: Array, noise: Array, rounds: int = 1) -> None:
@@ -69,57 +59,59 @@ def complete_surround(canvas: Canvas, blur_power: Array, noise: Array, rounds: i
         before = 0.0
         for turn in range(2 * rounds):
             change = columns.fill(frame.swapaxes(1, 2)) if turn % 2 else rows.fill(frame)
-            # The changes fall by a steady ratio, which foretells the next one.
-            if turn and change * min(change, before) <= _SETTLED * sigma * before:
+            # The changes fall by a steady ratio, so stop when the next is within the noise.
+            if turn and change * min(change, before) <= sigma * before:
                 break
             before = change
 
 
-def complete_jointly(
-    canvas: Canvas,
-    blur: Blur,
-    share: Array,
-    gain: Array,
-    start: Array,
-    steps: int,
-    free: Array,
-    tolerance: float = 0,
-    tether: Tether | None = None,
-) -> Array:
-    """Move the `free` pixels (frame, y, x), in place, toward what all frames together predict.
+class Imputation:
+    """Moves the `free` pixels (frame, y, x) of a canvas toward what all frames together predict.
 
-    `start` is the spectrum `gain · (Hᵀ share g + the prior's term)` of the present
-    solution; the new solution's is returned. These are conjugate gradients on the misfit.
-    With a `tether`, a pixel that was measured moves only as far as it is doubted.
+    A pixel of weight w settles at w · measured + (1 − w) · predicted. The unweighted least-squares
+    solution for the canvas is then the weighted one for the measurements.
     """
-    observed, shape = canvas.observed, canvas.observed.shape
-    places = np.flatnonzero(np.broadcast_to(free[:, None], shape))
-    weights = share.ravel()[places // observed[0].size]
-    filters, spread = share * gain, np.zeros(shape, np.float32)
-    residual = blur.predict(start).take(places) - observed.take(places)
-    pull: Array = np.zeros((), np.float32)
-    if tether:
-        pull = np.broadcast_to(tether.pull[:, None], shape).take(places)
-        residual -= pull * (observed.take(places) - tether.measured.take(places))
-    scaling = _TYPICAL_RESPONSE / (_TYPICAL_RESPONSE + pull)
-    direction = scaling * residual
-    size = float((weights * residual) @ direction)
-    for _ in range(steps):
-        if np.abs(residual).max(initial=0) <= tolerance:
-            break
-        spread.put(places, direction)
-        change = blur.backproject(spread, filters)
-        response = (1 + pull) * direction - blur.predict(change).take(places)
-        curvature = float((weights * direction) @ response)
-        if not curvature > 1e-20:
-            break
-        length = size / curvature
-        observed.put(places, observed.take(places) + length * direction)
-        start = start + length * change
-        residual = residual - length * response
-        size, before = float((weights * residual) @ (scaling * residual)), size
-        direction = scaling * residual + size / before * direction
-    return start
+
+    def __init__(
+        self, canvas: Canvas, blur: Blur, share: Array, free: Array, weights: Array
+    ) -> None:
+        """`share` (frame, 1, 1, 1) weights whole frames, and `weights` single pixels."""
+        self._observed, self._blur, self._share = canvas.observed, blur, share
+        shape = canvas.observed.shape
+        self._places = np.flatnonzero(np.broadcast_to(free[:, None], shape))
+        self._measured = canvas.observed.take(self._places)
+        own = np.broadcast_to(weights[:, None], shape).take(self._places).astype(np.float32)
+        self._odds = own / (1 - own)
+
+    def improve(self, solution: Array, gain: Array, steps: int, tolerance: float = 0) -> Array:
+        """Take conjugate gradient steps on the canvas, in place; give the solution's change.
+
+        `solution` is the present spectrum `gain · (Hᵀ share g + the prior's term)`.
+        """
+        observed, blur, places, odds = self._observed, self._blur, self._places, self._odds
+        shares = self._share.ravel()[places // observed[0].size]
+        filters, scattered = self._share * gain, np.zeros_like(observed)
+        residual = blur.predict(solution).take(places) - observed.take(places)
+        residual -= odds * (observed.take(places) - self._measured)
+        preconditioner = _TYPICAL_RESPONSE / (_TYPICAL_RESPONSE + odds)
+        direction, total = preconditioner * residual, np.zeros_like(solution)
+        size = float((shares * residual) @ direction)
+        for _ in range(steps):
+            if np.abs(residual).max(initial=0) <= tolerance:
+                break
+            scattered.put(places, direction)
+            change = blur.backproject(scattered, filters)
+            response = (1 + odds) * direction - blur.predict(change).take(places)
+            curvature = float((shares * direction) @ response)
+            if not curvature > 1e-20:
+                break
+            length = size / curvature
+            observed.put(places, observed.take(places) + length * direction)
+            total += length * change
+            residual = residual - length * response
+            size, before = float((shares * residual) @ (preconditioner * residual)), size
+            direction = preconditioner * residual + size / before * direction
+        return total
 
 
 def _transposed(spectrum: Array, shape: Shape) -> Array:
@@ -145,7 +137,7 @@ class _Band:
         self._lags = lags[:, : len(self._rows)].copy()
 
     def fill(self, frame: Array) -> float:
-        """Gives the largest change."""
+        """Fill these rows of a frame (c, y, x) in place, and give the largest change."""
         if not len(self._rows):
             return 0
         spectrum = forward(frame)

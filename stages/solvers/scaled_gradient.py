@@ -1,6 +1,11 @@
-"""Minimising a sum of smooth terms over u ≥ 0, by scaled gradient steps with momentum."""
+"""Minimising a sum of smooth terms over u ≥ 0, by scaled gradient steps with momentum.
 
-from collections.abc import Sequence
+Each step divides the gradient by a diagonal bound on the Hessian (De Pierro 1995). For Poisson
+noise alone, and without the momentum, this is Richardson and Lucy's method. No step depends on a
+sum over the picture, so tiles agree with each other.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -8,38 +13,51 @@ import numpy as np
 from ..operators.arrays import Array
 from ..operators.compiled import compiled
 
-
-class Term(Protocol):
-    def add_to(self, point: Array, slope: Array, curvature: Array) -> None:
-        """Add the gradient at `point`, and `point` times a diagonal bound on the Hessian."""
-
-
-_LEAST_RATIO = np.float32(0.1)  # a pixel that reached zero could never grow again
+_MIN_RATIO = 0.1  # momentum could take a pixel to zero, from where it would never grow again
 _TINY = np.float32(1e-9)
 
 
-def scaled_gradient(terms: Sequence[Term], start: Array, iterations: int) -> Array:
-    """For Poisson noise alone, and without the momentum, this is Richardson and Lucy's method.
+class SmoothTerm(Protocol):
+    def add_gradient(self, scene: Array, gradient: Array, curvature: Array, iteration: int) -> None:
+        """Add the gradient at `scene`, and `scene` times a diagonal bound on the Hessian."""
 
-    No step depends on a sum over the picture, so tiles agree with each other.
-    """
-    point, ahead = start.copy(), start.copy()
-    slope, curvature = np.zeros_like(start), np.zeros_like(start)
+
+def scaled_gradient(
+    terms: Sequence[SmoothTerm],
+    start: Array,
+    iterations: int,
+    accelerated: bool = True,
+    callback: Callable[[int, Array], None] | None = None,
+) -> Array:
+    """The scene after `iterations` steps; `callback(iteration, scene)` sees each on the way."""
+    scene, ahead = start.copy(), start.copy()
+    gradient, curvature = np.zeros_like(start), np.zeros_like(start)
+    flat = scene.ravel(), ahead.ravel(), gradient.ravel(), curvature.ravel()
     for iteration in range(iterations):
         for term in terms:
-            term.add_to(ahead, slope, curvature)
-        momentum = np.float32(iteration / (iteration + 3))
-        _step(point.ravel(), ahead.ravel(), slope.ravel(), curvature.ravel(), momentum)
-    return point
+            term.add_gradient(ahead, gradient, curvature, iteration)
+        momentum, min_ratio = (iteration / (iteration + 3), _MIN_RATIO) if accelerated else (0, 0)
+        _step(*flat, np.float32(momentum), np.float32(min_ratio))
+        if callback:
+            callback(iteration, scene)
+    return scene
 
 
 @compiled
-def _step(point: Array, ahead: Array, slope: Array, curvature: Array, momentum: np.float32) -> None:
+def _step(
+    scene: Array,
+    ahead: Array,
+    gradient: Array,
+    curvature: Array,
+    momentum: np.float32,
+    min_ratio: np.float32,
+) -> None:
+    """Step from `ahead`, extrapolate to the next such point, and clear the two sums."""
     one = np.float32(1)
-    for at in range(len(point)):
-        ratio = max(one - slope[at] / (curvature[at] + _TINY), _LEAST_RATIO)
+    for at in range(len(scene)):
+        ratio = max(one - gradient[at] / (curvature[at] + _TINY), min_ratio)
         new = max(ahead[at] * ratio, _TINY)
-        move = new - point[at]
-        # Falling pixels go on by a ratio, which keeps them positive.
-        ahead[at] = new + momentum * (move if move > 0 else move * new / point[at])
-        point[at], slope[at], curvature[at] = new, 0, 0
+        move = new - scene[at]
+        # Falling pixels are extrapolated by a ratio, which keeps them positive.
+        ahead[at] = new + momentum * (move if move > 0 else move * new / scene[at])
+        scene[at], gradient[at], curvature[at] = new, 0, 0

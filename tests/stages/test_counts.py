@@ -8,11 +8,12 @@ from scipy import ndimage, optimize, signal
 from shaken import blurred, kernel_error, psnr, scene, shake
 from stage_calls import choices
 from unsmear.pipeline import InputError, restore
+from unsmear.stages import Observation
 from unsmear.stages.data_terms.poisson_gaussian import PoissonGaussian
 from unsmear.stages.model.psfs import kernels_at
-from unsmear.stages.operators.blur import Blur
 from unsmear.stages.operators.kernels import width_of
-from unsmear.stages.priors.hessian import RootHessian
+from unsmear.stages.priors.anscombe import Stabilised
+from unsmear.stages.priors.hessian import Hessian
 from unsmear.stages.solvers.scaled_gradient import scaled_gradient
 
 (LIGHT, PLACES), KERNEL = stars(), bell(1.8)
@@ -56,8 +57,8 @@ def test_the_solver_reaches_the_minimum_that_scipy_finds():
         return np.sum(mean - counts + counts * np.log(counts / mean)), slope.ravel()
 
     best = optimize.minimize(cost, np.ones(256), jac=True, bounds=[(0, None)] * 256)
-    blur = Blur(kernel[None, None], np.ones((1, 16, 16), bool))
-    data = PoissonGaussian(blur, (counts - dark)[None, None], dark, np.ones(1), False)
+    photons = Observation.of_photons(counts[None, None], np.ones((1, 16, 16), bool))
+    data = PoissonGaussian(photons, kernel[None, None], padding=0, background=dark)
     found = scaled_gradient([data], np.full((1, 16, 16), 50, "f4"), 600)
     assert cost(found.ravel().astype(float))[0] == pytest.approx(best.fun, rel=0.02)
 
@@ -75,7 +76,8 @@ def test_the_priors_gradient_is_that_of_its_sum(shape):
         return 0.3 * np.sqrt(0.49 + yy**2 + xx**2 + 2 * xy**2 + zz**2).sum()
 
     slope, curvature = np.zeros((2, 1, *shape), "f4")
-    RootHessian(0.3, 4, 0.5).add_to(point[None].astype("f4"), slope, curvature)
+    prior = Stabilised(Hessian(), dark=0.1 * 4, gain=0.5, weight=0.3)
+    prior.add_gradient(point[None].astype("f4"), slope, curvature, 0)
     change = (penalty(point + 1e-4 * direction) - penalty(point - 1e-4 * direction)) / 2e-4
     assert np.sum(slope * direction) == pytest.approx(change, rel=2e-3)
 
@@ -91,6 +93,13 @@ def test_it_beats_richardson_lucy_and_the_pass_for_photographs():
     error = root_error(restored(), LIGHT)
     assert error < 0.8 * root_error(restored(graph="richardson-lucy"), LIGHT)
     assert error < 0.8 * root_error(restored(overrides={"image.data_term": "gaussian"}), LIGHT)
+
+
+def test_a_saturated_star_grows_beyond_the_ceiling_and_leaves_no_ring():
+    ceiling = FRAME.max() / 4
+    result = restored(np.minimum(FRAME, ceiling), overrides={"frames.saturation": float(ceiling)})
+    assert result.max() > 10 * ceiling
+    assert root_error(result, LIGHT) < 0.3 * root_error(FRAME, LIGHT)
 
 
 def test_more_iterations_never_diverge():

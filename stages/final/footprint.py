@@ -1,11 +1,16 @@
-"""What a volume's tile needs around it. A widefield PSF has no edge, so a halo leaves an error."""
+"""What the default final pass needs around a tile, and how much memory for each of its pixels."""
 
 from math import ceil
 
 import numpy as np
 
+from ..data_terms.background import background_reach
+from ..data_terms.least_squares import GAP, reach_of
+from ..inverse.two_grids import bin_factors, fine_padding
 from ..model import Array, Footprint, Psfs
-from .two_grids import bin_factors, fine_padding
+from ..model.recording import Recording
+from ..operators.kernels import extent, width_of
+from .field import halo_for
 
 # At a tile's face in a dense specimen, the root mean square difference from an untiled run is
 # about this share of the range, plus so much of the PSF's light that falls beyond the halo.
@@ -15,7 +20,23 @@ _DEEPER = 1.5  # along z, errors travel by the cone of frequencies that a widefi
 _LEAST_HALO = 8, 16
 
 
+def picture_footprint(
+    psf: Psfs, channels: int, recording: Recording | None, poisson: bool, gaussian: bool
+) -> Footprint:
+    """The largest needs of the data terms that are used. The noise counts once it is measured."""
+    frames, halo = psf.sizes["frame"], halo_for(psf)
+    if poisson:
+        radius = extent(psf.values, lost=0.01) // 2
+        halo = max(halo, background_reach(width_of(psf.values)) + radius)
+    if gaussian and recording is not None and psf.sizes["patch"] == 1:
+        error = np.hypot(recording.noise.min(1), recording.error)[psf["frame"].values]
+        halo = max(halo, reach_of(psf.values[0], error))
+    memory = 60 + 30 * frames + channels * (30 + 28 * frames)
+    return Footprint(8 * ceil(halo / 8), psf.sizes["dy"] + GAP, memory)
+
+
 def volume_footprint(psf: Psfs, channels: int) -> Footprint:
+    """A widefield PSF has no edge, so the halo is as wide as keeps its error within a tolerance."""
     kernels = psf.values.reshape(-1, *psf.shape[-3:])
     along, across = (_errors(kernels.sum(others)) for others in ((2, 3), (1, 2)))
     planes = max(ceil(_DEEPER * (along > _TOLERANCE).sum()), _LEAST_HALO[0])
@@ -26,7 +47,7 @@ def volume_footprint(psf: Psfs, channels: int) -> Footprint:
     return Footprint(
         halo=halo,
         padding=max(padding[1:]),
-        bytes_per_pixel=56 + 34 * frames + (channels - 1) * (8 + 6 * frames),
+        bytes_per_pixel=60 + 38 * frames + (channels - 1) * (8 + 6 * frames),
         halo_planes=planes,
         padding_planes=padding[0],
         halo_error=round(float(across[halo:].max(initial=_LEAST_ERROR)), 4),
@@ -34,7 +55,7 @@ def volume_footprint(psf: Psfs, channels: int) -> Footprint:
 
 
 def _errors(profiles: Array) -> Array:
-    """For each width of halo, from the PSFs' sums (kernel, offset) over the other two axes."""
+    """The error for each width of halo, from the PSFs' profiles (kernel, offset) along one axis."""
     radius = profiles.shape[1] // 2
     sides = profiles[:, radius + 1 :], profiles[:, :radius][:, ::-1]
     beyond = np.max([side[:, ::-1].cumsum(1)[:, ::-1] for side in sides], (0, 1))

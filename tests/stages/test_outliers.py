@@ -1,4 +1,4 @@
-"""A final pass that forgives an estimated PSF."""
+"""A final pass that is robust to the errors of an estimated PSF."""
 
 import numpy as np
 import pytest
@@ -6,11 +6,11 @@ from scipy import ndimage, signal
 from shaken import blurred, psnr, scene, shake
 from stage_calls import final_pass, window_of
 from unsmear.pipeline import restore
-from unsmear.stages.data_terms import saturation
+from unsmear.stages.inverse import saturation
 from unsmear.stages.operators import fourier
 from unsmear.stages.operators.blur import Blur
 from unsmear.stages.operators.canvas import Canvas
-from unsmear.stages.solvers.completion import Tether, complete_jointly
+from unsmear.stages.solvers.completion import Imputation
 
 KERNEL = shake(4, 13, 21).astype("f4")
 DUSK = 0.1 + 0.2 * scene(128)
@@ -35,39 +35,42 @@ def ripple(picture):
     return np.sqrt(np.mean((picture - DUSK)[beside] ** 2))
 
 
-def test_tethered_pixels_give_the_weighted_least_squares_solution():
+def test_imputed_pixels_give_the_weighted_least_squares_solution():
     rng, shape, penalty = np.random.default_rng(0), (8, 8), 0.1
     kernel, seen = shake(2, span=3, size=5).astype("f4"), rng.random(shape, np.float32)
-    doubted, pull = rng.random(shape) < 0.4, rng.uniform(0.05, 4, shape).astype("f4")
+    weights = np.where(rng.random(shape) < 0.4, rng.uniform(-0.2, 0.8, shape).clip(0), 1)
     canvas = Canvas(seen[None, None].copy(), np.ones((1, *shape), bool), shape)
     blur, share = Blur(kernel[None, None], canvas.known), np.ones((1, 1, 1, 1), "f4")
-    gain, tether = 1 / (blur.power[0] + penalty), Tether(canvas.observed.copy(), pull[None])
+    gain = 1 / (blur.power[0] + penalty)
     start = gain * blur.backproject(canvas.observed)
-    found = complete_jointly(canvas, blur, share, gain, start, 30, doubted[None], 0, tether)
+    imputation = Imputation(canvas, blur, share, weights[None] < 1, weights[None])
+    found = start + imputation.improve(start, gain, 30)
 
     units = np.eye(64).reshape(64, *shape)
     matrix = np.stack([ndimage.convolve(unit, kernel, mode="wrap").ravel() for unit in units], 1)
-    weighted = matrix.T * np.where(doubted, pull / (1 + pull), 1).ravel()
+    weighted = matrix.T * weights.ravel()
     exact = np.linalg.solve(weighted @ matrix + penalty * np.eye(64), weighted @ seen.ravel())
     np.testing.assert_allclose(fourier.inverse(found, shape).ravel(), exact, atol=1e-4)
 
 
 def test_streaks_that_the_psf_does_not_fit_leave_their_neighbourhood_calm():
     frame = night(12)
-    assert ripple(restored(frame)) < 0.7 * ripple(restored(frame, forgiving=False))
+    assert ripple(restored(frame)) < 0.7 * ripple(restored(frame, robust=False))
 
 
 def test_a_psf_that_fits_loses_nothing():
     sharp = scene(128)
     frame = blurred(sharp, KERNEL)
-    assert psnr(restored(frame), sharp) > psnr(restored(frame, forgiving=False), sharp) - 0.15
+    assert psnr(restored(frame), sharp) > psnr(restored(frame, robust=False), sharp) - 0.15
 
 
 def test_clipped_streaks_that_do_not_fit_are_not_fitted_to_the_end(monkeypatch):
-    frame = night(150)
-    calm = ripple(restored(frame, ceiling=1))
-    monkeypatch.setattr(saturation, "_MISFIT", np.inf)
-    assert calm < ripple(restored(frame, ceiling=1))
+    def total_ripple():
+        return sum(ripple(restored(night(power), ceiling=1)) for power in (60, 150, 400))
+
+    calm = total_ripple()
+    monkeypatch.setattr(saturation, "_MAX_RESIDUAL", np.inf)
+    assert calm < total_ripple()
 
 
 @pytest.mark.parametrize(("period", "given"), [(10, 3), (14, 2)])
