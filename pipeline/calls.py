@@ -74,7 +74,14 @@ def machines_for(
 ) -> AbstractContextManager[Machines]:
     workers, memory, client, cluster = map(options.get, ("workers", "memory", "client", "cluster"))
     return open_machines(
-        workers, memory, client, cluster, tell=observer.notice, demand=demand, dry=dry
+        workers,
+        memory,
+        client,
+        cluster,
+        tell=observer.notice,
+        warn=observer.warn,
+        demand=demand,
+        dry=dry,
     )
 
 

@@ -1,10 +1,10 @@
-"""Counts, and amounts of memory and disk, as people write them."""
+"""Counts, sizes and durations, as people write them."""
 
 from numbers import Integral
 
 from ..stages.errors import InputError
 
-_LEAST_MEMORY = 1_000_000
+_MIN_MEMORY = 1_000_000
 
 
 def whole_number(value: object, flag: str) -> int | None:
@@ -23,9 +23,14 @@ def parse_memory(size: int | str) -> int:
         count = int(parse_bytes(size))
     except (ValueError, OverflowError, StopIteration):
         count = 0
-    if count < _LEAST_MEMORY:
+    if count < _MIN_MEMORY:
         raise InputError(f'--memory "{size}": give a size with its unit, such as 800MB or 4GB.')
     return count
+
+
+def format_seconds(seconds: float) -> str:
+    unit, size = ("h", 3600) if seconds >= 7200 else ("min", 60) if seconds >= 120 else ("s", 1)
+    return f"{round(seconds / size, 2):.3g} {unit}"
 
 
 def format_bytes(count: float) -> str:

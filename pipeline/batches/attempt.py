@@ -1,24 +1,67 @@
-"""One job of a batch. Whatever happens to it becomes its outcome, and stops no other."""
+"""Bringing one job of a batch up to date. Any error becomes its outcome, and stops no other job."""
 
+import json
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 from ...stages.errors import InputError
 from ..executors import Machines, open_machines
 from ..faults import explain
 from ..formats.zarr.state import read_state
+from ..inputs.setup import Setup
 from ..outputs.claims import Owner
 from ..run.budget import is_small
 from ..run.record import Silent
 from ..run.running import Run, prepared
-from ..storage import redacted
+from ..storage import AnyPath, delete, put, redacted
 from .entries import Entry
-from .receipts import Receipt, is_current
 from .summary import Outcome
+
+STAMPS = ".unsmear"
+"""The folder of stamps, in the results' folder."""
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """A small file that says that the batch wrote `out`, and once it is finished, from what."""
+
+    out: AnyPath
+
+    @property
+    def _file(self) -> AnyPath:
+        return self.out.parent / STAMPS / f"{self.out.name}.json"
+
+    def read(self) -> dict[str, Any] | None:
+        """None if the batch never began this result; empty if it did not finish it."""
+        try:
+            return dict(json.loads(self._file.read_bytes()))
+        except FileNotFoundError:
+            return None
+        except (ValueError, TypeError):
+            return {}
+
+    def mark_begun(self) -> None:
+        put(self._file, b"{}")
+
+    def mark_finished(self, setup: Setup, warnings: list[str]) -> None:
+        content = {"recipe": setup.recipe, "tile": setup.job.tile, "warnings": warnings}
+        put(self._file, json.dumps(content).encode())
+
+    def delete(self) -> None:
+        delete(self._file)
+
+
+def is_current(stamped: dict[str, Any], setup: Setup) -> bool:
+    """Whether a stamp's content describes a finished run of this very job."""
+    finished = "recipe" in stamped and stamped["tile"] == setup.job.tile
+    if setup.job.out and setup.job.to_store:  # a repair may have been interrupted
+        finished = finished and bool((read_state(setup.job.out) or {}).get("complete"))
+    return finished and not setup.change_from(stamped["recipe"])
 
 
 def attempt_if_small(entry: Entry, batch: Owner, memory: int, share: int) -> Outcome | None:
-    """In a process of its own. It is told all the memory, so that it chooses the usual tile."""
+    """`attempt` in a forked process. It plans with all the `memory`, to choose the usual tile."""
     with open_machines(workers=1, memory=memory) as machines:
         return attempt(entry, batch, machines, share)
 
@@ -26,22 +69,21 @@ def attempt_if_small(entry: Entry, batch: Owner, memory: int, share: int) -> Out
 def attempt(
     entry: Entry, batch: Owner, machines: Machines, share: int | None = None
 ) -> Outcome | None:
-    """Bring a job up to date. With a `share` of memory, leave a job that is not small in it."""
+    """Bring a job up to date, or return None if it is too large for a given `share` of memory."""
     if entry.job is None or entry.job.out is None:
         return Outcome(entry.name, "failed", reason=entry.fault)
     start, job = time.perf_counter(), entry.job
     outcome = Outcome(entry.name, "failed", frames=list(map(redacted, job.frames)))
     try:
-        # The receipt, not the run, decides what may be replaced.
+        # The stamp, not the run, decides what may be replaced.
         overwrite = job.overwrite or not entry.damaged
         with prepared(replace(job, overwrite=overwrite), machines, Silent()) as ready:
             if share and not is_small(ready.setup, machines.capacity, share):
                 return None
             if job.member:
-                ran, warnings = _complete_member(ready, batch, job.overwrite, entry.damaged)
+                ran, warnings = _bring_member_up_to_date(ready, batch, job.overwrite, entry.damaged)
             else:
-                receipt = Receipt(entry.job.out)
-                ran, warnings = _bring_up_to_date(ready, batch, receipt, job.overwrite)
+                ran, warnings = _bring_up_to_date(ready, batch, Stamp(entry.job.out), job.overwrite)
         outcome = replace(
             outcome,
             state="done" if ran else "skipped",
@@ -55,10 +97,10 @@ def attempt(
     return replace(outcome, seconds=round(time.perf_counter() - start, 3))
 
 
-def _complete_member(
+def _bring_member_up_to_date(
     ready: Run, batch: Owner, overwrite: bool, damaged: bool
 ) -> tuple[bool, list[str]]:
-    """A field of a plate needs no receipt, since it is a store and knows its own recipe."""
+    """`_bring_up_to_date` for a part of a collection, whose store serves as its stamp."""
     assert ready.setup.job.out
     state = read_state(ready.setup.job.out)
     change = state and ready.setup.change_from(state["recipe"])
@@ -71,10 +113,10 @@ def _complete_member(
 
 
 def _bring_up_to_date(
-    ready: Run, batch: Owner, receipt: Receipt, overwrite: bool
+    ready: Run, batch: Owner, stamp: Stamp, overwrite: bool
 ) -> tuple[bool, list[str]]:
     """Run a job unless its result is current. Give whether it ran, and its warnings."""
-    setup, job, earlier = ready.setup, ready.setup.job, receipt.read()
+    setup, job, earlier = ready.setup, ready.setup.job, stamp.read()
     present = [path for path in job.outputs if path.exists()]
     if earlier and is_current(earlier, setup) and present == job.outputs:
         return False, earlier["warnings"]
@@ -85,13 +127,13 @@ def _bring_up_to_date(
     assert ready.claim
     batch.check()  # a batch that was taken over must not take jobs back
     ready.claim.seize()
-    receipt.open()
+    stamp.mark_begun()
     try:
         warnings = ready.execute().record["warnings"]
     except Exception:
-        unfinished = earlier is None and (present or not receipt.out.exists())
-        if unfinished and ready.claim.owner.holds():
-            receipt.withdraw()  # whatever is or comes there is not the batch's to replace
+        never_written = earlier is None and (present or not stamp.out.exists())
+        if never_written and ready.claim.owner.holds():
+            stamp.delete()  # or a later batch would take a user's file of that name for its own
         raise
-    receipt.close(setup, warnings)
+    stamp.mark_finished(setup, warnings)
     return True, warnings

@@ -2,13 +2,14 @@
 
 import os
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ...stages import journal
 from ...stages.errors import InputError
-from ..executors import Machines
+from ..executors import Demand, Machines
 from ..faults import explain
 from ..formats.base.raster import Location
 from ..formats.zarr.state import read_parts, read_state
@@ -16,11 +17,16 @@ from ..inputs.items import expand, paths_of
 from ..inputs.job import Job
 from ..inputs.opening import groups_of, parts_of
 from ..outputs.claims import claim, clear_away
-from ..outputs.destination import check_folders, check_replaceable, work_folder
-from ..run.planning import make_plan, set_up_or_resume
-from ..run.record import Observer, Record, Silent
+from ..outputs.destination import (
+    check_folders,
+    check_replaceable,
+    exists_error,
+    try_writing,
+    work_folder,
+)
+from ..run.planning import demand_of, make_plan, set_up_or_resume
+from ..run.record import Messages, Observer, Record, Silent
 from ..storage import AnyPath, Url, lies_in, remove_tree
-from .damage import faults_of_parts, is_finished, with_damage
 from .entries import Entry
 from .side_by_side import run_all
 from .summary import Outcome, summarise, write_index
@@ -30,13 +36,17 @@ _OME_TIFF = ".ome.tif", ".ome.tiff"
 
 @dataclass(frozen=True)
 class Parts:
+    """The pictures that a collection holds."""
+
     files: list[Location]
     """One for each frame."""
     names: dict[str, str]
     """By its path in the output, each part's name in those files."""
     groups: dict[str, dict[str, Any]]
+    """The OME-Zarr attributes of the output's groups above the parts, by path."""
 
     def job(self, whole: Job, path: str) -> Job:
+        """The job that restores only the part at `path`, with no outputs yet."""
         frames = tuple(
             replace(file, name=f"{file.name}[{self.names[path]}]", part=self.names[path])
             for file in self.files
@@ -45,10 +55,13 @@ class Parts:
 
 
 def parts_of_job(job: Job) -> Parts | None:
-    """A store of several pictures is always taken apart, and a file if `--each series` says so."""
+    """The parts of a job's input, or None if it is one picture.
+
+    A store of several pictures always has parts, and a file only with `--each series`.
+    """
     if not job.frames or not isinstance(job.frames[0], str | os.PathLike | Url):
         return None
-    with suppress(InputError), journal.recording():  # the job itself will tell
+    with suppress(InputError), journal.recording():  # the run will report it
         files = expand(job.frames)
         first, asked = files[0], "series" in job.each
         if not all(isinstance(file, Location) and file.part is None for file in files):
@@ -65,9 +78,24 @@ def parts_of_job(job: Job) -> Parts | None:
     return None
 
 
-def plan_collection(job: Job, parts: Parts, machines: Machines, observer: Observer) -> Record:
-    """The plan of the first sound part, with the tasks and the disk of as many as there are."""
-    _check(job, parts)
+def plan_any(job: Job, machines: Machines, observer: Observer) -> Record:
+    """Plan a job, whether it is one picture or a collection."""
+    if parts := parts_of_job(job):
+        return _plan_collection(job, parts, machines, observer)
+    return make_plan(job, machines, observer)
+
+
+def demand_of_any(job: Job, machines: Machines) -> Demand:
+    """What a job needs of a cluster, whether it is one picture or a collection."""
+    if parts := parts_of_job(job):
+        plan = _plan_collection(job, parts, machines, Silent())
+        return Demand(plan["memory"]["peak"], plan["tasks"])
+    return demand_of(job, machines)
+
+
+def _plan_collection(job: Job, parts: Parts, machines: Machines, observer: Observer) -> Record:
+    """The plan of the first usable part, with its tasks and disk multiplied by the parts."""
+    _check_outputs(job, parts)
     faults = []
     for path in parts.names:
         try:
@@ -85,27 +113,29 @@ def plan_collection(job: Job, parts: Parts, machines: Machines, observer: Observ
 def run_collection(
     job: Job, parts: Parts, machines: Machines, observer: Observer, update: bool = False
 ) -> Record:
-    """Gives a batch's summary. With `update`, a finished output is brought up to date."""
+    """Restore every part, and return a summary. `update` brings a finished output up to date."""
     from ..outputs.store.groups import begin_groups, finish_groups
 
     assert job.out
     start = time.perf_counter()
-    _check(job, parts)
-    with claim(job.out) as held:
+    _check_outputs(job, parts)
+    with journal.recording() as messages, claim(job.out) as held:
         root = job.out if job.to_store else work_folder(job.out) / "series"
-        finished = job.to_store and is_finished(root)
-        checked = job.to_store and not (finished and (update or job.overwrite))
-        faults = faults_of_parts(root, parts.names, machines, observer) if checked else []
+        finished = job.to_store and bool((read_parts(root) or {}).get("complete"))
+        audited = job.to_store and not (finished and (update or job.overwrite))
+        faults = _faulty_files(root, parts.names, machines, observer) if audited else []
         repair = bool(faults) and finished and _is_same_job(job, parts, held.scratch)
         stale = _check_replaceable(job, update or repair)
+        if job.report:
+            try_writing(job.report)
         held.seize()
         if stale:
             remove_tree(root)
         begin_groups(root, parts.groups)
         entries = [_entry(job, parts, path, root, update) for path in parts.names]
-        entries = [with_damage(entry, faults) for entry in entries]
+        entries = [_with_damage(entry, faults) for entry in entries]
         if job.report:
-            _pages(job.report).mkdir(parents=True, exist_ok=True)
+            _reports_folder(job.report).mkdir(parents=True, exist_ok=True)
         outcomes = [
             replace(outcome, output=outcome.output and outcome.name, report=_link(job, outcome))
             for outcome in run_all(entries, held.owner, machines, observer)
@@ -119,11 +149,12 @@ def run_collection(
             machines.call("write", _write_series, held.draft, root.absolute(), members)
             held.publish()
             clear_away(root)
+    Messages(observer).pass_on(messages)
     return record
 
 
 def attempt_collection(entry: Entry, machines: Machines, observer: Observer) -> Outcome:
-    """As one job of a batch."""
+    """Run a collection as one job of a batch, which fails if any of its parts does."""
     parts = entry.job and parts_of_job(entry.job)
     assert entry.job and entry.job.out and parts
     job, frames = entry.job, [file.name for file in parts.files]
@@ -145,6 +176,7 @@ def attempt_collection(entry: Entry, machines: Machines, observer: Observer) -> 
 
 
 def failures(record: Record) -> str:
+    """The message for a collection in which some parts failed."""
     failed = [job for job in record["jobs"] if job["state"] == "failed"]
     return (
         f"{len(failed):,} of {len(record['jobs']):,} parts failed; the others are kept, and the "
@@ -152,7 +184,7 @@ def failures(record: Record) -> str:
     )
 
 
-def _check(job: Job, parts: Parts) -> None:
+def _check_outputs(job: Job, parts: Parts) -> None:
     name, is_plate = parts.files[0].name, "OME" not in parts.groups
     first = next(iter(parts.names.values()))
     endings = (".zarr",) if is_plate else (".zarr", *_OME_TIFF)
@@ -171,18 +203,18 @@ def _check(job: Job, parts: Parts) -> None:
 
 
 def _is_same_job(job: Job, parts: Parts, scratch: AnyPath) -> bool:
-    """Whether it made the finished output, by the first part that still knows its recipe."""
+    """Whether this job made the finished output, by the first part whose recipe can be read."""
     assert job.out
     for path in parts.names:
         if state := read_state(job.out / path):
-            with journal.recording():  # the job itself will tell
+            with journal.recording():  # the run will report it
                 own = replace(parts.job(job, path), out=job.out / path)
                 return not set_up_or_resume(own, scratch).change_from(state["recipe"])
     return False
 
 
 def _check_replaceable(job: Job, update: bool) -> bool:
-    """Gives whether a finished output has to go first."""
+    """Refuse outputs that must not be replaced. Return whether a finished one must be deleted."""
     assert job.out
     state = read_parts(job.out) if job.to_store else None
     if job.report:
@@ -194,8 +226,34 @@ def _check_replaceable(job: Job, update: bool) -> bool:
         raise InputError(f"{job.out}: exists, and is not a restored plate. Choose another name.")
     finished = bool(state and state["complete"]) and not update
     if finished and not job.overwrite:
-        raise InputError(f"{job.out}: exists. Choose another name, or replace it with --overwrite.")
+        raise exists_error(job.out)
     return finished
+
+
+def _faulty_files(
+    root: AnyPath, paths: Iterable[str], machines: Machines, observer: Observer
+) -> list[str]:
+    """The missing and damaged files of the finished parts, even if others are unfinished."""
+    from ..outputs.store.groups import stays_inside
+    from ..run.verifying import audit_members
+
+    if not (state := read_parts(root)):
+        return []
+    if state["complete"]:
+        members = state["members"]
+    else:
+        inside = filter(stays_inside, paths)
+        members = [path for path in inside if (read_state(root / path) or {}).get("complete")]
+    root = root.absolute()
+    return list(audit_members(root, members, machines.seeing([root]), observer).faults)
+
+
+def _with_damage(entry: Entry, faults: list[str]) -> Entry:
+    """Mark a part for repair. One that has lost its state is deleted, to be made anew."""
+    if entry.job and entry.job.out and f"{entry.name}/zarr.json" in faults:
+        remove_tree(entry.job.out)
+        return entry
+    return replace(entry, damaged=any(name.startswith(f"{entry.name}/") for name in faults))
 
 
 def _entry(job: Job, parts: Parts, path: str, root: AnyPath, update: bool) -> Entry:
@@ -204,16 +262,12 @@ def _entry(job: Job, parts: Parts, path: str, root: AnyPath, update: bool) -> En
     if not (path and stays_inside(path)):
         return Entry(path, fault="its path leads out of the plate.")
     (root / path).parent.mkdir(parents=True, exist_ok=True)
-    report = job.report and _pages(job.report) / _page_name(path)
-    own: dict[str, Any] = {
-        "out": root / path,
-        "report": report,
-        "overwrite": job.overwrite or update,
-    }
-    return Entry(path, replace(parts.job(job, path), member=True, **own))
+    report = job.report and _reports_folder(job.report) / _page_name(path)
+    part = replace(parts.job(job, path), out=root / path, report=report, member=True)
+    return Entry(path, replace(part, overwrite=job.overwrite or update))
 
 
-def _pages(report: AnyPath) -> AnyPath:
+def _reports_folder(report: AnyPath) -> AnyPath:
     return report.with_name(f"{report.stem}-parts")
 
 
@@ -222,9 +276,10 @@ def _page_name(path: str) -> str:
 
 
 def _link(job: Job, outcome: Outcome) -> str | None:
+    """The path of a part's report, relative to the index page."""
     if not (job.report and outcome.report):
         return None
-    return f"{_pages(job.report).name}/{_page_name(outcome.name)}"
+    return f"{_reports_folder(job.report).name}/{_page_name(outcome.name)}"
 
 
 def _write_series(draft: AnyPath, root: AnyPath, members: list[str]) -> None:

@@ -25,7 +25,7 @@ _FORBIDDEN = re.compile(r"[/\\\x00-\x1f]" if os.name != "nt" else r'[/\\\x00-\x1
 
 @dataclass(frozen=True)
 class Entry:
-    """A job under its name, or the reason why there is none."""
+    """A named job, or the fault that kept its row from becoming one."""
 
     name: str
     job: Job | None = None
@@ -36,7 +36,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class Defaults:
-    """What a batch's own options say for every job."""
+    """The batch's own options, which hold for every job that does not set them."""
 
     job: Job
     folder: AnyPath
@@ -50,7 +50,9 @@ def read_entries(source: AnyPath, defaults: Defaults) -> list[Entry]:
     if source.is_dir():
         rows = _rows_of_folder(source, defaults.folder)
     else:
-        rows = read_list(source, lambda text: any(lexists(path_for(p)) for p in _found(text, base)))
+        rows = read_list(
+            source, lambda text: any(lexists(path_for(p)) for p in _paths_in_cell(text, base))
+        )
     if not rows:
         raise InputError(f"{source}: holds no jobs.")
     if len(rows) > MAX_JOBS:
@@ -59,6 +61,7 @@ def read_entries(source: AnyPath, defaults: Defaults) -> list[Entry]:
 
 
 def _rows_of_folder(source: AnyPath, results: AnyPath) -> list[Row]:
+    """A row for each subfolder, and for each picture directly in the folder."""
     if source.resolve() == results.resolve():
         raise InputError(f"{source}: holds the jobs, so the results need another folder.")
     folders = [
@@ -68,11 +71,11 @@ def _rows_of_folder(source: AnyPath, results: AnyPath) -> list[Row]:
         if not lies_in(results, path)
     ]
     pictures = pictures_in(source)
-    stems = Counter(_folded(_stem(path)) for path in [*pictures, *folders])
+    stems = Counter(_caseless(_stem(path)) for path in [*pictures, *folders])
     names = {path: path.name for path in folders}
     for path in pictures:
         # a.jpg and a.png must not both become a.tif.
-        names[path] = _stem(path) if stems[_folded(_stem(path))] == 1 else path.name
+        names[path] = _stem(path) if stems[_caseless(_stem(path))] == 1 else path.name
     return [Row(str(path), {"name": name, "frames": [path.name]}) for path, name in names.items()]
 
 
@@ -124,8 +127,8 @@ def _value(values: Mapping[str, Any], option: Option, base: AnyPath) -> Any:
             raise InputError(f"a job takes one {key}.")
         return (paths[0] if option.kind is str else paths) if paths else None
     if option.kind in (bool, int, float):
-        return {bool: _truth, int: _whole_number, float: _number}[option.kind](values, key)
-    return (_text(values, key) if option.kind is str else _several(values, key)) or None
+        return {bool: _boolean, int: _whole_number, float: _number}[option.kind](values, key)
+    return (_text(values, key) if option.kind is str else _list_or_text(values, key)) or None
 
 
 def _graph(graph: str, base: AnyPath) -> str | AnyPath:
@@ -139,10 +142,10 @@ def _paths(values: Mapping[str, Any], key: str, base: AnyPath) -> list[str | Url
     texts = given if isinstance(given, list) else [given]
     if not all(isinstance(text, str) and text and "\0" not in text for text in texts):
         raise InputError(f'"{key}" must be a path, or a list of paths.')
-    return [path for text in texts for path in _found(text, base)]
+    return [path for text in texts for path in _paths_in_cell(text, base)]
 
 
-def _found(text: str, base: AnyPath) -> list[str | Url]:
+def _paths_in_cell(text: str, base: AnyPath) -> list[str | Url]:
     """The paths that a cell means: the file of that name, or a list, Windows path or pattern."""
     literal = _from_base(path_for(text) if is_url(text) else Path(text), base)
     plain = not re.search(r"[;|\n*\\~]", text)
@@ -150,7 +153,9 @@ def _found(text: str, base: AnyPath) -> list[str | Url]:
     if plain or (not several_urls and lexists(literal)):
         paths = [literal]
     elif len(parts := re.split(r"[;|\n]", text)) > 1:
-        return [path for part in parts if part.strip() for path in _found(part.strip(), base)]
+        return [
+            path for part in parts if part.strip() for path in _paths_in_cell(part.strip(), base)
+        ]
     else:
         pattern = _from_base(path_for(text.replace("\\", "/")), base)
         paths = matches(pattern) or [pattern]
@@ -168,11 +173,11 @@ def _text(values: Mapping[str, Any], key: str) -> str:
     return text
 
 
-def _several(values: Mapping[str, Any], key: str) -> Any:
+def _list_or_text(values: Mapping[str, Any], key: str) -> Any:
     return values[key] if isinstance(values.get(key), list | dict) else _text(values, key)
 
 
-def _truth(values: Mapping[str, Any], key: str) -> bool:
+def _boolean(values: Mapping[str, Any], key: str) -> bool:
     word = str(values[key]).lower()
     if word not in ("true", "yes", "1", "false", "no", "0"):
         raise InputError(f'"{key}" must be true or false, not "{values[key]}".')
@@ -216,34 +221,35 @@ def _check_name(name: str) -> None:
 def _without_clashes(entries: list[Entry]) -> list[Entry]:
     """Fail the jobs that would write over another job's result or input."""
     jobs = [entry.job for entry in entries if entry.job]
-    items = {item for job in jobs for item in (*job.frames, *job.psf, *job.masks) if _named(item)}
+    items = {item for job in jobs for item in (*job.frames, *job.psf, *job.masks) if _is_path(item)}
     inputs = {path_for(item).resolve() for item in items}
     taken: set[str] = set()
     checked = []
     for entry in entries:
         if entry.job and entry.job.out:
             out = entry.job.out
-            if _folded(entry.name) in taken:
+            if _caseless(entry.name) in taken:
                 entry = Entry(entry.name, fault=f'an earlier job is named "{entry.name}" too.')
             elif inputs.intersection([out.resolve(), *out.resolve().parents]):
                 entry = Entry(
                     entry.name, fault=f"{out}: is an input of this batch, or lies in one."
                 )
-            taken.add(_folded(entry.name))
+            taken.add(_caseless(entry.name))
         checked.append(entry)
     return checked
 
 
-def _named(item: Any) -> TypeGuard[str | os.PathLike[str] | Url]:
+def _is_path(item: Any) -> TypeGuard[str | os.PathLike[str] | Url]:
     return isinstance(item, str | os.PathLike | Url)
 
 
 def _stem(path: AnyPath) -> str:
+    """A name without the suffixes of its format, such as .ome.tif or .fits.gz."""
     if path.is_dir() and not is_picture(path):
         return path.name
     return re.sub(r"(\.ome)?\.[^.]+(\.gz|\.fz|\.zip)?$", "", path.name, flags=re.IGNORECASE)
 
 
-def _folded(name: str) -> str:
-    """Names that some file systems take for one."""
+def _caseless(name: str) -> str:
+    """A form that is equal for names which Windows or macOS take for the same."""
     return unicodedata.normalize("NFC", name).casefold()

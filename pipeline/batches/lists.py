@@ -5,6 +5,7 @@ import difflib
 import io
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 from pathlib import Path
@@ -16,14 +17,16 @@ from ...stages import journal
 from ...stages.errors import InputError
 from ..options import OPTIONS
 from ..storage import AnyPath
-from .code_pages import code_page_of
 
 MAX_BYTES = 32_000_000
 MAX_JOBS = 100_000
 MAX_COLUMNS = 1_100
 KEYS = {"name", "frames", "format", *(each.column for each in OPTIONS.values() if each.per_job)}
 _ROWS_ABOVE_HEADER = 20
+_CODE_PAGES = 1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 1258, 874, 932, 936, 949, 950
 _SYNONYMS = {"frame": "frames", "psfs": "psf", "job": "name"}
+
+Jobs = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -31,24 +34,50 @@ class Row:
     """One job as it was written."""
 
     place: str
+    """Where it stands, for messages."""
     values: dict[str, Any]
     fault: str | None = None
 
 
 def read_list(path: AnyPath, exists: Callable[[str], bool]) -> list[Row]:
-    """`exists` tells whether a path, as the list spells it, names any file."""
+    """Read a list's rows. `exists` tells whether a path, as the list spells it, names a file."""
     suffix = path.suffix.lower()
     if suffix not in (".csv", ".tsv", ".txt", ".toml") and path.exists():
         raise InputError(f"{path}: jobs come from a folder, or from a list saved as .csv or .toml.")
     parse = _toml_rows if suffix == ".toml" else _csv_rows
 
-    def jobs(text: str) -> list[dict[str, Any]]:
+    def jobs(text: str) -> Jobs:
         return [row.values for row in islice(parse(text.replace("\r", "\n"), path), MAX_JOBS)]
 
     text = read_text(
-        cast(Path, path), MAX_BYTES, lambda content: code_page_of(content, path, jobs, exists)
+        cast(Path, path), MAX_BYTES, lambda content: _code_page(content, path, jobs, exists)
     )
     return list(islice(parse(text, path), MAX_JOBS + 1))
+
+
+def _code_page(
+    content: bytes, path: AnyPath, parse: Callable[[str], Jobs], exists: Callable[[str], bool]
+) -> str:
+    """Guess the Windows code page of a list: the one under which most of its paths exist."""
+    readings: dict[str, Jobs] = {}
+    for page in (f"cp{number}" for number in _CODE_PAGES):
+        with suppress(UnicodeDecodeError, InputError), journal.recording():
+            readings[page] = parse(content.decode(page))
+    counts = {page: sum(map(exists, _non_ascii_paths(jobs))) for page, jobs in readings.items()}
+    best = [page for page, count in counts.items() if count == max(counts.values())]
+    if not best or any(readings[page] != readings[best[0]] for page in best):
+        raise InputError(
+            f"{path}: is not UTF-8 text, and its paths do not tell which code page it is in. "
+            'Save it as "CSV UTF-8".'
+        )
+    journal.notice(f"{path} is not UTF-8; it is read in the Windows code page {best[0][2:]}.")
+    return best[0]
+
+
+def _non_ascii_paths(jobs: Jobs) -> set[str]:
+    cells = (job.get(key) for job in jobs for key in ("frames", "psf", "mask", "graph"))
+    texts = (text for cell in cells for text in (cell if isinstance(cell, list) else [cell]))
+    return {text for text in texts if isinstance(text, str) and not text.isascii()}
 
 
 def _toml_rows(text: str, path: AnyPath) -> Iterator[Row]:
@@ -73,7 +102,7 @@ def _options(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _dotted(overrides: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Without its quotes, `patches.size = 384` is a table in a table."""
+    """Flatten overrides: TOML reads an unquoted `patches.size = 384` as a table in a table."""
     for key, value in overrides.items():
         if isinstance(value, dict) and "." not in key:
             yield from ((f"{key}.{name}", member) for name, member in value.items())
@@ -82,18 +111,22 @@ def _dotted(overrides: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _key(heading: str) -> str:
+    """The option that a heading means, whatever its case, spacing or number."""
     key = re.sub(r"[\s_-]+", "_", heading.strip().lower()).strip("_#")
     key = re.sub(r"^(frame|psf)s?_?\d+$", r"\1", key)
     return _SYNONYMS.get(key, key)
 
 
 def _csv_rows(text: str, path: AnyPath) -> Iterator[Row]:
+    """The rows below the header. The delimiter is the first under which a header is found."""
+    fault = InputError(f'{path}: has no header with a column "frames", as in: name,frames,psf')
     for delimiter in ",;\t":
         lines = _lines(text, delimiter, path)
         try:
-            tops = islice(lines, _ROWS_ABOVE_HEADER)
-            header = next((cells for _, cells in tops if "frames" in map(_key, cells)), None)
-        except InputError:  # quotes that make sense only with another delimiter
+            top_rows = islice(lines, _ROWS_ABOVE_HEADER)
+            header = next((cells for _, cells in top_rows if "frames" in map(_key, cells)), None)
+        except InputError as error:  # another delimiter may yet make sense of it
+            fault = error
             continue
         if header:
             keys = _columns(header, path)
@@ -101,7 +134,7 @@ def _csv_rows(text: str, path: AnyPath) -> Iterator[Row]:
                 if cells != header:
                     yield _csv_row(keys, cells, f"{path}, line {number}")
             return
-    raise InputError(f'{path}: has no header with a column "frames", as in: name,frames,psf')
+    raise fault
 
 
 def _lines(text: str, delimiter: str, path: AnyPath) -> Iterator[tuple[int, list[str]]]:
@@ -118,7 +151,7 @@ def _lines(text: str, delimiter: str, path: AnyPath) -> Iterator[tuple[int, list
 
 
 def _columns(header: list[str], path: AnyPath) -> list[str | None]:
-    """Each column's option; None for one that is the user's own."""
+    """Each column's option, or None for a column that is ignored."""
     keys: list[str | None] = []
     for heading in header:
         key = heading.lower() if re.fullmatch(r"[\w-]+(\.\w+)+", heading) else _key(heading)
@@ -158,7 +191,7 @@ def _csv_row(keys: list[str | None], cells: list[str], place: str) -> Row:
 
 
 def with_decimal_point(cell: str) -> str:
-    """0,5 is a half. 1,500 could be either of two numbers, so it is left to be refused."""
+    """Turn 0,5 into 0.5. The ambiguous 1,500 stays as it is, and is refused later."""
     decimal = re.fullmatch(r"-?\d+,\d+([eE][-+]?\d+)?", cell)
     ambiguous = re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell)
     return cell.replace(",", ".") if decimal and not ambiguous else cell

@@ -24,6 +24,7 @@ Receiver = Callable[[int, Outcome | None], None]
 def run_all(
     entries: list[Entry], batch: Owner, machines: Machines, observer: Observer
 ) -> list[Outcome]:
+    """Run all jobs: the small ones in forked processes if that pays, and the rest in threads."""
     capacity, outcomes = machines.capacity, {}
 
     def receive(number: int, outcome: Outcome | None) -> None:
@@ -34,19 +35,20 @@ def run_all(
                 observer.warn(f"{outcome.name}: {message}")
             observer.advance("jobs")
 
-    many = not capacity.remote and 1 < capacity.threads <= len(entries) // 2
-    many = many and not isinstance(batch.out, Url)  # a client's connections survive no fork
+    worth_forking = not capacity.remote and 1 < capacity.threads <= len(entries) // 2
+    # The connections to a URL's server do not survive a fork.
+    forking = worth_forking and not isinstance(batch.out, Url) and can_fork()
     catalogue()  # loads the stages once, for all processes
-    with forked(capacity.threads) if many and can_fork() else nullcontext() as processes:
+    with forked(capacity.threads) if forking else nullcontext() as processes:
         observer.expect("jobs", len(entries))
         if processes:
-            _run_small_ones(entries, batch, processes, capacity.memory, receive)
+            _run_in_processes(entries, batch, processes, capacity.memory, receive)
     rest = {number: entry for number, entry in enumerate(entries) if number not in outcomes}
-    _drive(rest, batch, machines, receive)
+    _run_in_threads(rest, batch, machines, receive)
     return [outcomes[number] for number in range(len(entries))]
 
 
-def _run_small_ones(
+def _run_in_processes(
     entries: list[Entry], batch: Owner, processes: Processes, memory: int, receive: Receiver
 ) -> None:
     share = memory // (processes.count + 1)
@@ -65,16 +67,18 @@ def _run_small_ones(
     processes.run(tasks, ended)
 
 
-def _drive(entries: dict[int, Entry], batch: Owner, machines: Machines, receive: Receiver) -> None:
+def _run_in_threads(
+    entries: dict[int, Entry], batch: Owner, machines: Machines, receive: Receiver
+) -> None:
     """Run jobs on the one scheduler. These threads only wait for their tasks."""
     # Two jobs for each thread keep it busy while one of them is between phases.
     in_flight = min(2 * machines.capacity.threads * machines.capacity.processes, MAX_IN_FLIGHT)
-    drivers = ThreadPoolExecutor(in_flight)
+    waiters = ThreadPoolExecutor(in_flight)
     try:
         futures = {
-            drivers.submit(attempt, entry, batch, machines): n for n, entry in entries.items()
+            waiters.submit(attempt, entry, batch, machines): n for n, entry in entries.items()
         }
         for future in as_completed(futures):
             receive(futures[future], future.result())
     finally:
-        drivers.shutdown(wait=False, cancel_futures=True)
+        waiters.shutdown(wait=False, cancel_futures=True)

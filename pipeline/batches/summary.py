@@ -1,13 +1,15 @@
-"""The account of a batch: as JSON, as CSV and as an index page."""
+"""The summary of a batch: as JSON, as CSV and as an index page."""
 
 import csv
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Literal, get_args
 
+from ...stages import journal
 from ..run.record import Record
-from ..storage import AnyPath, replacing
+from ..storage import AnyPath, ResultKeptError, replacing
 from ..version import __version__
 
 FILES = "summary.json", "summary.csv", "index.html"
@@ -17,6 +19,8 @@ _COLUMNS = "name", "state", "seconds", "output", "reason", "warnings"
 
 @dataclass(frozen=True)
 class Outcome:
+    """How one job ended."""
+
     name: str
     state: State
     seconds: float = 0.0
@@ -39,11 +43,12 @@ def summarise(outcomes: Sequence[Outcome], seconds: float) -> Record:
 
 
 def write_summary(folder: AnyPath, summary: Record, index: bool) -> None:
-    with replacing(folder / FILES[0]) as draft:
+    with _warning_if_kept(), replacing(folder / FILES[0], keep=True) as draft:
         draft.write_text(json.dumps(summary, indent=2) + "\n")
     # Excel takes a file without the byte-order mark for a legacy code page.
     with (
-        replacing(folder / FILES[1]) as draft,
+        _warning_if_kept(),
+        replacing(folder / FILES[1], keep=True) as draft,
         draft.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
     ):
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
@@ -67,7 +72,17 @@ def write_index(page: AnyPath, summary: Record) -> None:
         )
         for job in summary["jobs"]
     ]
-    report.write_index(page, entries)
+    with _warning_if_kept():
+        report.write_index(page, entries)
+
+
+@contextmanager
+def _warning_if_kept() -> Iterator[None]:
+    """A summary that is open in another program must not fail a batch whose jobs are done."""
+    try:
+        yield
+    except ResultKeptError as error:
+        journal.warn(str(error))
 
 
 def _cell(value: str | float | list[str] | None) -> str | float:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from ...stages.errors import InputError
 from ..sizes import parse_memory, whole_number
 from .base import Capacity, Demand, Machines
-from .threads import foreseen, local_threads
+from .threads import for_planning, local_threads
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -26,12 +26,14 @@ def open_machines(
     cluster: str | None = None,
     *,
     tell: Callable[[str], None] = lambda _: None,
+    warn: Callable[[str], None] = lambda _: None,
     demand: Callable[[Machines], Demand] | None = None,
     dry: bool = False,
 ) -> Iterator[Machines]:
     """Start threads, join the cluster that `client` names, or submit jobs to the queue `cluster`.
 
-    The jobs are sized by `demand`, which gets machines to plan on. If `dry`, none is submitted.
+    `demand` plans the run on the machines that it is given, which sizes the queue's jobs. If
+    `dry`, none is submitted. `tell` and `warn` receive notices and warnings.
     """
     limit = None if memory is None else parse_memory(memory)
     workers = whole_number(workers, "--workers")
@@ -46,7 +48,7 @@ def open_machines(
         from .queues import queued_workers
 
         assert demand
-        opened = queued_workers(cluster.lower(), workers, limit, tell, demand, dry)
+        opened = queued_workers(cluster.lower(), workers, limit, tell, warn, demand, dry)
     elif client is None:
         opened = local_threads(workers, limit)
     elif workers is not None:
@@ -56,13 +58,13 @@ def open_machines(
     else:
         from .cluster import join_cluster
 
-        opened = join_cluster(client, limit, tell, before_waiting=partial(_refuse_early, demand))
+        opened = join_cluster(client, limit, tell, before_waiting=partial(_check_inputs, demand))
     with opened as machines:
         yield machines
 
 
-def _refuse_early(demand: Callable[[Machines], Demand] | None) -> None:
-    """Nobody should wait an hour for a worker, only to hear that a file is missing."""
+def _check_inputs(demand: Callable[[Machines], Demand] | None) -> None:
+    """Plan the run, so that a bad input is refused before a long wait for workers."""
     if demand:
-        with foreseen(Capacity(1, 2**50, remote=True)) as machines:
+        with for_planning(Capacity(1, 2**50, remote=True)) as machines:
             demand(machines)

@@ -1,4 +1,4 @@
-"""What a run needs to know of the machines under it."""
+"""The interface that local threads and clusters share."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ class Capacity:
 
 @dataclass(frozen=True)
 class Demand:
-    """What a plan asks of workers that are yet to be started."""
+    """What a run needs of workers that are yet to be started."""
 
     memory: int
     """The peak of one worker process."""
@@ -45,7 +45,7 @@ class Machines(Executor):
 
     @abstractmethod
     def seeing(self, paths: Sequence[AnyPath]) -> "Machines":
-        """The same, for a run that refuses workers which cannot see these paths."""
+        """These machines, refusing any worker that cannot see all of `paths`."""
 
     def threads_for_one_task(self) -> int:
         """How many threads a run's only task may use without taking cores from others."""

@@ -26,13 +26,14 @@ from ..storage import AnyPath
 from ..version import __version__
 from .base import Capacity, Machines
 from .connecting import connect
-from .requirements import Requirements, check_versions, checked, own_capacity
-from .roster import LOOK_SECONDS, Roster
+from .requirements import Requirements, check_versions, checked, worker_capacity
+from .roster import POLL_SECONDS, Roster
 
 BATCH = 512
-"""Tasks of a stream that go to the scheduler together."""
-_AHEAD_PER_THREAD, _LEAST_AHEAD = 4, 1024
+"""How many tasks of a stream go to the scheduler together."""
+_AHEAD_PER_THREAD, _MIN_AHEAD = 4, 1024
 _MORE_DEATHS = 5
+"""How often a task is tried again after Dask has blamed it for its workers' deaths."""
 
 
 @dataclass
@@ -45,8 +46,8 @@ class Cluster(Machines):
 
     def share(self, value: Any) -> "Future[Any]":
         # A task, unlike scattered data, can be run again when its worker dies.
-        task = Task(f"inputs-{uuid4().hex}", _same, DataNode(None, value))
-        with _losses_explained():
+        task = Task(f"inputs-{uuid4().hex}", _identity, DataNode(None, value))
+        with _explaining_lost_scheduler():
             return self._start([task], [task.key])[0]
 
     def run(
@@ -55,26 +56,26 @@ class Cluster(Machines):
         receive: Mapping[Key, Callable[[Any], None]],
         keep: Sequence[Key] = (),
     ) -> list[Any]:
-        with _losses_explained(), _Flight(self.roster, self.stopped) as flight:
-            futures = self._start(self._checked(tasks), [*keep, *receive])
-            flight.add(futures[len(keep) :])
-            while flight:
-                for key, result in flight.landed():
+        with _explaining_lost_scheduler(), _Pending(self.roster, self.stopped) as pending:
+            futures = self._start(self._with_checks(tasks), [*keep, *receive])
+            pending.add(futures[len(keep) :])
+            while pending:
+                for key, result in pending.finished_results():
                     receive[key](result)
         return futures[: len(keep)]
 
     def stream(self, tasks: Iterable[Task], receive: Callable[[Any], None]) -> None:
-        """The scheduler knows only of enough tasks to feed the workers, and to ask for more."""
+        """Submit tasks in batches, only as far ahead as keeps the workers busy."""
         waiting, requirements = iter(tasks), self.share(self.requirements)
-        with _losses_explained(), _Flight(self.roster, self.stopped) as flight:
+        with _explaining_lost_scheduler(), _Pending(self.roster, self.stopped) as pending:
             while True:
-                ahead = max(_LEAST_AHEAD, _AHEAD_PER_THREAD * self.roster.threads)
-                while len(flight) < ahead and (batch := list(islice(waiting, BATCH))):
+                ahead = max(_MIN_AHEAD, _AHEAD_PER_THREAD * self.roster.threads)
+                while len(pending) < ahead and (batch := list(islice(waiting, BATCH))):
                     keys = [task.key for task in batch]
-                    flight.add(self._start(self._checked(batch, requirements), keys))
-                if not flight:
+                    pending.add(self._start(self._with_checks(batch, requirements), keys))
+                if not pending:
                     return
-                for _, result in flight.landed():
+                for _, result in pending.finished_results():
                     receive(result)
 
     def reserve(self, memory: int, threads: int) -> AbstractContextManager[Machines]:
@@ -86,18 +87,19 @@ class Cluster(Machines):
 
     def seeing(self, paths: Sequence[AnyPath]) -> Machines:
         requirements = replace(self.requirements, paths=tuple(paths))
-        with _losses_explained():
+        with _explaining_lost_scheduler():
             # A worker that cannot answer has left, or is checked by its first task.
             faults = self.roster.client.run(requirements.unmet, on_error="ignore")
         if fault := next(filter(None, faults.values()), None):
             raise InputError(fault)
         return replace(self, requirements=requirements)
 
-    def _checked(self, tasks: Sequence[Task], requirements: Any = None) -> list[Task]:
+    def _with_checks(self, tasks: Sequence[Task], requirements: Any = None) -> list[Task]:
+        """The tasks, each made to check its worker first."""
         shared = []
         if requirements is None:
             name = f"requirements-{uuid4().hex}"
-            shared = [Task(name, _same, DataNode(None, self.requirements))]
+            shared = [Task(name, _identity, DataNode(None, self.requirements))]
             requirements = TaskRef(name)
         return shared + [
             Task(task.key, checked, requirements, task.func, *task.args, **task.kwargs)
@@ -110,8 +112,8 @@ class Cluster(Machines):
         return list(self.roster.client.get({task.key: task for task in tasks}, keys, sync=False))
 
 
-class _Flight(AbstractContextManager["_Flight"]):
-    """The tasks whose results are awaited. No wait is so long that the roster goes unread."""
+class _Pending(AbstractContextManager["_Pending"]):
+    """The tasks whose results are awaited. Each wait is short, so that the roster is polled."""
 
     def __init__(self, roster: Roster, stopped: Event) -> None:
         self.roster, self.stopped = roster, stopped
@@ -133,21 +135,21 @@ class _Flight(AbstractContextManager["_Flight"]):
             self._futures[future.key] = future
             future.add_done_callback(self._ended.put)
 
-    def landed(self) -> Iterator[tuple[Key, Any]]:
+    def finished_results(self) -> Iterator[tuple[Key, Any]]:
         """The results that are ready, after a short wait for the first."""
-        self._look()
+        self._poll()
         ended = []
         with suppress(Empty):
-            ended.append(self._ended.get(timeout=LOOK_SECONDS / 4))
+            ended.append(self._ended.get(timeout=POLL_SECONDS / 4))
             while len(ended) < BATCH:
                 ended.append(self._ended.get_nowait())
-        sound = [future for future in ended if not self._tried_again(future)]
+        settled = [future for future in ended if not self._retry_if_killed(future)]
         try:
-            results = self._gather(sound) if sound else []
+            results = self._gather(settled) if settled else []
         except KilledWorker:  # a result was lost with its worker, and so was its second try
-            self.add(sound)
+            self.add(settled)
             return
-        for future, result in zip(sound, results, strict=True):
+        for future, result in zip(settled, results, strict=True):
             self._finished += 1
             self._futures.pop(future.key).release()
             yield future.key, result
@@ -158,21 +160,22 @@ class _Flight(AbstractContextManager["_Flight"]):
             client.gather(futures, asynchronous=True), client.loop.asyncio_loop
         )
         try:
-            while not wait([gathering], LOOK_SECONDS / 4).done:
-                self._look()
+            while not wait([gathering], POLL_SECONDS / 4).done:
+                self._poll()
             return list(gathering.result())
         finally:
             gathering.cancel()
 
-    def _tried_again(self, future: "Future[Any]") -> bool:
-        """Dask blames a task for three deaths, but at a time limit all workers die in turn.
+    def _retry_if_killed(self, future: "Future[Any]") -> bool:
+        """Submit a task again if Dask gave up on it because its workers died; return whether so.
 
-        So a task has more tries as long as others get done in between.
+        Dask blames a task for three deaths, but at a queue's time limit all workers die in turn.
+        So a task gets more tries as long as other tasks finish in between.
         """
         if future.status != "error":
             return False
         error, key = future.exception(), future.key
-        self.roster.look(at_once=True)  # a newcomer of another version fails in any manner
+        self.roster.poll(at_once=True)  # a new worker of another version may be the cause
         if not isinstance(error, KilledWorker):
             return False
         self._deaths[key] += 1
@@ -187,10 +190,10 @@ class _Flight(AbstractContextManager["_Flight"]):
         self.add([future])
         return True
 
-    def _look(self) -> None:
+    def _poll(self) -> None:
         if self.stopped.is_set():
             raise RunError("the run was stopped.")
-        self.roster.look()
+        self.roster.poll()
 
 
 @contextmanager
@@ -198,13 +201,13 @@ def join_cluster(
     target: Client | Deployment | str | os.PathLike[str],
     memory: int | None,
     tell: Callable[[str], None],
-    tend: Callable[[], None] = lambda: None,
+    replace_workers: Callable[[], None] = lambda: None,
     before_waiting: Callable[[], object] = lambda: None,
 ) -> Iterator[Cluster]:
-    """Connect if need be, and check the cluster. What was given is left open."""
+    """Connect to a cluster and check it. A client or cluster that was passed in is left open."""
     with _client_for(target, tell) as client:
-        roster, stopped = Roster(client, tell, tend), Event()
-        with _losses_explained():
+        roster, stopped = Roster(client, tell, replace_workers), Event()
+        with _explaining_lost_scheduler():
             check_versions(client, __version__)
             if not client.nthreads():
                 before_waiting()
@@ -227,25 +230,25 @@ def _client_for(target: Any, tell: Callable[[str], None]) -> AbstractContextMana
 def _capacity(roster: Roster, memory: int | None) -> Capacity:
     """The capacity of the worker that has least memory for each thread, once there is one."""
     client = roster.client
-    roster.look(at_once=True)
+    roster.poll(at_once=True)
     # An adaptive cluster starts a worker only for a task, and keeps it while that has a result.
     demand = None if roster.workers else client.submit(int, key=f"first-worker-{uuid4().hex}")
-    while not (workers := client.run(own_capacity, on_error="ignore").values()):
-        time.sleep(LOOK_SECONDS / 4)
-        roster.look()
-    roster.look(at_once=True)
+    while not (workers := client.run(worker_capacity, on_error="ignore").values()):
+        time.sleep(POLL_SECONDS / 4)
+        roster.poll()
+    roster.poll(at_once=True)
     del demand
     threads, least = min(workers, key=lambda worker: (memory or worker[1]) / worker[0])
     return Capacity(threads, memory or least, len(workers), remote=True)
 
 
 @contextmanager
-def _losses_explained() -> Iterator[None]:
+def _explaining_lost_scheduler() -> Iterator[None]:
     try:
         yield
     except (FutureCancelledError, CommClosedError, ClosedClientError) as error:
         raise RunError("the scheduler was lost, or it cancelled the run.") from error
 
 
-def _same(value: Any) -> Any:
+def _identity(value: Any) -> Any:
     return value

@@ -23,6 +23,8 @@ from dask.typing import Key
 
 
 class Processes:
+    """A pool of forked processes, each at the other end of a pipe."""
+
     def __init__(self, pipes: list[Connection]) -> None:
         self.count = self._alive = len(pipes)
         self._idle: SimpleQueue[Connection | None] = SimpleQueue()
@@ -31,9 +33,9 @@ class Processes:
             self._idle.put(pipe)
 
     def run(self, tasks: Sequence[Task], receive: Callable[[Key, Any], None]) -> None:
-        """Run independent tasks. One whose process dies gives an `EOFError`.
+        """Run independent tasks, and hand each result to `receive`.
 
-        Those for which no process is left give None.
+        The result is an `EOFError` if the task's process died, and None if no process was left.
         """
         graph = {task.key: Task(task.key, partial(self._call, task)) for task in tasks}
         callbacks = [(None, None, None, lambda key, result, *_: receive(key, result), None)]
@@ -66,7 +68,7 @@ def can_fork() -> bool:
 
 @contextmanager
 def forked(count: int) -> Iterator[Processes]:
-    """All are forked at once, before the caller starts any thread."""
+    """Fork `count` processes at once. Call it before starting any thread."""
     context, pipes, processes = multiprocessing.get_context("fork"), [], []
     try:
         for _ in range(count):
@@ -83,7 +85,7 @@ def forked(count: int) -> Iterator[Processes]:
 
 
 def _serve(pipe: Connection) -> None:
-    """Leave Ctrl-C to the parent, and end when it does, however it ends."""
+    """Run the tasks that come through the pipe. Ignore Ctrl-C, and exit when the parent does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 

@@ -1,18 +1,24 @@
 """Workers as jobs of SLURM or another queue, submitted through dask-jobqueue."""
 
 import asyncio
+import copy
 import logging
+import os
+import re
 import shlex
 import shutil
 import signal
 import socket
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from importlib import import_module
+from ipaddress import ip_address
 from math import ceil
+from pathlib import Path
 from typing import Any
 
 import dask.config
@@ -24,7 +30,7 @@ from ..sizes import format_bytes
 from .base import Capacity, Demand, Machines
 from .cluster import join_cluster
 from .connecting import security_for
-from .threads import foreseen, local_threads
+from .threads import for_planning, local_threads
 
 QUEUES = {
     "slurm": "SLURMCluster",
@@ -35,23 +41,23 @@ QUEUES = {
     "moab": "MoabCluster",
     "htcondor": "HTCondorCluster",
 }
-MOST_CORES = 64
-"""Unless --workers asks for more."""
+MAX_CORES = 64
+"""The most cores that a run asks for, unless --workers is given."""
 GONE_SECONDS = 10.0
 """How long a job has for restarting a worker that died. It is also how often the queue is asked."""
-_LISTINGS = {"slurm": ("squeue", "--me", "--noheader", "--format=%i")}
+# Without --all, squeue leaves out the jobs in hidden partitions.
+_LISTINGS = {"slurm": ("squeue", "--me", "--all", "--noheader", "--format=%i")}
 _TASKS_PER_CORE = 8
-_AMPLE_BYTES, _LEAST_BYTES, _HEADROOM = 16 * 2**30, 2**30, 1.25
-_STILLBORN_JOBS = 3
+_AMPLE_BYTES, _MIN_BYTES, _HEADROOM = 16 * 2**30, 2**30, 1.25
+_MAX_FAILED_STARTS = 3
 
 
 @dataclass(frozen=True)
 class Request:
-    """What is asked of the queue."""
+    """How many jobs to submit, and the cores, processes and bytes of each."""
 
     jobs: int
     cores: int
-    """Of each job, like the rest."""
     processes: int
     memory: int
 
@@ -66,10 +72,11 @@ def queued_workers(
     workers: int | None,
     memory: int | None,
     tell: Callable[[str], None],
+    warn: Callable[[str], None],
     demand: Callable[[Machines], Demand],
     dry: bool = False,
 ) -> Iterator[Machines]:
-    """Submit jobs for a run's demand, keep them at strength, and cancel them however it ends."""
+    """Submit jobs for a run's demand, replace those that end, and cancel all at the end."""
     kind = _cluster_class(name)
     request = _request(name, workers, memory, demand)
     if not request.jobs:
@@ -82,17 +89,23 @@ def queued_workers(
     )
     if dry:
         tell(f"The run would submit {asked}.")
-        with foreseen(request.capacity(memory)) as machines:
+        with for_planning(request.capacity(memory)) as machines:
             yield machines
         return
     command = shlex.split(kind.job_cls.submit_command)[0]
     if not shutil.which(command):
         raise InputError(f"--cluster {name} submits jobs with {command}, which is not on the PATH.")
     with _deployment(kind, name, request, tell) as deployment:
+        if _resolves_to_loopback(name):
+            warn(
+                f"this host's name resolves to the loopback address {_own_address(name)}, which "
+                f"workers on other hosts cannot reach. Set jobqueue.{name}.interface in Dask's "
+                "configuration to the cluster's network, such as eth0 or ib0."
+            )
         jobs = _Jobs(name, deployment, request.jobs, tell)
         tell(f"Submitting {asked}.")
         try:
-            with join_cluster(deployment, memory, tell, jobs.tend) as cluster:
+            with join_cluster(deployment, memory, tell, jobs.replace_ended) as cluster:
                 processes = request.jobs * request.processes  # though only one has joined
                 yield replace(cluster, capacity=replace(cluster.capacity, processes=processes))
         finally:
@@ -125,13 +138,14 @@ def _setting(name: str, key: str) -> Any:
 
 
 def _usable_share() -> float:
+    """The share of its memory limit that a Dask worker may fill before it pauses."""
     return float(dask.config.get("distributed.worker.memory.pause") or 1)
 
 
 def _request(
     name: str, workers: int | None, limit: int | None, demand: Callable[[Machines], Demand]
 ) -> Request:
-    """The site's configuration holds; the plan fills in what that leaves open."""
+    """Size the jobs by the site's configuration, and by the run's plan where that is silent."""
     try:
         cores = int(_setting(name, "cores") or 1)
         processes = int(_setting(name, "processes") or cores)  # threads would share the GIL
@@ -141,11 +155,11 @@ def _request(
     except (ValueError, TypeError) as error:
         raise InputError(f"jobqueue.{name} in Dask's configuration is wrong: {error}.") from error
     trial = Request(1, cores, processes, stated or cores * _AMPLE_BYTES)
-    with foreseen(trial.capacity(limit)) as machines:
+    with for_planning(trial.capacity(limit)) as machines:
         needs = demand(machines)
-    each = max((limit or needs.memory * _HEADROOM) / _usable_share(), _LEAST_BYTES)
+    each = max((limit or needs.memory * _HEADROOM) / _usable_share(), _MIN_BYTES)
     busy = min(workers, needs.tasks) if workers else ceil(needs.tasks / _TASKS_PER_CORE)
-    jobs = ceil(min(busy, workers or MOST_CORES) / cores)
+    jobs = ceil(min(busy, workers or MAX_CORES) / cores)
     return Request(jobs, cores, processes, stated or processes * ceil(each / 2**28) * 2**28)
 
 
@@ -153,11 +167,11 @@ def _request(
 def _deployment(
     kind: Any, name: str, request: Request, tell: Callable[[str], None]
 ) -> Iterator[Any]:
-    """A scheduler in this process, which listens on one address and serves no page to others."""
+    """Start a scheduler in this process. It listens on one address, and has no dashboard."""
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     scheduler |= _setting(name, "scheduler-options") or {}
     interface = scheduler.get("interface") or _setting(name, "interface")
-    if not interface and "host" not in scheduler:
+    if not _network_is_configured(name):
         scheduler["host"] = _own_address(name)
     encrypted = dask.config.get("distributed.comm.require-encryption", False)
     private = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -169,6 +183,7 @@ def _deployment(
             scheduler_options=scheduler,
             security=security_for("client", "scheduler", "worker") if encrypted else None,
             worker_extra_args=private + list(_setting(name, "worker-extra-args") or ()),
+            **_quoted_paths(name),
             silence_logs=logging.CRITICAL,
         )
     except InputError:
@@ -184,6 +199,35 @@ def _deployment(
             f"To choose another network, set jobqueue.{name}.interface in Dask's configuration."
         )
         yield deployment
+
+
+def _network_is_configured(name: str) -> bool:
+    scheduler = _setting(name, "scheduler-options") or {}
+    return bool(scheduler.get("interface") or _setting(name, "interface") or "host" in scheduler)
+
+
+def _resolves_to_loopback(name: str) -> bool:
+    """Debian, for one, maps the host's name to 127.0.1.1."""
+    return not _network_is_configured(name) and ip_address(_own_address(name)).is_loopback
+
+
+def _quoted_paths(name: str) -> dict[str, str]:
+    """dask-jobqueue pastes paths into the job script as they are. Shell code stays unquoted."""
+    python, folder = _setting(name, "python") or sys.executable, _setting(name, "local-directory")
+    paths = {"python": shlex.quote(python)} if Path(python).is_file() else {}
+    if folder and not re.search(r"""[$`"'~\\]""", folder):
+        paths["local_directory"] = shlex.quote(folder)
+    return paths
+
+
+def _quoted_certificates(security: Any) -> Any:
+    """A copy of the TLS settings for the job script. A key may lie in its certificate's file."""
+    quoted = copy.copy(security)
+    quoted.tls_worker_key = security.tls_worker_key or security.tls_worker_cert
+    for file in ("tls_ca_file", "tls_worker_cert", "tls_worker_key"):
+        if Path(path := getattr(quoted, file)).is_file():
+            setattr(quoted, file, shlex.quote(path))
+    return quoted
 
 
 def _own_address(name: str) -> str:
@@ -209,7 +253,7 @@ class _Job:
 
 @dataclass
 class _Jobs:
-    """dask-jobqueue's own scaling hides a refused submission, and never misses a dead job."""
+    """The run's jobs. dask-jobqueue's own scaling hides refusals, and overlooks dead jobs."""
 
     name: str
     deployment: Any
@@ -217,17 +261,19 @@ class _Jobs:
     tell: Callable[[str], None]
     live: list[_Job] = field(default_factory=list)
     _submitted: int = 0
-    _stillborn: int = 0
-    _listed: float = float("-inf")
-    _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    _failed_starts: int = 0
+    """How many jobs in a row have ended before a worker of theirs joined."""
+    _listed_at: float = float("-inf")
+    _lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
-    def tend(self) -> None:
+    def replace_ended(self) -> None:
         """Replace the jobs that were cancelled, failed, or reached their time limit."""
         workers = list(self.deployment.scheduler.workers.values())
         now, names = time.monotonic(), [str(worker.name) for worker in workers]
         for job in self.live:
             if any(map(job.owns, names)):
-                self._stillborn *= job.joined
+                if not job.joined:
+                    self._failed_starts = 0
                 job.seen, job.joined = now, True
         silent = [job for job in self.live if now - job.seen >= GONE_SECONDS]
         queued = self._queued(now) if not all(job.joined for job in silent) else None
@@ -243,36 +289,42 @@ class _Jobs:
     def _drop(self, job: _Job) -> None:
         self.deployment.sync(job.handle.close)
         self.live.remove(job)
-        self._stillborn += not job.joined
-        if self._stillborn >= max(_STILLBORN_JOBS, self.wanted):
+        self._failed_starts += not job.joined
+        if self._failed_starts >= max(_MAX_FAILED_STARTS, self.wanted):
             raise InputError(
-                f"{self._stillborn} {self.name} jobs in a row ended before their workers reached "
-                f"{self.deployment.scheduler_address}. See the log of job {job.handle.job_id}, and "
-                f"jobqueue.{self.name}.interface and .python in Dask's configuration."
+                f"{self._failed_starts} {self.name} jobs in a row ended before their workers "
+                f"reached {self.deployment.scheduler_address}. See the log of job "
+                f"{job.handle.job_id}, and jobqueue.{self.name}.interface and .python in Dask's "
+                "configuration."
             )
         self.tell(f"The {self.name} job {job.handle.job_id} has ended, and is replaced.")
 
     def _queued(self, now: float) -> list[str] | None:
-        """The jobs that wait or run, if the queue may be asked again and answers."""
-        if self.name not in _LISTINGS or now - self._listed < GONE_SECONDS:
+        """The ids of the jobs that wait or run; None if it is too soon to ask, or asking fails."""
+        if self.name not in _LISTINGS or now - self._listed_at < GONE_SECONDS:
             return None
-        self._listed = now
+        self._listed_at = now
+        # A user's SQUEUE_PARTITION, SQUEUE_STATES and the like would hide jobs too.
+        unfiltered = {key: value for key, value in os.environ.items() if "SQUEUE_" not in key}
         try:
             listing = subprocess.run(
-                _LISTINGS[self.name], capture_output=True, text=True, timeout=30, check=True
+                _LISTINGS[self.name], capture_output=True, env=unfiltered, timeout=30, check=True
             )
         except (OSError, subprocess.SubprocessError):
             return None
-        return listing.stdout.split()
+        return listing.stdout.decode(errors="replace").split()
 
     async def _submit(self) -> None:
-        async with self._turn:  # Ctrl-C must not cancel before a job's number is known
+        async with self._lock:  # Ctrl-C must not cancel before a job's number is known
             if len(self.live) >= self.wanted:
                 return
             spec, scheduler = self.deployment.new_spec, self.deployment.scheduler
             self._submitted += 1
             address = scheduler.contact_address or scheduler.address
-            handle = spec["cls"](address, name=f"unsmear{self._submitted}", **spec["options"])
+            options = dict(spec["options"], name=f"unsmear{self._submitted}")
+            if options.get("security"):
+                options["security"] = _quoted_certificates(options["security"])
+            handle = spec["cls"](address, **options)
             try:
                 await handle.start()
             except (RuntimeError, ValueError) as error:
@@ -285,6 +337,6 @@ class _Jobs:
                 self.live.append(_Job(handle, time.monotonic()))
 
     async def _cancel(self) -> None:
-        async with self._turn:
+        async with self._lock:
             self.wanted = 0
             await asyncio.gather(*(job.handle.close() for job in self.live))

@@ -21,7 +21,7 @@ class Requirements:
     memory_per_thread: int = 0
 
     def unmet(self, dask_worker: Any) -> str | None:
-        """On a worker: why it cannot take part."""
+        """Why this worker cannot take part, or None if it can. It runs on the worker."""
         name = f"the worker {dask_worker.address}"
         if self.version != __version__:
             return _other_version(name, f"unsmear {__version__}", self.version)
@@ -30,7 +30,7 @@ class Requirements:
                 f"{name} cannot see {missing}.\nInputs and output must be in storage "
                 "that all workers share, under the same path."
             )
-        threads, memory = own_capacity(dask_worker)
+        threads, memory = worker_capacity(dask_worker)
         if dask_worker.memory_manager.memory_limit and memory < threads * self.memory_per_thread:
             return (
                 f"{name} has {format_bytes(memory // threads)} for each thread, but the run's "
@@ -43,7 +43,7 @@ class Requirements:
 def checked(
     requirements: Requirements, function: Callable[..., Any], /, *arguments: Any, **options: Any
 ) -> Any:
-    """A task's function. Checking here leaves no moment in which a newcomer works unchecked."""
+    """Check this worker, then call `function`. Every task does so, since workers can join late."""
     _admit(requirements)
     return function(*arguments, **options)
 
@@ -59,7 +59,7 @@ _limit_threads = lru_cache(one_thread_per_task)
 
 
 def check_versions(client: Client, version: str, workers: Collection[str] | None = None) -> None:
-    """Of these workers, or else of the scheduler. Workers that have left are passed over."""
+    """Refuse another version of unsmear on these workers, or without any, on the scheduler."""
 
     # Being local, this function is sent as code, and so runs where unsmear is missing.
     def installed() -> str:
@@ -80,8 +80,8 @@ def check_versions(client: Client, version: str, workers: Collection[str] | None
             raise InputError(_other_version(machine, answer, version))
 
 
-def own_capacity(dask_worker: Any) -> tuple[int, int]:
-    """On a worker: its threads, and the memory that they may fill."""
+def worker_capacity(dask_worker: Any) -> tuple[int, int]:
+    """This worker's threads, and the bytes that they may fill. It runs on the worker."""
     manager = dask_worker.memory_manager
     # Above this share of its limit a worker pauses.
     usable = (manager.memory_limit or 0) * (manager.memory_pause_fraction or 1)

@@ -91,7 +91,7 @@ class Threads(Machines):
         return self.capacity.threads if self.memory.runs == 1 else 1
 
     def seeing(self, paths: Sequence[AnyPath]) -> Machines:
-        """Threads see what the caller sees."""
+        """Threads see whatever the caller sees, so there is nothing to check."""
         return self
 
 
@@ -108,13 +108,14 @@ def local_threads(workers: int | None, memory: int | None) -> Iterator[Threads]:
 
 
 @contextmanager
-def foreseen(capacity: Capacity) -> Iterator[Machines]:
-    """Something to plan on, in the place of workers that are not there yet."""
+def for_planning(capacity: Capacity) -> Iterator[Machines]:
+    """A local thread that reports `capacity`, to plan for workers that are not there yet."""
     with local_threads(1, None) as threads:
         yield replace(threads, capacity=capacity)
 
 
 def one_thread_per_task() -> threadpool_limits:
+    """Limit BLAS and OpenMP to one thread, since the tasks fill the cores."""
     # Only libraries that are loaded can be limited, and SciPy has a BLAS of its own.
     if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
         import_module("scipy.linalg")
@@ -122,7 +123,7 @@ def one_thread_per_task() -> threadpool_limits:
 
 
 def memory_at_hand() -> int:
-    """What this process has and could get, within the limit of its container or batch job."""
+    """The bytes that this process holds or could get, within its container's or job's limit."""
     limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
     for file in _limit_files():
         with suppress(OSError, ValueError):

@@ -184,7 +184,7 @@ def test_a_worker_that_was_not_there_at_the_start_is_checked_by_its_first_task(
 
 def test_a_stream_keeps_few_tasks_on_the_scheduler(client, monkeypatch):
     monkeypatch.setattr(cluster, "BATCH", 8)
-    monkeypatch.setattr(cluster, "_LEAST_AHEAD", 16)
+    monkeypatch.setattr(cluster, "_MIN_AHEAD", 16)
     results, ahead = [], []
 
     def tasks():

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ import dask
 import psutil
 import pytest
 import toys
+from distributed import Security
 from unsmear.pipeline import InputError, batch, open_store, plan, restore
 from unsmear.pipeline.executors import open_machines, queues, roster
 from unsmear.pipeline.executors.base import Demand
@@ -38,7 +40,7 @@ def site(desk, tmp_path, monkeypatch):
     define("squeue", "cat started")
     monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}:{os.environ['PATH']}")
     monkeypatch.setenv("PYTHONPATH", str(Path(toys.__file__).parent), prepend=":")
-    monkeypatch.setattr(roster, "LOOK_SECONDS", 0.05)
+    monkeypatch.setattr(roster, "POLL_SECONDS", 0.05)
     Path("started").touch()
     queues._cluster_class("slurm")  # its defaults must be there before a test sets its own
     with dask.config.set({"jobqueue.slurm.interface": "lo"}):
@@ -104,6 +106,65 @@ def test_ctrl_c_releases_jobs_that_still_wait(site, first_import, monkeypatch):
         pass
     assert sorted(lines("cancelled")) == ["11", "12", "13"]
     assert all("#SBATCH --mem=5G" in job.read_text() for job in Path("queue").iterdir())
+
+
+def submit_and_wait(polls, monkeypatch, **options):
+    """Submit one job that stays pending, and give up after some polls of the queue."""
+    monkeypatch.setattr(queues, "GONE_SECONDS", 0)
+    replace_ended, counts = queues._Jobs.replace_ended, iter(range(polls, -1, -1))
+
+    def poll(jobs):
+        replace_ended(jobs)
+        if not next(counts):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(queues._Jobs, "replace_ended", poll)
+    machines = open_machines(cluster="slurm", demand=lambda _: Demand(2**30, 1), **options)
+    with pytest.raises(KeyboardInterrupt), machines:
+        pass
+
+
+def test_a_job_that_waits_in_a_hidden_partition_is_waited_for(site, monkeypatch):
+    site(PENDING)
+    listing = '[[ "$*" == *--all* && -z $SQUEUE_PARTITION ]] && echo 11; true'
+    Path("bin/squeue").write_text(f"#!/bin/bash\n{listing}\n")
+    monkeypatch.setenv("SQUEUE_PARTITION", "another")
+    submit_and_wait(5, monkeypatch)
+    assert lines("cancelled") == ["11"]
+
+
+@pytest.mark.parametrize("interface", [None, "lo"])
+def test_a_host_name_that_leads_to_loopback_is_warned_of(site, monkeypatch, interface):
+    site(PENDING)
+    monkeypatch.setattr(queues.socket, "gethostbyname", lambda _: "127.0.0.1")
+    warnings = []
+    with dask.config.set({"jobqueue.slurm.interface": interface}):
+        submit_and_wait(0, monkeypatch, warn=warnings.append)
+    assert ["jobqueue.slurm.interface" in text for text in warnings] == [True] * (not interface)
+
+
+def test_paths_with_spaces_are_quoted_in_the_job_script(site, monkeypatch):
+    site(PENDING)
+    python, folder = Path("my env's python").absolute(), "/scratch/my files"
+    python.touch()
+    monkeypatch.setattr(sys, "executable", str(python))
+    with dask.config.set({"jobqueue.slurm.local-directory": folder}):
+        submit_and_wait(0, monkeypatch)
+    (job,) = Path("queue").iterdir()
+    words = shlex.split(job.read_text().strip().splitlines()[-1])
+    assert (words[0], words[words.index("--local-directory") + 1]) == (str(python), folder)
+
+
+def test_certificates_with_spaces_are_quoted_in_the_job_script(site, monkeypatch):
+    site(PENDING)
+    made, pem = Security.temporary(), Path("my keys.pem").absolute()
+    pem.write_text(made.tls_worker_cert + made.tls_worker_key)
+    files = ("ca-file", "client.cert", "scheduler.cert", "worker.cert")
+    settings = {f"distributed.comm.tls.{key}": str(pem) for key in files}
+    with dask.config.set(settings | {"distributed.comm.require-encryption": True}):
+        submit_and_wait(0, monkeypatch)
+    (job,) = Path("queue").iterdir()
+    assert shlex.split(job.read_text().strip().splitlines()[-1]).count(str(pem)) == 3
 
 
 def test_a_thread_that_cannot_load_the_queue_says_what_to_do(first_import):

@@ -1,7 +1,9 @@
 """Compiled loops, where their code can be cached and where it cannot."""
 
+import errno
 import importlib.util
 import sys
+from pathlib import Path
 
 import numba
 import pytest
@@ -15,17 +17,69 @@ def doubled(number):
 """
 
 
-@pytest.mark.parametrize("writable", [True, False])
-def test_code_is_cached_if_it_can_be_and_runs_either_way(writable, tmp_path, monkeypatch):
+@pytest.fixture
+def start(tmp_path, monkeypatch):
+    """Gives a function that defines the loop anew, as a new process would."""
     (tmp_path / "loops.py").write_text(MODULE)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+
+    def define():
+        spec = importlib.util.spec_from_file_location("loops", tmp_path / "loops.py")
+        loops = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, "loops", loops)
+        spec.loader.exec_module(loops)
+        return loops.doubled
+
+    return define
+
+
+@pytest.mark.parametrize("writable", [True, False])
+def test_code_is_cached_if_it_can_be_and_runs_either_way(start, writable, tmp_path, monkeypatch):
     if not writable:  # a file in a folder's place stops even root
         (tmp_path / "__pycache__").touch()
         for name in ("HOME", "XDG_CACHE_HOME"):
             monkeypatch.setenv(name, str(tmp_path / "__pycache__"))
-    spec = importlib.util.spec_from_file_location("loops", tmp_path / "loops.py")
-    loops = importlib.util.module_from_spec(spec)
-    monkeypatch.setitem(sys.modules, "loops", loops)
-    spec.loader.exec_module(loops)
-    assert loops.doubled(21) == 42
+    assert start()(21) == 42
     assert bool(list(tmp_path.rglob("*.nbc"))) == writable
+
+
+def test_a_cache_over_quota_only_costs_time(start, tmp_path, monkeypatch):
+    def over_quota(file, _):
+        file.touch()
+        raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+    monkeypatch.setattr(Path, "write_bytes", over_quota)
+    assert start()(21) == 42
+    assert {file.suffix for file in tmp_path.glob("__pycache__/*")} <= {".pyc"}
+
+
+@pytest.mark.parametrize(
+    "harm", [lambda data: data[: len(data) // 2], lambda data: data[:500] + bytes(99) + data[599:]]
+)
+def test_a_damaged_cache_is_compiled_and_written_again(start, tmp_path, harm):
+    start()(21)
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(harm(file.read_bytes()))
+    second, third = start(), start()
+    assert (second(21), third(21)) == (42, 42)
+    assert (len(second.stats.cache_hits), len(third.stats.cache_hits)) == (0, 1)
+
+
+def test_two_workers_that_save_at_once_keep_both_signatures(start, tmp_path):
+    start()(21)
+    saved = {file: file.read_bytes() for file in tmp_path.rglob("*.nb?")}
+    for file in saved:  # the second worker has not seen them yet
+        file.unlink()
+    start()(0.25)
+    for file, data in saved.items():  # and the first one's code is the last to arrive
+        if file.suffix == ".nbc":
+            file.write_bytes(data)
+    later = start()
+    assert (later(0.25), later(21)) == (0.5, 42)
+    assert len(later.stats.cache_hits) == 2
+
+
+def test_edited_source_is_compiled_again(start, tmp_path):
+    start()(21)
+    (tmp_path / "loops.py").write_text(MODULE.replace("2 *", "20 *"))
+    assert start()(21) == 420

@@ -30,6 +30,7 @@ from ...storage import (
     move,
     put,
     remove_tree,
+    sorted_entries,
     sync_file,
 )
 from ...storage.zarr_store import zarr_store
@@ -235,7 +236,7 @@ class Store:
         if (self.path / ROOT).exists():
             self._check_can_replace()
         self._write_state(state | {"ledgers": {}}, owner)
-        for entry in list(self.path.iterdir()):
+        for entry in sorted_entries(self.path):
             if entry.is_dir():
                 owner.check()
                 remove_tree(entry)
