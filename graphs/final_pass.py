@@ -12,7 +12,7 @@ from dask.task_spec import Task
 from ..stages.model import Array, Frames, Psfs, Source
 from ..stages.model.frames import sample_range
 from ..stages.model.validity import ABSENT, states_of
-from ..stages.operators.arrays import Shape, folded
+from ..stages.operators.arrays import Shape
 from .findings import Findings, map_cell
 from .graph import Node
 from .tasks import Account, Executor, Ledger, Progress, accounted
@@ -60,18 +60,18 @@ class FinalPass:
         tiling = self.tiling
         region, outer = tiling.region(index), tiling.window(index)
         frames, psf = self._at(tiling.along("t", region))
-        planes = tiling.along("z", outer) if frames.inputs.volumes else None
+        planes = tiling.along("z", outer) if frames.inputs.planes > 1 else None
         window = frames.window(outer[-2], outer[-1], psf["frame"].values, planes)
         image = self.node.stage.run(
             {"frames": window, "psf": psf}, self.node.settings, frames.inputs
         )
         inner = tiling.within_window(index)[1 - image.ndim :]
-        restored = folded(image.values[:, *inner])
+        restored = _by_plane(image.values[:, *inner])
         if not np.isfinite(restored).all():
             raise FloatingPointError("the result is not finite")
         valid = dict(zip(window["frame"].values, window["valid"].values, strict=True))
-        frames = frames.slab(planes and tiling.along("z", region))
-        findings, absent, first = self._left_out(frames, valid, region[-2:], inner)
+        planes = planes and tiling.along("z", region)
+        findings, absent, first = self._left_out(frames, valid, region[-2:], planes, inner)
         pixels, findings.cut_off, findings.light_lost = frames.to_samples(
             np.where(absent, 0, restored) if absent.any() else restored, self.dtype
         )
@@ -79,7 +79,7 @@ class FinalPass:
         if absent.any():
             np.copyto(pixels, _converted(first, pixels.dtype), where=absent)
         if frames.inputs.alphas and (alpha := frames.inputs.alphas[0]):
-            pixels = np.concatenate([pixels, _carried(alpha, region[-2:], pixels.dtype)])
+            pixels = np.concatenate([pixels, _carried(alpha, region[-2:], pixels.dtype)], 1)
         return tiling.on_dims(pixels, region), findings
 
     def _at(self, times: slice | None) -> tuple[Frames, Psfs]:
@@ -87,10 +87,15 @@ class FinalPass:
             return self.frames, self.psf
         if self.each:
             return self.each[int(times.start)]
-        return replace(self.frames, inputs=self.frames.inputs.at(times.start)), self.psf
+        return replace(self.frames, inputs=self.frames.inputs.isel(t=times)), self.psf
 
     def _left_out(
-        self, frames: Frames, valid: dict[int, Array], box: Region, inner: Region
+        self,
+        frames: Frames,
+        valid: dict[int, Array],
+        box: Region,
+        planes: slice | None,
+        inner: Region,
     ) -> tuple[Findings, Array, Array]:
         """The findings, where no frame has data, and the first frame's samples for those places."""
         findings, absent, first = Findings(), np.zeros((1, 1, 1), bool), np.zeros(())
@@ -100,10 +105,12 @@ class FinalPass:
                 slice(min(s.start, n), min(s.stop, n)) for s, n in zip(box, sides, strict=True)
             )
             if not seen.all() and rows.stop > rows.start and columns.stop > columns.start:
-                samples, states = states_of(frames.inputs, frames.recording, frame, (rows, columns))
-                findings.note(states, box, map_cell(self.tiling.shape[-2:]))
+                found = states_of(frames.inputs, frames.recording, frame, (rows, columns), planes)
+                by_plane = zip(*(np.broadcast_arrays(*plane) for plane in found), strict=True)
+                samples, states = map(np.stack, by_plane)
+                findings.note(states.max(0), box, map_cell(self.tiling.shape[-2:]))
                 if frame == 0:
-                    unseen = ~np.any([folded(each[:, *inner]) for each in valid.values()], 0)
+                    unseen = ~np.any([_by_plane(each[:, *inner]) for each in valid.values()], 0)
                     absent, first = (states == ABSENT) & unseen, samples
         return findings, absent, first
 
@@ -179,6 +186,11 @@ def _run_block(final: FinalPass, *block: int) -> _Block:
     return done
 
 
+def _by_plane(pixels: Array) -> Array:
+    """A window's (c, y, x) or (c, z, y, x) in a source's order, (z, c, y, x)."""
+    return pixels.swapaxes(0, 1) if pixels.ndim == 4 else pixels[None]
+
+
 def _step_off(pixels: Array, no_data: float | None) -> None:
     """A pixel that was recorded must not be restored to the value that marks missing ones."""
     if no_data is not None and pixels.dtype.kind != "f" and (marked := pixels == no_data).any():
@@ -187,7 +199,7 @@ def _step_off(pixels: Array, no_data: float | None) -> None:
 
 def _carried(alpha: Source, box: Region, dtype: np.dtype[Any]) -> Array:
     """Opacity is not restored, but it follows the sample type."""
-    opacity = alpha.read(*box)
+    opacity = alpha.read(*box)[None]
     if opacity.dtype != dtype:
         opacity = opacity * (_opaque(dtype) / _opaque(opacity.dtype))
     return _converted(opacity, dtype)

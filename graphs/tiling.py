@@ -10,7 +10,7 @@ from operator import mul
 import numpy as np
 
 from ..stages.model import Footprint
-from ..stages.operators.arrays import Array, Shape, unfolded
+from ..stages.operators.arrays import Array, Shape
 from ..stages.operators.fourier import fast_length
 
 CANVAS = 1024
@@ -96,11 +96,10 @@ class Tiling:
         return *region[:place], slice(None), *region[place:]
 
     def on_dims(self, pixels: Array, region: Region) -> Array:
-        """A view on `dims` of a region's pixels (c, y, x), which have t and z folded in."""
-        counts = {a: part.stop - part.start for a, part in zip(self.axes, region, strict=True)}
-        if "t" in counts:
-            pixels = pixels.reshape(counts["t"], -1, *pixels.shape[1:])
-        return unfolded(pixels, pixels.shape[-3] // counts["z"]) if "z" in counts else pixels
+        """A view on `dims` of a region's pixels, which are in a source's order (t, z, c, y, x)."""
+        *outer, rows, columns = (part.stop - part.start for part in region)
+        pixels = pixels.reshape(*outer, -1, rows, columns)
+        return pixels.swapaxes(-4, -3) if "z" in self.axes else pixels
 
     def repeated(self, axis: str, length: int, side: int) -> "Tiling":
         """The same grid along one more leading axis."""

@@ -26,7 +26,7 @@ def estimate_each(
     graph: Graph, inputs: Inputs, executor: Executor, progress: Progress, shelf: Shelf
 ) -> Estimates:
     """The sensor is measured once, on all of them, so that intensities stay comparable."""
-    count, token, handle = len(inputs.times), uuid4().hex, executor.share(inputs)
+    count, token, handle = inputs.time_points, uuid4().hex, executor.share(inputs)
     load = next((node for node in graph.nodes if node.stage.name == "load"), None)
     measured: list[Any] = []
     sensor = Task(f"sensor-{token}", _measure, DataNode(None, load), handle)
@@ -37,7 +37,7 @@ def estimate_each(
     def receive(time: int, packed: bytes, new: bool = True) -> None:
         if new:
             shelf.put(str(time), packed)
-        found[time] = unpack(packed, inputs.at(time))
+        found[time] = unpack(packed, inputs.isel(t=time))
         if time != count // 2:
             for ledger in found[time].ledgers.values():
                 ledger.choices, ledger.traces = {}, {}
@@ -74,7 +74,7 @@ def _measure(load: Node | None, inputs: Inputs) -> tuple[Recording | None, Accou
 
 def _estimate_one(shared: tuple[Graph, Inputs], time: int) -> bytes:
     graph, inputs = shared
-    return pack(estimate(graph, inputs.at(time), _WithinTask(), _WithinTask()))
+    return pack(estimate(graph, inputs.isel(t=time), _WithinTask(), _WithinTask()))
 
 
 class _WithinTask(Executor):

@@ -192,7 +192,10 @@ def _restore_parts(job: Job, parts: Parts, machines: Machines, observer: Observe
         for path in parts.names
     }
     tree = xr.DataTree.from_dict(
-        {p: xr.Dataset({"image": (tuple("cyx"), v)}) for p, v in images.items()}
+        {
+            p: xr.Dataset({"image": (tuple("cyx"), v.reshape(-1, *v.shape[-2:]))})
+            for p, v in images.items()
+        }
     )
     tree.attrs["record"] = record
     return tree

@@ -3,16 +3,14 @@
 import numpy as np
 import xarray as xr
 from unsmear.graphs.settings import build_settings
-from unsmear.stages.model.inputs import ArraySource, Inputs
+from unsmear.stages.model import Inputs, Source
 from unsmear.stages.model.ports import label_psfs
 from unsmear.stages.model.registry import find
 from unsmear.stages.prepare.load import Load, load
 
 
 def loaded(*pictures, **facts):
-    sources = tuple(
-        ArraySource(p[None] if p.ndim == 2 else p, f"frame {k}") for k, p in enumerate(pictures)
-    )
+    sources = tuple(Source.of(p, f"frame {k}") for k, p in enumerate(pictures))
     return load(Inputs(sources, **facts), Load())
 
 

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import ndimage
 
 from ...stages.model import Array
-from ...stages.operators.arrays import folded
 from ...stages.operators.diffraction import Microscope
 from ...stages.operators.fourier import fast_length, forward, inverse, transfer
 from ..formats.base.metadata import Metadata
@@ -59,7 +58,7 @@ def draw_beads(rng: np.random.Generator) -> Array:
 
 
 def recorded(photons: Array, rng: np.random.Generator) -> Array:
-    """The camera's samples, with the planes folded into the channels."""
+    """The camera's samples (z, c, y, x) of photons (c, z, y, x)."""
     channels = []
     for own, emission in zip(photons, _EMISSIONS.values(), strict=True):
         psf = Microscope(_APERTURE, _OIL, emission / 1000).psf(_VOXEL, SHAPE[0] - 1)
@@ -71,4 +70,4 @@ def recorded(photons: Array, rng: np.random.Generator) -> Array:
 
 
 def as_samples(photons: Array) -> Array:
-    return folded((_OFFSET + _GAIN * photons).round().clip(0, 65535).astype(np.uint16))
+    return np.asarray((_OFFSET + _GAIN * photons).round().clip(0, 65535), np.uint16).swapaxes(0, 1)

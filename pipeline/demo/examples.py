@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from ...stages.errors import InputError
+from ...stages.model import Array, Source
 from ..formats.base.metadata import Metadata
-from ..formats.base.pixels import Pixels
 from ..outputs.pictures import write_picture
 from . import cells, pages, scene, tissue
 
-Files = Iterator[tuple[str, Pixels, Metadata]]
+Files = Iterator[tuple[str, Array | Source, Metadata]]
 
 _SEED = 4
 _COLOUR = Metadata(colour=True)
@@ -51,7 +51,7 @@ def _photograph(rng: np.random.Generator) -> Files:
 def _slide(rng: np.random.Generator, side: int) -> Files:
     sharp, metadata = tissue.draw_tissue(rng), _COLOUR.with_pixel_size(0.5, 0.5, "micrometer")
     yield "truth.png", sharp.round().astype(np.uint8), metadata
-    yield "slide.tif", tissue.Slide(tissue.defocused(sharp), (3, side, side)), metadata
+    yield "slide.tif", tissue.slide(tissue.defocused(sharp), side), metadata
 
 
 def _stack(rng: np.random.Generator) -> Files:

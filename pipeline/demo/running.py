@@ -35,13 +35,14 @@ def run_demo(folder: Path, machines: Machines, observer: Observer) -> Record:
         _picture(pixels).save(path)
     result = run(Job(tuple(frame_files), out, overwrite=True), machines, observer)
     assert result.pixels is not None
+    restored = result.pixels[0, 0]
     best = max(frames, key=lambda frame: psnr(frame, truth))
-    before, after = psnr(best, truth), psnr(result.pixels, truth)
+    before, after = psnr(best, truth), psnr(restored, truth)
     captions = (
         f"The better frame: {before:.1f} dB",
         f"Restored: {after:.1f} dB ({after - before:+.1f} dB)",
     )
-    _side_by_side([best, result.pixels], [psfs, _found(result.psf)], captions).save(comparison)
+    _side_by_side([best, restored], [psfs, _found(result.psf)], captions).save(comparison)
     scores = {"before": before, "after": after, "gain": after - before, "picture": str(comparison)}
     scores_file.write_text(json.dumps(scores, indent=2) + "\n")
     return scores

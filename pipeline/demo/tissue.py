@@ -1,12 +1,11 @@
 """A stained section under a slide scanner that is out of focus, of any size."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ...stages.model import Array
+from ...stages.model import Array, Source
+from ...stages.model.source import Block
 from ...stages.operators.families import disc
 from ...stages.operators.fourier import convolve
 
@@ -46,18 +45,14 @@ def defocused(tissue: Array) -> Array:
     return convolve(tissue, disc(_DEFOCUS, 0.5).astype(np.float32))
 
 
-@dataclass(frozen=True)
-class Slide:
-    """Pixels (c, y, x) that are made when they are read, so that none need be held."""
+def slide(pattern: Array, side: int) -> Source:
+    """A noisy scan of the repeated pattern. Its pixels are made as they are read."""
 
-    pattern: Array
-    shape: tuple[int, int, int]
-    dtype = np.dtype(np.uint8)
-
-    def __getitem__(self, box: tuple[slice, ...]) -> Array:
-        box = (*box, slice(None))[:3]
-        channels, rows, columns = (np.arange(n)[k] for n, k in zip(self.shape, box, strict=True))
-        light = self.pattern[channels].take(rows, 1, mode="wrap").take(columns, 2, mode="wrap")
+    def read(block: Block) -> Array:
+        channels, rows, columns = (np.arange(span.start, span.stop) for span in block[2:])
+        light = pattern[channels].take(rows, 1, mode="wrap").take(columns, 2, mode="wrap")
         rng = np.random.default_rng([channels[0], rows[0], columns[0]])
         light += _NOISE * rng.standard_normal(light.shape, np.float32)
-        return np.asarray(light.round().clip(0, 255), np.uint8)
+        return np.asarray(light.round().clip(0, 255), np.uint8)[None, None]
+
+    return Source.lazy(read, (len(pattern), side, side), np.dtype(np.uint8))

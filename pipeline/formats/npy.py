@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ...stages.model import Source
 from .base.format import Format
 from .base.metadata import Metadata
-from .base.pixels import Pixels, bands
+from .base.pixels import bands
 from .base.raster import Location, Raster
 from .base.raw import RawArray
 
@@ -27,17 +28,17 @@ def open_npy(location: Location) -> Raster:
     return Raster(lambda box: transposed.read(box[::-1]).T, shape, dtype, axes)
 
 
-def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
+def write(path: Path, pixels: Source, metadata: Metadata, workers: int) -> None:
     """The axes are (t, z, c, y, x) with colours last; those of length one are dropped."""
-    folded, rows, columns = pixels.shape
-    sizes, samples = metadata.true_axes(folded), metadata.interleaved(folded)
-    outer = [n for n in (sizes["t"], sizes["z"], sizes["c"] // samples) if n > 1]
+    times, planes, channels, rows, columns = pixels.sizes.values()
+    samples = metadata.interleaved(channels)
+    outer = [n for n in (times, planes, channels // samples) if n > 1]
     shape = (*outer, rows, columns, *[samples] * (samples > 1))
     header = {"descr": pixels.dtype.str, "fortran_order": False, "shape": tuple(map(int, shape))}
     with path.open("wb") as stream:
         np.lib.format.write_array_header_1_0(stream, header)
-        for channel in range(0, folded, samples):
-            for band in bands(pixels, slice(channel, channel + samples)):
+        for page in pixels.pages(samples):
+            for band in bands(page):
                 stream.write(np.moveaxis(band, 0, -1).tobytes())
 
 

@@ -5,15 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from ...stages.journal import warn
+from ...stages.model import Source
 from .base.format import Format
 from .base.metadata import Metadata
 from .base.photo import open_photo
-from .base.pixels import Pixels, display_image
+from .base.pixels import display_image
 
 _MAX_EXIF_BYTES = 65527
 
 
-def write_jpeg(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
+def write_jpeg(path: Path, pixels: Source, metadata: Metadata, workers: int) -> None:
     """A high quality and no chroma subsampling keep the restored detail."""
     options: dict[str, Any] = {"icc_profile": metadata.icc}
     if (dpi := metadata.dots_per_inch()) and max(dpi) < 2**16:
@@ -25,7 +26,7 @@ def write_jpeg(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> 
     display_image(pixels, metadata).save(path, "JPEG", quality=95, subsampling=0, **options)
 
 
-def write_bmp(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
+def write_bmp(path: Path, pixels: Source, metadata: Metadata, workers: int) -> None:
     dpi = metadata.dots_per_inch() or (96, 96)
     display_image(pixels, metadata).save(path, "BMP", dpi=[min(d, 5e7) for d in dpi[::-1]])
 

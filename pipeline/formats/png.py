@@ -8,18 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from ...stages.model import Array
+from ...stages.model import Array, Source
 from .base.format import Format
 from .base.metadata import Metadata
 from .base.photo import open_photo
-from .base.pixels import Pixels, display_bands
+from .base.pixels import display_bands
 
 _COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}
 _AVERAGE_FILTER = 3
 _INCHES_PER_METRE = 1 / 0.0254
 
 
-def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
+def write(path: Path, pixels: Source, metadata: Metadata, workers: int) -> None:
     channels, rows, columns = pixels.shape
     dtype = np.dtype(np.uint8 if pixels.dtype == np.uint8 else np.uint16)
     header = struct.pack(">IIBB3x", columns, rows, 8 * dtype.itemsize, _COLOUR_TYPES[channels])

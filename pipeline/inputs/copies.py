@@ -2,14 +2,15 @@
 
 import shutil
 import tempfile
-from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from threading import Lock
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from ...stages.model import Array, Source
+from ...stages.model.source import Block
 from ..formats.base.cache import WHOLE
 from ..storage import AnyPath, Url, files_under
 
@@ -18,41 +19,21 @@ _BAND_BYTES = 64 * 2**20
 _one_at_a_time = Lock()
 
 
-@dataclass(frozen=True)
-class CopiedSource:
-    """Reads from a copy at `store`, which the first read makes."""
+def through_copy(source: Source, folder: AnyPath) -> Source:
+    """The same pixels, from copies in `folder`. A time point is copied when it is first read."""
+    return source.derived(partial(_read_copy, source, folder))
 
-    original: Source
-    store: AnyPath
-    part: range | None = None
-    """The channels, if not all."""
 
-    @property
-    def name(self) -> str:
-        return self.original.name
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self._channels), *self.original.shape[1:]
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.original.dtype
-
-    @property
-    def _channels(self) -> range:
-        return self.part or range(self.original.shape[0])
-
-    def channels(self, start: int, stop: int) -> Self:
-        return replace(self, part=self._channels[start:stop])
-
-    def read(self, rows: slice, columns: slice) -> Array:
-        if not (marker := self.store / "zarr.json").exists():
-            with _one_at_a_time:  # So that only one whole picture is in memory.
+def _read_copy(source: Source, folder: AnyPath, block: Block) -> Array:
+    times = []
+    for time in range(block[0].start, block[0].stop):
+        store = folder / f"{time}.zarr"
+        if not (marker := store / "zarr.json").exists():
+            with _one_at_a_time:  # so that only one whole picture is in memory
                 if not marker.exists():
-                    _publish(self.original, self.store)
-        channels = slice(self._channels.start, self._channels.stop)
-        return np.asarray(_opened(self.store)[channels, rows, columns])
+                    _publish(source.isel(t=time), store)
+        times.append(_opened(store)[block[1:]])
+    return np.stack(times)
 
 
 def _opened(store: AnyPath) -> Any:
@@ -92,10 +73,16 @@ def _publish(source: Source, store: AnyPath) -> None:
 def _copy(source: Source, store: Path) -> None:
     import zarr
 
-    channels, rows, columns = source.shape
-    band = int(np.clip(_BAND_BYTES // (channels * columns * source.dtype.itemsize), 16, _CHUNK))
-    chunks = (min(channels, _CHANNELS), band, _CHUNK * _CHUNK // band)
-    copy = zarr.create_array(store, shape=source.shape, dtype=source.dtype, chunks=chunks)
+    _, planes, channels, rows, columns = source.sizes.values()
+    row_bytes = planes * channels * columns * source.dtype.itemsize
+    band = int(np.clip(_BAND_BYTES // row_bytes, 16, _CHUNK))
+    outer = min(planes, max(_CHANNELS // channels, 1)), min(channels, _CHANNELS)
+    copy = zarr.create_array(
+        store,
+        shape=(planes, channels, rows, columns),
+        dtype=source.dtype,
+        chunks=(*outer, band, _CHUNK * _CHUNK // band),
+    )
     for top in range(0, rows, band):
-        part = slice(top, min(top + band, rows))
-        copy[:, part] = source.read(part, slice(0, columns))
+        part = slice(top, top + band)
+        copy[:, :, part] = source.isel(y=part).load()[0]

@@ -1,57 +1,79 @@
-"""One opened input, whether it is a file or an array."""
+"""One opened input, whether a file, numbered files or an array, and its pixels as a `Source`."""
 
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property, lru_cache, partial
+from threading import Lock
+from typing import Any, Self
 
 import numpy as np
 
 from ...stages.errors import InputError
-from ...stages.journal import recording
+from ...stages.journal import notice, recording
+from ...stages.model import Array, Source
+from ...stages.model.source import Block
 from ..formats.base.arrays import open_array
-from ..formats.base.raster import Location, Raster
+from ..formats.base.limits import MAX_FRAMES
+from ..formats.base.metadata import Metadata
+from ..formats.base.raster import Box, Location, Raster, blaming, extent
 from .axes import length, named, relabelled, unnamed
 from .fingerprints import fingerprint
 from .opening import open_file
-from .sequences import members, stacked
-from .sources import RasterSource, Stored, upright_shape, with_upright_sizes
 
-
-@dataclass(frozen=True)
-class Outline:
-    """How an input is stored."""
-
-    name: str
-    format: str
-    axes: tuple[tuple[str, int], ...]
-    """Letters and lengths, with rows and columns as they are once the picture is upright."""
+# For each EXIF orientation: transpose the stored pixels, then flip rows, then flip columns.
+_TURNS = {
+    1: (False, False, False),
+    2: (False, False, True),
+    3: (False, True, True),
+    4: (False, True, False),
+    5: (True, False, False),
+    6: (True, False, True),
+    7: (True, True, True),
+    8: (True, True, False),
+}
+_opening = Lock()
 
 
 @dataclass(frozen=True)
 class Picture:
-    """A raster whose rows and columns are known, and the way to open it in another process."""
+    """A raster whose rows and columns are known. It pickles, and reopens its file when read."""
 
     name: str
     raster: Raster
-    origin: Stored | Raster
     fingerprint: str
+    location: Location | None = None
 
     @property
-    def frame_count(self) -> int:
-        return length(self.raster, "t")
+    def sizes(self) -> dict[str, int]:
+        """The lengths of t, z, c, y and x, once the picture is upright; c leaves out alpha."""
+        letters = "t", "z", "cs", *("xy" if _turn(self.raster)[0] else "yx")
+        sizes = {axis: length(self.raster, own) for axis, own in zip("tzcyx", letters, strict=True)}
+        return sizes | {"c": sizes["c"] - self.raster.metadata.alpha}
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return upright_shape(self.raster)
+        """The channels, rows and columns of one plane."""
+        _, _, channels, rows, columns = self.sizes.values()
+        return channels, rows, columns
 
-    @property
-    def outline(self) -> Outline:
-        upright = dict(zip("yx", self.shape[1:], strict=True))
-        axes = zip(self.raster.axes, self.raster.shape, strict=True)
-        return Outline(
-            self.name, self.raster.format, tuple((a, upright.get(a, n)) for a, n in axes)
-        )
+    @cached_property
+    def source(self) -> Source:
+        """All its samples, upright, with any alpha as the last channel."""
+        raster, count = self.raster, self.sizes["t"]
+        if raster.dtype.kind not in "buif":
+            raise InputError(
+                f"{self.name} holds samples of type {raster.dtype}; a picture needs real numbers."
+            )
+        dtype = np.dtype(np.uint8) if raster.dtype.kind == "b" else raster.dtype.newbyteorder("=")
+        # Tasks get the reader, and have no use for a colour profile or a header.
+        reader = partial(_read_upright, replace(raster, metadata=Metadata()), self.name, dtype)
+        shape = tuple((self.sizes | {"c": length(raster, "cs")}).values())
+        names = [f"{self.name}, frame {k + 1}" for k in range(count)] if count > 1 else [self.name]
+        return Source.lazy(reader, shape, dtype, *names)
 
-    def naming_the_rest(self, letter: str) -> "Picture":
+    def with_unnamed_axis(self, letter: str) -> Self:
         """Give its one unnamed dimension a letter."""
         (position,) = unnamed(self.raster)
         axes = self.raster.axes.replace("t", "?") if letter == "t" else self.raster.axes
@@ -59,29 +81,18 @@ class Picture:
             self, raster=relabelled(self.raster, axes[:position] + letter + axes[position + 1 :])
         )
 
-    def frames(self) -> list[RasterSource]:
-        dtype, count = _sample_type(self.raster.dtype, self.name), self.frame_count
-        names = [f"{self.name}, frame {k + 1}" for k in range(count)] if count > 1 else [self.name]
-        return [
-            RasterSource(self.origin, name, self.shape, dtype, self.raster.axes, frame)
-            for frame, name in enumerate(names)
-        ]
 
-    def alpha(self, frame: int = 0) -> RasterSource | None:
-        if not self.raster.metadata.alpha:
-            return None
-        channels, rows, columns = self.shape
-        return replace(self.frames()[frame], shape=(1, rows, columns), first_channel=channels)
+def split_alpha(source: Source, metadata: Metadata) -> tuple[Source, Source | None]:
+    """A picture's channels of light, and its alpha if it has any."""
+    return (source.isel(c=slice(-1)), source.isel(c=-1)) if metadata.alpha else (source, None)
 
 
 def open_picture(entry: Any, array_name: str, axes: str | None = None) -> Picture:
     """Read the header of a location, or look at an array."""
     if isinstance(entry, Location):
-        stored = Stored(entry, fingerprint(entry))
-        raster = with_upright_sizes(named(open_file(entry), entry.name, axes))
-        return Picture(entry.name, raster, stored, stored.fingerprint)
-    raster = open_array(entry, array_name)
-    return Picture(array_name, named(raster, array_name, axes), raster, fingerprint(entry))
+        return _of_files(entry.name, {entry: fingerprint(entry)}, open_file(entry), axes)
+    raster = named(open_array(entry, array_name), array_name, axes)
+    return Picture(array_name, raster, fingerprint(entry))
 
 
 def open_sequence(entries: list[Any], axes: str | None) -> Picture | None:
@@ -93,17 +104,101 @@ def open_sequence(entries: list[Any], axes: str | None) -> Picture | None:
         ends = [open_file(entries[k]).shape for k in (0, len(entries) // 2, -1)]
     if not any(len(letters) == len(shape) + 1 for shape in ends):
         return None
-    files = members({entry: open_file(entry) for entry in entries})
-    (first, *others), whole = files, stacked(list(files.values()))
+    files = _numbered({entry: open_file(entry) for entry in entries})
+    first, *others = files
     if not others:
         return None
+    whole = replace(_stacked(list(files.values())), companions=tuple(one.path for one in others))
     name = f"{first.name} to {others[-1].path.name}"
-    whole = replace(whole, companions=tuple(place.path for place in others))
-    stored = Stored(first, " ".join(map(fingerprint, files)), tuple(others))
-    return Picture(name, with_upright_sizes(named(whole, name, axes)), stored, fingerprint(first))
+    return _of_files(name, {place: fingerprint(place) for place in files}, whole, axes)
 
 
-def _sample_type(dtype: np.dtype[Any], name: str) -> np.dtype[Any]:
-    if dtype.kind not in "buif":
-        raise InputError(f"{name} holds samples of type {dtype}; a picture needs real numbers.")
-    return np.dtype(np.uint8) if dtype.kind == "b" else dtype.newbyteorder("=")
+def _of_files(name: str, files: dict[Location, str], raster: Raster, axes: str | None) -> Picture:
+    """`files` has the fingerprint of each file that the raster was opened from."""
+    raster = replace(named(raster, name, axes), read=partial(_read_files, tuple(files.items())))
+    if _turn(raster)[0]:  # a picture on its side states its pixels' height and width that way too
+        size, dpi = raster.metadata.pixel_size, raster.metadata.dpi
+        metadata = raster.metadata.but(pixel_size=size and size[::-1], dpi=dpi and dpi[::-1])
+        raster = replace(raster, metadata=metadata)
+    first = next(iter(files))
+    return Picture(name, raster, files[first], first)
+
+
+def _read_files(files: tuple[tuple[Location, str], ...], box: Box) -> Array:
+    with _opening, recording():  # the user was told about the files when they were first opened
+        read = _reopened(files)
+    return read(box)
+
+
+@lru_cache(maxsize=MAX_FRAMES)
+def _reopened(files: tuple[tuple[Location, str], ...]) -> Callable[[Box], Array]:
+    """One reader for all threads, which share what it decodes. A changed file gets a new one."""
+    rasters = [open_file(place) for place, _ in files]
+    return _stacked(rasters).read if len(rasters) > 1 else rasters[0].read
+
+
+def _turn(raster: Raster) -> tuple[bool, bool, bool]:
+    return _TURNS.get(raster.orientation, _TURNS[1])
+
+
+def _read_upright(raster: Raster, name: str, dtype: np.dtype[Any], block: Block) -> Array:
+    """Read a block (t, z, c, y, x), whatever the raster's orientation and order of axes."""
+    transposed, *flips = _turn(raster)
+    times, planes, channels, *window = block
+    # Only the first dimension of channels is cut; colours and any others are read whole.
+    cut = raster.shape[raster.axes.index("c")] if "c" in raster.axes else 1
+    samples = length(raster, "cs") // cut
+    first, skipped = divmod(channels.start, samples)
+    wanted = {"t": times, "z": planes, "c": slice(first, -(-channels.stop // samples))}
+    for axis, span, flip in zip("xy" if transposed else "yx", window, flips, strict=True):
+        end = length(raster, axis)
+        wanted[axis] = slice(end - span.stop, end - span.start) if flip else span
+    with blaming(name):
+        stored = raster.read(
+            tuple(
+                wanted.pop(a, slice(0, n)) for a, n in zip(raster.axes, raster.shape, strict=True)
+            )
+        )
+    stated = "tzcsxy" if transposed else "tzcsyx"
+    order = sorted(range(stored.ndim), key=lambda k: stated.find(raster.axes[k]))
+    shape = extent(block)
+    pixels = stored.transpose(order).reshape(*shape[:2], -1, *shape[3:])
+    down, across = (slice(None, None, -1 if flip else 1) for flip in flips)
+    return pixels[:, :, skipped : skipped + shape[2], down, across].astype(dtype, copy=False)
+
+
+def _stacked(rasters: Sequence[Raster]) -> Raster:
+    """Rasters of one shape, along a new first axis that has no name."""
+    first = rasters[0]
+
+    def read(box: Box) -> Array:
+        return np.stack([raster.read(box[1:]) for raster in rasters[box[0]]])
+
+    return replace(
+        first,
+        read=read,
+        shape=(len(rasters), *first.shape),
+        axes=f"?{first.axes}",
+        held_bytes=sum(raster.held_bytes for raster in rasters),
+        strip_bytes=sum(raster.strip_bytes for raster in rasters),
+    )
+
+
+def _numbered(files: dict[Location, Raster]) -> dict[Location, Raster]:
+    """The files of a sequence. One that is named and shaped unlike the rest is left out."""
+    patterns = {place: re.sub(r"\d+", "0", place.path.name) for place in files}
+    ((usual, _),) = Counter(patterns.values()).most_common(1)
+    model = next(place for place in files if patterns[place] == usual)
+    kind = files[model].shape, files[model].dtype
+    kept = {}
+    for place, raster in files.items():
+        if (raster.shape, raster.dtype) == kind:
+            kept[place] = raster
+        elif patterns[place] == usual:
+            raise InputError(
+                f"{place.name} has the shape {raster.shape} and the type {raster.dtype}, but "
+                f"{model.name} has {kind[0]} and {kind[1]}. The files of a stack must be alike."
+            )
+        else:
+            notice(f"{place.name} is not one of the numbered files, and is left out.")
+    return kept

@@ -1,16 +1,10 @@
 """`--region`: the rows and columns of a result that is only a crop."""
 
 import re
-from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from ...stages.errors import InputError
-from ...stages.model import Array
-from ...stages.model.inputs import Layered
-from ..formats.base.cropping import cropped
-from .stack import Stack
+from .frames import FrameSet
 
 Bounds = tuple[tuple[int, int | None], ...]
 """The start and the stop along y and along x."""
@@ -28,48 +22,15 @@ def parse_region(given: Any) -> Bounds | None:
     return tuple((int(found[k] or 0), int(found[k + 1]) if found[k + 1] else None) for k in (1, 3))
 
 
-def box_of(bounds: Bounds, stack: Stack) -> tuple[slice, slice]:
+def box_of(bounds: Bounds, frames: FrameSet) -> tuple[slice, slice]:
     """As in a slice, a stop may lie beyond the picture."""
     rows, columns = (
         slice(start, length if stop is None else min(stop, length))
-        for (start, stop), length in zip(bounds, stack.shape[1:], strict=True)
+        for (start, stop), length in zip(bounds, frames.shape[1:], strict=True)
     )
     if rows.start >= rows.stop or columns.start >= columns.stop:
         raise InputError(
-            f"--region holds no pixel of {stack.first.name}, which has {stack.shape[1]:,} rows and "
-            f"{stack.shape[2]:,} columns. The rows come first."
+            f"--region holds no pixel of {frames.first.name}, which has {frames.shape[1]:,} rows "
+            f"and {frames.shape[2]:,} columns. The rows come first."
         )
     return rows, columns
-
-
-def cropped_stack(stack: Stack, rows: slice, columns: slice) -> Stack:
-    """To describe the result and to compare it with; the stages still see the whole."""
-    sources = tuple(_Crop(source, rows, columns) for source in stack.sources)
-    return replace(stack, sources=sources, metadata=cropped(stack.metadata, rows, columns))
-
-
-@dataclass(frozen=True)
-class _Crop:
-    whole: Layered
-    rows: slice
-    columns: slice
-
-    @property
-    def name(self) -> str:
-        return self.whole.name
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        rows, columns = (span.stop - span.start for span in (self.rows, self.columns))
-        return self.whole.shape[0], rows, columns
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.whole.dtype
-
-    def channels(self, start: int, stop: int) -> "_Crop":
-        return replace(self, whole=self.whole.channels(start, stop))
-
-    def read(self, rows: slice, columns: slice) -> Array:
-        pairs = (rows, self.rows.start), (columns, self.columns.start)
-        return self.whole.read(*(slice(span.start + at, span.stop + at) for span, at in pairs))

@@ -16,20 +16,19 @@ from ...graphs.tiling import MIN_TILE
 from ...stages import journal
 from ...stages.errors import InputError
 from ...stages.model import Inputs, Psfs, label_psfs
-from ...stages.model.inputs import Volumes
 from ...stages.model.ports import focal_planes
 from ..formats.base.limits import MAX_PSF_SIDE
 from ..options import OPTIONS
 from ..storage import AnyPath
 from .fingerprints import fingerprint
+from .frames import FrameSet, open_frames
 from .items import paths_of
 from .job import Job
-from .masks import open_mask, open_plane_masks
+from .masks import open_mask
 from .optics import UnknownOpticsError, optics_of, with_typed_voxel
 from .psfs.reading import read_psfs, saved_calibration
 from .psfs.volumes import alike, read_volume_psfs
-from .regions import box_of, cropped_stack
-from .stack import Stack, open_frames
+from .regions import box_of
 
 _CHANGES = {
     "frames": "other frames",
@@ -47,43 +46,38 @@ class Setup:
 
     job: Job
     graph: Graph
-    stack: Stack
+    frames: FrameSet
     inputs: Inputs
     folded: bool = False
     """The planes of a stack stay among the channels, as in a store of format 1."""
     whole: "Setup | None" = None
-    """If the result is a crop, then `stack` is too, and this is the job without `--region`."""
+    """If the result is a crop, then `frames` is too, and this is the job without `--region`."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """The result's channels, with alpha, planes and time points, and its rows and columns."""
-        channels, rows, columns = self.stack.shape
-        return (
-            (channels + (self.stack.alpha is not None)) * self.stack.metadata.times,
-            rows,
-            columns,
-        )
+        """The channels with alpha, the rows and the columns of one plane of the result."""
+        channels, rows, columns = self.frames.shape
+        return channels + (self.frames.alpha is not None), rows, columns
 
     @property
     def sizes(self) -> dict[str, int]:
-        """The result's true axes, in OME-Zarr's order; t and z only if they are longer than 1."""
-        sizes = dict(zip("cyx", self.shape, strict=True))
-        if not self.folded:
-            sizes |= self.stack.metadata.true_axes(self.shape[0])
-        return {a: sizes[a] for a in "tczyx" if a in "cyx" or sizes.get(a, 1) > 1}
+        """The axes of the result's store, in OME-Zarr's order; t and z only if longer than 1."""
+        frames = self.frames.planes_as_channels() if self.folded else self.frames
+        sizes = frames.sizes | {"c": frames.shape[0] + (frames.alpha is not None)}
+        return {axis: sizes[axis] for axis in "tczyx" if axis in "cyx" or sizes[axis] > 1}
 
     @property
     def estimates_each(self) -> bool:
         """Whether the blur is found anew for every time point."""
-        return bool(self.inputs.times) and self.inputs.psfs is None and not self.job.share_psf
+        return self.inputs.time_points > 1 and self.inputs.psfs is None and not self.job.share_psf
 
     @property
     def result_bytes(self) -> int:
-        return prod(self.shape) * self.stack.dtype.itemsize
+        return prod(self.sizes.values()) * self.frames.dtype.itemsize
 
     @cached_property
     def read_by_workers(self) -> tuple[AnyPath, ...]:
-        return *self.stack.paths, *paths_of(self.job.masks)
+        return *self.frames.paths, *paths_of(self.job.masks)
 
     @cached_property
     def recipe(self) -> dict[str, Any]:
@@ -98,7 +92,7 @@ class Setup:
             for name, value in values.items()
         }
         recipe |= {
-            "frames": self.stack.fingerprints,
+            "frames": self.frames.fingerprints,
             "psf": [fingerprint(item) for item in job.psf],
             "mask": [fingerprint(item) for item in job.masks],
             "graph": self.graph.definition.written,
@@ -121,48 +115,44 @@ class Setup:
 def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Setup:
     """Read headers, PSFs and the graph, and refuse what cannot work."""
     _check_numbers(job)
-    stack = open_frames(job.frames, job.axes, scratch, time_lapse="t" in job.each)
-    stack = replace(stack, metadata=with_typed_voxel(stack.metadata, job.optics))
-    planes = stack.metadata.planes
-    in_3d = _in_3d(job, stack) if planes > 1 and not folded and "z" not in job.each else None
-    graph, psfs = in_3d or _in_2d(job, stack)
+    frames = open_frames(job.frames, job.axes, scratch, time_lapse="t" in job.each)
+    frames = replace(frames, metadata=with_typed_voxel(frames.metadata, job.optics))
+    planes = frames.metadata.planes
+    in_3d = _in_3d(job, frames) if planes > 1 and not folded and "z" not in job.each else None
+    graph, psfs = in_3d or _in_2d(job, frames)
     for table in graph.unused:
         journal.warn(f"[{table}] has no effect, because the result does not depend on it.")
+    seen = frames if in_3d else frames.planes_as_channels()
     inputs = Inputs(
-        stack.sources,
-        colour=stack.colour,
-        stated=stack.stated,
-        mask=None if job.mask is None else open_mask(job.mask, stack),
+        seen.sources,
+        colour=frames.colour,
+        stated=frames.stated,
+        mask=None if job.mask is None else open_mask(job.mask, frames, bool(in_3d)),
         psfs=psfs,
-        alphas=stack.alphas,
-        saved=saved_calibration(job.psf, stack) if _may_replay(job) and not in_3d else None,
-        times=stack.times,
+        alphas=frames.alphas,
+        saved=saved_calibration(job.psf, frames) if _may_replay(job) and not in_3d else None,
     )
-    if in_3d:
-        masks = None if job.mask is None else open_plane_masks(job.mask, stack)
-        volumes = Volumes(planes, stack.sources, masks)
-        inputs = replace(inputs, sources=volumes.middle_planes(), volumes=volumes)
     if job.dtype:
-        stack = replace(stack, dtype=job.dtype, metadata=stack.metadata.but(ceiling=None))
+        frames = replace(frames, dtype=job.dtype, metadata=frames.metadata.but(ceiling=None))
     if job.region is None:
-        return Setup(job, graph, stack, inputs, folded)
+        return Setup(job, graph, frames, inputs, folded)
     whole = Setup(
-        replace(job, region=None, out=job.out or Path("whole.zarr")), graph, stack, inputs
+        replace(job, region=None, out=job.out or Path("whole.zarr")), graph, frames, inputs
     )
-    return Setup(job, graph, cropped_stack(stack, *box_of(job.region, stack)), inputs, whole=whole)
+    return Setup(job, graph, frames.cropped(*box_of(job.region, frames)), inputs, whole=whole)
 
 
-def _in_3d(job: Job, stack: Stack) -> tuple[Graph, Psfs] | None:
+def _in_3d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs] | None:
     """The graph and the PSFs of a stack, unless it has to be restored plane by plane."""
-    graph, psfs, name = None, None, stack.first.name
+    graph, psfs, name = None, None, frames.first.name
     with suppress(InputError):  # the options may be meant for another graph
         chosen = "volume" if job.graph in (None, "known-psf") else job.graph
         graph = load_graph(chosen or "", job.overrides, job.psf_size)
     if graph and graph.takes_volumes and job.psf:
-        psfs = read_volume_psfs(job.psf, stack)
+        psfs = read_volume_psfs(job.psf, frames)
     elif graph and graph.takes_volumes and (job.optics or not (job.psf_size or graph.unused)):
         try:
-            psfs = _modelled(job, stack, most_planes=stack.metadata.planes - 1)
+            psfs = _modelled(job, frames, most_planes=frames.metadata.planes - 1)
             journal.notice(f"the PSF follows from the optics of {name}.")
         except UnknownOpticsError as faults:
             journal.warn(
@@ -171,22 +161,22 @@ def _in_3d(job: Job, stack: Stack) -> tuple[Graph, Psfs] | None:
             )
             return None
     if graph and psfs is not None:
-        graph.check_fits(len(stack.sources), psf_given=True)
+        graph.check_fits(len(frames.sources), psf_given=True)
         return graph, psfs
     journal.notice(
-        f"{name} is a z-stack of {stack.metadata.planes} planes. Each is restored on its own, in "
+        f"{name} is a z-stack of {frames.metadata.planes} planes. Each is restored on its own, in "
         "2-D: light from other planes is not removed. If they are frames of one scene, name that "
         "axis t in --axes."
     )
     return None
 
 
-def _in_2d(job: Job, stack: Stack) -> tuple[Graph, Psfs | None]:
-    count, planes = len(stack.sources), stack.metadata.planes
+def _in_2d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs | None]:
+    count, planes = len(frames.sources), frames.metadata.planes
     modelled = None
     if job.optics and not job.psf:
         try:
-            modelled = focal_planes(_modelled(job, stack, most_planes=1))
+            modelled = focal_planes(_modelled(job, frames, most_planes=1))
         except UnknownOpticsError as faults:
             if planes == 1 or "z" in job.each:
                 journal.warn(f"the blur is estimated, since the optics are incomplete: {faults}.")
@@ -194,14 +184,14 @@ def _in_2d(job: Job, stack: Stack) -> tuple[Graph, Psfs | None]:
     graph = load_graph(job.graph or default_graph(count, known), job.overrides, job.psf_size)
     graph.check_fits(count, known)
     if modelled is not None:
-        return graph, modelled.isel(c=np.arange(stack.shape[0]) % modelled.sizes["c"])
-    return graph, read_psfs(job.psf, stack) if job.psf else None
+        return graph, modelled.isel(c=np.arange(planes * frames.shape[0]) % modelled.sizes["c"])
+    return graph, read_psfs(job.psf, frames) if job.psf else None
 
 
-def _modelled(job: Job, stack: Stack, most_planes: int) -> Psfs:
-    optics = optics_of(stack.metadata, stack.shape[0] // stack.metadata.planes, job.optics)
+def _modelled(job: Job, frames: FrameSet, most_planes: int) -> Psfs:
+    optics = optics_of(frames.metadata, frames.shape[0], job.optics)
     kernels = np.stack(alike(optics.kernels(most_planes)))
-    return label_psfs(np.repeat(kernels[None, None], len(stack.sources), axis=1))
+    return label_psfs(np.repeat(kernels[None, None], len(frames.sources), axis=1))
 
 
 def _may_replay(job: Job) -> bool:

@@ -8,22 +8,22 @@ import xarray as xr
 
 from ...graphs.estimation import Estimates
 from ...stages.journal import recording
-from ...stages.model import Array, Psfs, label_psfs
-from ...stages.model.inputs import Layered, TimePoint
+from ...stages.model import Array, Psfs, Source, label_psfs
 from ...stages.model.ports import IMAGE, focal_planes
-from ...stages.operators.arrays import unfolded
+from ...stages.model.source import join
 from ..formats.base.labelled import labelled_as_input
 from ..formats.base.metadata import Metadata
+from ..inputs.frames import open_frames
 from ..inputs.items import Item
 from ..inputs.setup import Setup
-from ..inputs.stack import open_frames
 
 _LAZY_CHUNK = 2048
 _MAX_EAGER_REPEATS = 256
 
 
 def as_dataset(pixels: Any, psf: Psfs, metadata: Metadata, record: dict[str, Any]) -> xr.Dataset:
-    """Label a result. `pixels` are (c, y, x), with planes and time points folded into `c`."""
+    """Label a result (t, z, c, y, x). Only here are its time points and planes folded into `c`."""
+    pixels = pixels.reshape(-1, *pixels.shape[-2:])
     channels, times = len(pixels), metadata.times
     each = focal_planes(psf)
     if each.sizes["c"] < channels:
@@ -35,7 +35,7 @@ def as_dataset(pixels: Any, psf: Psfs, metadata: Metadata, record: dict[str, Any
         "psf": each.isel(c=np.arange(channels) % each.sizes["c"]),
     }
     if "dz" in psf.dims:
-        count = metadata.true_axes(channels)["c"]
+        count = channels // (times * metadata.planes)
         variables["psf_3d"] = psf_by_channel(psf, count, alpha=False).rename(c="channel")
     return with_coordinates(xr.Dataset(variables), metadata, record)
 
@@ -44,9 +44,15 @@ def result_psf(estimates: Estimates, setup: Setup) -> Psfs:
     """The PSFs to return. A time-lapse gives each point's central patch, folded into `c`."""
     if not estimates.each:
         return estimates.psf
-    channels, alpha = setup.shape[0] // len(estimates.each), setup.stack.metadata.alpha
+    channels, alpha = setup.frames.sizes["z"] * setup.shape[0], setup.frames.metadata.alpha
     radius = max(psf.sizes["dy"] for _, psf in estimates.each) // 2
-    shape = 1, len(setup.stack.sources), setup.shape[0], 2 * radius + 1, 2 * radius + 1
+    shape = (
+        1,
+        len(setup.frames.sources),
+        len(estimates.each) * channels,
+        2 * radius + 1,
+        2 * radius + 1,
+    )
     kernels = np.zeros(shape, np.float32)
     for time, (_, psf) in enumerate(estimates.each):
         own = psf_by_channel(psf.isel(patch=[psf.sizes["patch"] // 2]), channels, alpha)
@@ -84,9 +90,9 @@ def with_coordinates(dataset: xr.Dataset, metadata: Metadata, record: dict[str, 
 
 def _hyperstack(image: xr.DataArray, metadata: Metadata) -> xr.DataArray:
     """A view of the same pixels on their true axes."""
-    sizes = metadata.true_axes(image.sizes["c"])
-    pixels = unfolded(image.data.reshape(sizes["t"], -1, *image.shape[1:]), sizes["c"])
-    stack = xr.DataArray(pixels, dims=("t", "channel", "z", "y", "x"))
+    pixels = image.data.reshape(metadata.times, metadata.planes, -1, *image.shape[1:])
+    stack = xr.DataArray(pixels.swapaxes(1, 2), dims=("t", "channel", "z", "y", "x"))
+    sizes = dict(zip("tzc", pixels.shape, strict=False))
     if names := metadata.but(planes=1).labels(sizes["c"]):
         stack = stack.assign_coords(channel=names)
     steps = {
@@ -103,22 +109,17 @@ def _hyperstack(image: xr.DataArray, metadata: Metadata) -> xr.DataArray:
 
 
 def read_lazily(path: Item, time_lapse: bool) -> Any:
-    """A Dask array (c, y, x) over a picture file, alpha last."""
+    """A Dask array (t, z, c, y, x) over a picture file, alpha last."""
     import dask.array
 
     with recording():
-        stack = open_frames([path], time_lapse=time_lapse)
-    parts = []
-    for point in stack.times or [TimePoint(stack.sources, stack.alphas)]:
-        for source in filter(None, (point.sources[0], point.alphas[0])):
-            sides = source.shape[0] // stack.metadata.planes, _LAZY_CHUNK, _LAZY_CHUNK
-            chunks = dask.array.core.normalize_chunks(sides, source.shape)
-            meta = np.empty((0, 0, 0), source.dtype)
-            read = partial(_read_block, source)
-            parts.append(dask.array.map_blocks(read, chunks=chunks, meta=meta))
-    return dask.array.concatenate(parts)
+        frames = open_frames([path], time_lapse=time_lapse)
+    source = join([*filter(None, (frames.sources[0], frames.alpha))], "c")
+    sides = 1, 1, -1, _LAZY_CHUNK, _LAZY_CHUNK
+    chunks = dask.array.core.normalize_chunks(sides, tuple(source.sizes.values()))
+    meta = np.empty((0,) * len(sides), source.dtype)
+    return dask.array.map_blocks(partial(_read_block, source), chunks=chunks, meta=meta)
 
 
-def _read_block(source: Layered, block_info: Any = None) -> Array:
-    channels, rows, columns = block_info[None]["array-location"]
-    return source.channels(*channels).read(slice(*rows), slice(*columns))
+def _read_block(source: Source, block_info: Any = None) -> Array:
+    return source.load(tuple(slice(*span) for span in block_info[None]["array-location"]))

@@ -44,9 +44,9 @@ def check_outputs(setup: Setup) -> None:
         if path is not job.out or not job.to_store:
             check_replaceable(path, job.overwrite)
     if job.out and not job.to_store:
-        check_output(job.out, setup.stack)
+        check_output(job.out, setup.frames)
     if job.save_psf:
-        check_psf_output(job.save_psf, planes=bool(setup.inputs.volumes))
+        check_psf_output(job.save_psf, planes=setup.inputs.planes > 1)
     if job.save_psf and setup.estimates_each:
         raise InputError(
             "--save-psf takes one blur, but each time point has its own. Add --share-psf, or "

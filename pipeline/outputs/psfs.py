@@ -7,11 +7,10 @@ from ...stages.errors import InputError
 from ...stages.journal import warn
 from ...stages.model import Array, Psfs, centres_of
 from ...stages.model.ports import PSFS, focal_planes
-from ...stages.operators.arrays import folded
 from ..formats.base.metadata import Metadata
 from ..formats.fits import astropy_fits
+from ..inputs.frames import FrameSet
 from ..inputs.psfs.layout import PsfLayout, digest_of
-from ..inputs.stack import Stack
 from ..storage import AnyPath, replacing
 from .pictures import write_picture
 
@@ -27,23 +26,23 @@ def check_psf_output(path: AnyPath, planes: bool = False) -> None:
 
 
 def write_psfs(
-    path: AnyPath, psfs: Psfs, stack: Stack, calibration: xr.Dataset | None = None
+    path: AnyPath, psfs: Psfs, frames: FrameSet, calibration: xr.Dataset | None = None
 ) -> None:
     """Save PSFs with their layout: a page for each kernel, or in PNG one sheet of them all."""
     if "dz" in psfs.dims and path.suffix.lower() != ".png":
-        write_volume_psfs(path, psfs.values[0], stack.metadata)
+        write_volume_psfs(path, psfs.values[0], frames.metadata)
         return
     if "dz" in psfs.dims:
         warn(f"{path.name} holds only the PSF's brightest plane. Write a .tif to keep all.")
         psfs, calibration = focal_planes(psfs), None
     check_psf_output(path)
     layout = PsfLayout(
-        picture_shape=stack.shape[1:],
+        picture_shape=frames.shape[1:],
         centres=centres_of(psfs).tolist(),
         frames=psfs["frame"].values.tolist(),
-        frame_count=len(stack.sources),
+        frame_count=len(frames.sources),
         channels=psfs.sizes["c"],
-        digest=None if calibration is None else digest_of(stack),
+        digest=None if calibration is None else digest_of(frames),
         calibration=None
         if calibration is None
         else {
@@ -52,8 +51,8 @@ def write_psfs(
         },
     )
     metadata = Metadata(
-        pixel_size=stack.metadata.pixel_size,
-        unit=stack.metadata.unit,
+        pixel_size=frames.metadata.pixel_size,
+        unit=frames.metadata.unit,
         psf_layout=layout.model_dump_json(exclude_none=True),
     )
     kernels = psfs.transpose(*PSFS.dims).values.astype(np.float32)
@@ -76,7 +75,7 @@ def write_volume_psfs(path: AnyPath, kernels: Array, of: Metadata) -> None:
         unit=of.unit,
         channel_names=of.channel_names,
     )
-    write_picture(path, folded(kernels), metadata.for_channels(kernels.shape[1]))
+    write_picture(path, kernels.swapaxes(1, 2), metadata.for_channels(kernels.shape[1]))
 
 
 def _sheet(pages: Array, rows: int) -> Array:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...stages.model import Array, Source
-from ...stages.model.inputs import Layered
 from ..formats.base.metadata import Metadata
-from .images import data_address, look_for, plane_ratio, shown_channels
+from .images import MOST_CHANNELS, data_address, look_for, plane_ratio
 
 _OVERVIEW_SIDE = 1600
 _CROP_SIDE = 320
@@ -38,10 +37,11 @@ class Comparison:
     """Of a stack: all planes of one row. Its `rows` are its height in the pixels' size."""
 
 
-def compare(first: Layered, result: Layered, metadata: Metadata) -> Comparison:
+def compare(first: Source, result: Source, metadata: Metadata) -> Comparison:
     channels, rows, columns = first.shape
-    shown = shown_channels(channels, metadata)
-    before, after = (source.channels(shown.start, shown.stop) for source in (first, result))
+    before, after = (
+        source.isel(c=slice(min(channels, MOST_CHANNELS))) for source in (first, result)
+    )
     reduction = -(-max(rows, columns) // _OVERVIEW_SIDE)
     overviews = [reduced(source, reduction) for source in (before, after)]
     look = look_for(overviews[0], before.dtype, metadata)
@@ -66,8 +66,10 @@ def compare(first: Layered, result: Layered, metadata: Metadata) -> Comparison:
         row, wide = int(light.sum(1).argmax()), min(columns, _OVERVIEW_SIDE)
         left = int(np.clip(light[row].argmax() * reduction - wide // 2, 0, columns - wide))
         box = slice(row * reduction, row * reduction + 1), slice(left, left + wide)
-        cuts = (source.read(*box).reshape(metadata.planes, -1, wide) for source in (first, result))
-        pair = [cut.swapaxes(0, 1)[: len(overviews[0])] for cut in cuts]
+        pair = [
+            source.read_planes(*box, slice(None))[:, :, 0].swapaxes(0, 1)
+            for source in (before, after)
+        ]
         height = round(metadata.planes * plane_ratio(metadata)) or 1
         section = View(*addresses(pair), row * reduction, left, height, wide)
     return Comparison(whole, reduction, crops, look.remark, section)

@@ -11,6 +11,7 @@ from ...stages.model import Array
 from ..formats.base.metadata import Metadata
 
 _TINTS = np.array([(0, 1, 0), (1, 0, 1), (0, 0.5, 1), (1, 0.7, 0), (1, 0, 0), (0, 1, 1)])
+MOST_CHANNELS = len(_TINTS)
 _MOSTLY_DARK = 0.1
 
 
@@ -31,13 +32,6 @@ class Look:
         mixed = np.tensordot(light**self.exponent, self.mixing, axes=(0, 0))
         levels = np.rint(255 * mixed.clip(0, 1)).astype(np.uint8)
         return Image.fromarray(levels[..., 0] if len(samples) == 1 else levels)
-
-
-def shown_channels(channels: int, metadata: Metadata) -> slice:
-    """Those of the middle plane, and no more than can be told apart."""
-    each = channels // metadata.planes
-    first = metadata.planes // 2 * each
-    return slice(first, first + min(each, len(_TINTS)))
 
 
 def plane_ratio(metadata: Metadata) -> float:

@@ -11,10 +11,10 @@ from typing import Any
 
 import xarray as xr
 
-from ...stages.model.inputs import ArraySource
+from ...stages.model import Source
 from ..formats.base.metadata import Metadata
 from .comparison import reduced
-from .images import data_address, look_for, shown_channels
+from .images import MOST_CHANNELS, data_address, look_for
 
 _SIDE = 1024
 
@@ -51,11 +51,11 @@ def _figure(image: xr.DataArray) -> str:
     planes = image.transpose(channel, "y", "x") if channel else image.transpose("y", "x")
     names = image[channel].values.tolist() if channel else [None]
     metadata = Metadata(colour=names[:3] == ["red", "green", "blue"])
-    shown = shown_channels(len(names) - (len(names) > 1 and names[-1] == "alpha"), metadata)
+    shown = slice(min(len(names) - (len(names) > 1 and names[-1] == "alpha"), MOST_CHANNELS))
     pixels = planes[shown].values if channel else planes.values[None]
     if (factor := -(-max(pixels.shape[1:]) // _SIDE)) > 1:
         remarks.append(f"Reduced {factor} times.")
-    small = reduced(ArraySource(pixels), factor)
+    small = reduced(Source.of(pixels), factor)
     look = look_for(small, pixels.dtype, metadata)
     return (
         f'<figure><img alt="The restored picture" src="{data_address(look.shown(small))}">'

@@ -8,13 +8,11 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ...stages.model import Array, Psfs
+from ...stages.model import Psfs, Source
 from ...stages.model.ports import focal_planes
-from ..formats.base.pixels import Pixels
-from ..inputs.stack import Stack
+from ..inputs.frames import FrameSet
 from ..storage import AnyPath, replacing
 from .charts import convergence_charts, graph_arcs
 from .comparison import compare
@@ -43,44 +41,19 @@ class IndexEntry:
     report: AnyPath | None = None
 
 
-@dataclass(frozen=True)
-class _Channels:
-    """Part of a result, as a source."""
-
-    pixels: Pixels
-    part: range
-    name: str = "the result"
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        return len(self.part), self.pixels.shape[1], self.pixels.shape[2]
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.pixels.dtype
-
-    def channels(self, start: int, stop: int) -> "_Channels":
-        return _Channels(self.pixels, self.part[start:stop])
-
-    def read(self, rows: slice, columns: slice) -> Array:
-        return np.asarray(self.pixels[self.part.start : self.part.stop, rows, columns])
-
-
 def write_report(
-    path: AnyPath, record: Mapping[str, Any], stack: Stack, pixels: Pixels, psfs: Psfs
+    path: AnyPath, record: Mapping[str, Any], frames: FrameSet, pixels: Source, psfs: Psfs
 ) -> None:
-    """Describe a run. `pixels` (c, y, x) is its result, which is read in bounded blocks."""
-    middle = pixels.shape[0] // stack.metadata.times * (stack.metadata.times // 2)
-    result = _Channels(pixels, range(middle, middle + stack.shape[0]))
-    comparison = compare(stack.sources[0], result, stack.metadata)
+    """Describe a run. `pixels` is its result, which is read in bounded blocks."""
+    comparison = compare(frames.sources[0], pixels, frames.metadata)
     page = _templates.get_template("report.html").render(
         title=Path(record["output"] or record["frames"][0]).name,
         record=record,
-        facts=picture_facts(stack, in_3d="dz" in psfs.dims),
+        facts=picture_facts(frames, in_3d="dz" in psfs.dims),
         comparison=comparison,
-        psfs=psf_views(focal_planes(psfs), record["frames"], stack.metadata),
-        field=field_of(psfs, stack.shape[1:]),
-        profiles=profiles_of(psfs, stack.metadata),
+        psfs=psf_views(focal_planes(psfs), record["frames"], frames.metadata),
+        field=field_of(psfs, frames.shape[1:]),
+        profiles=profiles_of(psfs, frames.metadata),
         charts=convergence_charts(record["stages"]),
         arcs=graph_arcs(record["stages"]),
     )

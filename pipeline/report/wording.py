@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..inputs.stack import Stack
+from ..inputs.frames import FrameSet
 
 
 def as_text(value: Any) -> str:
@@ -27,11 +27,10 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
-def picture_facts(stack: Stack, in_3d: bool) -> dict[str, str]:
+def picture_facts(frames: FrameSet, in_3d: bool) -> dict[str, str]:
     """What the first frame's file says, by heading."""
-    metadata = stack.metadata
-    channels, rows, columns = stack.shape
-    count = channels // metadata.planes
+    metadata = frames.metadata
+    count, rows, columns = frames.shape
     kind = "colour" if metadata.colour else "grey" if count == 1 else f"{count} channels"
     size, how = metadata.pixel_size, "restored in 3-D" if in_3d else "each restored in 2-D"
     notes = {
@@ -41,7 +40,7 @@ def picture_facts(stack: Stack, in_3d: bool) -> dict[str, str]:
     }
     facts = {
         "Size": f"{columns:,} × {rows:,} pixels",
-        "Samples": f"{kind}{' with alpha' * metadata.alpha}, {stack.dtype.name}",
+        "Samples": f"{kind}{' with alpha' * metadata.alpha}, {frames.dtype.name}",
         "Planes": f"{metadata.planes}, {how}" * (metadata.planes > 1),
         "Time points": f"{metadata.times:,}" * (metadata.times > 1),
         "Channels": ", ".join(metadata.channel_names),

@@ -55,7 +55,7 @@ def goes_through_store(setup: Setup, capacity: Capacity) -> bool:
     if setup.job.out is None:
         return False
     large = setup.result_bytes > min(ASSEMBLED_BYTES, capacity.memory / 8)
-    return setup.job.to_store or capacity.remote or large or bool(setup.inputs.times)
+    return setup.job.to_store or capacity.remote or large or setup.inputs.time_points > 1
 
 
 def assumed_psf(setup: Setup, size: int = ASSUMED_PSF_SIZE) -> Psfs:
@@ -64,7 +64,7 @@ def assumed_psf(setup: Setup, size: int = ASSUMED_PSF_SIZE) -> Psfs:
         return setup.inputs.psfs
     channels, rows, columns = setup.inputs.sources[0].shape
     side = min(setup.job.psf_size or size, rows, columns)
-    shape = 1, len(setup.stack.sources), 1 if setup.stack.colour else channels, side, side
+    shape = 1, len(setup.frames.sources), 1 if setup.frames.colour else channels, side, side
     return label_psfs(np.full(shape, side**-2, np.float32))
 
 
@@ -80,12 +80,12 @@ def budget_for(
         whole = budget_for(setup.whole, psf, capacity, tile, recording)
         tiling = replace(whole.tiling, shape=(*whole.tiling.shape[:-2], *setup.shape[1:]))
         return replace(
-            whole, tiling=tiling, resident=setup.stack.held_bytes + 2 * setup.result_bytes
+            whole, tiling=tiling, resident=setup.frames.held_bytes + 2 * setup.result_bytes
         )
-    channels, volumes = setup.inputs.sources[0].shape[0], setup.inputs.volumes
-    shape = (volumes.planes, *setup.shape[1:]) if volumes else setup.shape[1:]
+    channels, planes = setup.inputs.sources[0].shape[0], setup.inputs.planes
+    shape = (planes, *setup.shape[1:]) if planes > 1 else setup.shape[1:]
     footprint = setup.graph.footprint(psf, channels, recording)
-    resident = setup.stack.held_bytes
+    resident = setup.frames.held_bytes
     if not goes_through_store(setup, capacity) and not capacity.remote:
         resident += setup.result_bytes
     # A cluster's workers fill all their threads.
@@ -98,7 +98,7 @@ def budget_for(
         each = per_tile * setup.sizes.get("t", 1)
         tiling = choose_tiling(shape, footprint, room / fewest, each, setup.job.tile)
     per_task = task_bytes(tiling, footprint)
-    if "z" in setup.sizes and not volumes:  # its planes are restored as channels are
+    if "z" in setup.sizes and planes == 1:  # its planes are restored as channels are
         tiling = tiling.repeated("z", setup.sizes["z"], setup.sizes["z"])
     if "t" in setup.sizes:
         tiling = tiling.repeated("t", setup.sizes["t"], 1)
@@ -111,12 +111,12 @@ def estimation_budget(setup: Setup, final: Budget, capacity: Capacity) -> Budget
     """The first phase's budget. It has tasks of note only if some table runs on patches."""
     on_patches = any(node.stage.per_patch for node in setup.graph.nodes)
     channels, rows, columns = setup.inputs.sources[0].shape
-    planes = len(setup.stack.sources) * (1 if setup.stack.colour else channels)
+    planes = len(setup.frames.sources) * (1 if setup.frames.colour else channels)
     patch = planes * min(rows * columns, _PATCH_PIXELS) * _BYTES_PER_PATCH_SAMPLE
     per_task = ESTIMATE_BYTES + patch if on_patches else ESTIMATE_BYTES // 10
-    fitting = (capacity.memory - PROCESS_BYTES - setup.stack.held_bytes) // per_task
+    fitting = (capacity.memory - PROCESS_BYTES - setup.frames.held_bytes) // per_task
     threads = capacity.threads if capacity.remote else min(capacity.threads, max(fitting, 1))
-    return Budget(final.tiling, setup.stack.held_bytes, per_task, threads)
+    return Budget(final.tiling, setup.frames.held_bytes, per_task, threads)
 
 
 def is_small(setup: Setup, capacity: Capacity, memory: int) -> bool:
@@ -150,9 +150,9 @@ def check_memory(setup: Setup, budget: Budget, capacity: Capacity) -> None:
 def disk_bytes(setup: Setup, capacity: Capacity) -> int:
     """The most that a run writes, were nothing to compress. A pyramid adds a third."""
     if setup.job.out is None:
-        return setup.stack.copied_bytes
+        return setup.frames.copied_bytes
     staged = goes_through_store(setup, capacity) and not setup.job.to_store
-    return setup.stack.copied_bytes + setup.result_bytes * (4 + 3 * staged) // 3
+    return setup.frames.copied_bytes + setup.result_bytes * (4 + 3 * staged) // 3
 
 
 def check_disk(setup: Setup, capacity: Capacity, written: int = 0) -> None:

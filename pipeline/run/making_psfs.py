@@ -14,6 +14,7 @@ from ...stages.operators.voxels import half_widths
 from ...stages.volumes.beads import distil
 from ..formats.base.metadata import Metadata
 from ..formats.base.units import converted
+from ..inputs.frames import FrameSet, open_frames
 from ..inputs.items import paths_of
 from ..inputs.job import Job, output_path, several
 from ..inputs.optics import (
@@ -24,7 +25,6 @@ from ..inputs.optics import (
     with_typed_voxel,
 )
 from ..inputs.psfs.volumes import alike
-from ..inputs.stack import Stack, open_frames
 from ..outputs.destination import check_folders, check_replaceable
 from ..outputs.psfs import check_psf_output, write_volume_psfs
 from ..storage import same_file
@@ -57,14 +57,14 @@ def make_psf(
         if any(same_file(path, source) for source in paths_of(beads or like)):
             raise InputError(f"{path}: writing it would destroy the input.")
     with journal.recording() as entries:
-        stack = _opened(beads or like, axes) if beads or like else None
-        metadata = with_typed_voxel(stack.metadata if stack else Metadata(), typed)
+        frames = _opened(beads or like, axes) if beads or like else None
+        metadata = with_typed_voxel(frames.metadata if frames else Metadata(), typed)
         most = max(map(len, typed.values()), default=1)
-        count = stack.shape[0] // metadata.planes if stack else most
+        count = frames.sizes["c"] if frames else most
         model = _model(metadata, count, typed, needed=not beads)
         sources = {"theory": model.kernels()} if model else {}
-        if stack and beads:
-            sources = {"beads": [_from_beads(stack, c) for c in range(count)]} | sources
+        if frames and beads:
+            sources = {"beads": [_from_beads(frames, c) for c in range(count)]} | sources
     messages = Messages(observer)
     messages.pass_on(entries)
     kernels = np.stack(alike(next(iter(sources.values()))))
@@ -94,13 +94,17 @@ def make_psf(
     return xr.DataArray(kernels, coords, tuple("czyx"), "psf", {"record": plain(record)})
 
 
-def _opened(items: Any, axes: str | None) -> Stack:
+def _opened(items: Any, axes: str | None) -> FrameSet:
     """What would be frames of one scene elsewhere can only be planes here."""
     if axes is None:
         with journal.recording():
             try:
-                stack = open_frames(items, time_lapse=True)
-                axes = "zyx" if stack.shape[0] == 1 and stack.times else None
+                frames = open_frames(items, time_lapse=True)
+                axes = (
+                    "zyx"
+                    if frames.sizes["z"] == frames.sizes["c"] == 1 < frames.sizes["t"]
+                    else None
+                )
             except InputError:
                 axes = "zyx"
     return open_frames(items, axes, time_lapse=True)
@@ -119,14 +123,13 @@ def _model(metadata: Metadata, channels: int, typed: Typed, needed: bool) -> Opt
     return optics
 
 
-def _from_beads(stack: Stack, channel: int) -> Array:
-    source, planes = stack.sources[0], stack.metadata.planes
+def _from_beads(frames: FrameSet, channel: int) -> Array:
+    source, planes = frames.sources[0], frames.metadata.planes
     if planes < 3:
         raise InputError(f"{source.name} is not a z-stack. If it is, name its axes with --axes.")
-    numbers = range(channel, stack.shape[0], stack.shape[0] // planes)
-    ceiling = stack.metadata.ceiling or sample_range(stack.dtype)[1]
-    found = distil([source.channels(k, k + 1) for k in numbers], ceiling)
+    ceiling = frames.metadata.ceiling or sample_range(frames.dtype)[1]
+    found = distil([source.isel(z=z, c=channel) for z in range(planes)], ceiling)
     left_out = ", ".join(f"{count} {reason}" for reason, count in found.dropped.items())
-    place = f" in channel {channel + 1}" * (stack.shape[0] > planes)
+    place = f" in channel {channel + 1}" * (frames.sizes["c"] > 1)
     journal.notice(f"beads averaged{place}: {found.used}. Left out: {left_out or 'none'}.")
     return found.psf

@@ -83,11 +83,11 @@ def describe_job(setup: Setup) -> Record:
     definition = setup.graph.definition
     return {
         "version": __version__,
-        "frames": [source.name for source in setup.stack.sources],
+        "frames": [source.name for source in setup.frames.sources],
         "output": str(setup.job.out) if setup.job.out else None,
-        "shape": list(setup.shape),
+        "shape": [math.prod(setup.sizes.values()) // math.prod(setup.shape[1:]), *setup.shape[1:]],
         "sizes": setup.sizes,
-        "dtype": setup.stack.dtype.name,
+        "dtype": setup.frames.dtype.name,
         "graph": {
             "name": definition.name,
             "description": definition.description,
@@ -153,7 +153,7 @@ def tell_findings(findings: Findings, setup: Setup) -> None:
         for_display = setup.job.out and setup.job.out.suffix.lower() in (".png", ".jpg", ".jpeg")
         advice = " and write a .tif" if for_display else ""
         (journal.warn if serious else journal.notice)(
-            f"{findings.cut_off:,} pixels lie beyond the range of {setup.stack.dtype.name}, "
+            f"{findings.cut_off:,} pixels lie beyond the range of {setup.frames.dtype.name}, "
             f"and are cut off. To keep them, add --dtype float32{advice}."
         )
 

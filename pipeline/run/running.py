@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ...graphs.tasks import Ledger
 from ...graphs.tiling import Index, Tiling
 from ...graphs.time_lapse import estimate_each
 from ...stages import journal
-from ...stages.model import Array, Psfs
+from ...stages.model import Array, Psfs, Source
 from ...stages.operators.arrays import Shape
 from ..executors import Machines
 from ..formats.base.metadata import Metadata
@@ -50,7 +50,7 @@ class Result:
     psf: Psfs
     metadata: Metadata
     pixels: Array | None
-    """(c, y, x), unless the picture went through a store."""
+    """(t, z, c, y, x), unless the picture went through a store."""
 
 
 def run(job: Job, machines: Machines, observer: Observer) -> Result:
@@ -105,9 +105,10 @@ class Run:
     def _in_memory(self) -> Result:
         setup, out = self.setup, self.setup.job.out
         budget = check_run(setup, self.machines.capacity)
-        self._seize(long_names=bool(setup.stack.copied_bytes))
+        self._seize(long_names=bool(setup.frames.copied_bytes))
         estimates = self._estimate(budget)
-        pixels = np.empty(setup.shape, setup.stack.dtype)
+        shape = setup.frames.sizes["t"], setup.frames.sizes["z"], *setup.shape
+        pixels = np.empty(shape, setup.frames.dtype)
         with self._final_pass(estimates) as (machines, tiling):
 
             def collect(index: Index, tile: Array) -> None:
@@ -116,16 +117,15 @@ class Run:
             final = self._final(estimates, tiling, machines)
             ledger, findings = run_final_pass(final, machines, self.messages.observer, collect)
             if out:
-                self._write_draft(pixels, machines)
+                self._write_draft(Source.of(pixels), machines)
         record = self._record(estimates, ledger, findings, tiling)
-        with self._after_extras(record, estimates, pixels):
+        with self._after_extras(record, estimates, Source.of(pixels)):
             if out:
                 self._publish_file()
-        return Result(record, result_psf(estimates, setup), setup.stack.metadata, pixels)
+        return Result(record, result_psf(estimates, setup), setup.frames.metadata, pixels)
 
     def _through(self, store: "Store") -> Result:
         from ..outputs.store.accounting import complete_levels
-        from ..outputs.store.levels import Folded
 
         setup, job, observer = self.setup, self.setup.job, self.messages.observer
         budget = check_run(setup, self.machines.capacity, store.bytes_written())
@@ -147,6 +147,7 @@ class Run:
             else:
                 levels = store.begin(setup, estimates, tiling, self.claim)
             self.messages.pass_on(self.journal)
+            pixels = levels[0].as_source(setup.frames.sizes["z"])
             final = self._final(estimates, tiling, machines, levels[0])
             ledger, findings = run_final_pass(final, machines, observer)
             findings = store.recorded_findings() or findings
@@ -155,14 +156,14 @@ class Run:
             if job.to_store:
                 store.flush()
             elif job.out:
-                self._write_draft(Folded(levels[0]), machines)
+                self._write_draft(pixels, machines)
         record = self._record(estimates, ledger, findings, tiling)
-        with self._after_extras(record, estimates, Folded(levels[0])):
+        with self._after_extras(record, estimates, pixels):
             if job.to_store:
-                store.finish(levels, setup.stack.metadata, record)
+                store.finish(levels, setup.frames.metadata, record)
             else:
                 self._publish_file()
-        return Result(record, result_psf(estimates, setup), setup.stack.metadata, None)
+        return Result(record, result_psf(estimates, setup), setup.frames.metadata, None)
 
     def _seize(self, long_names: bool) -> None:
         """Try what could fail at the end, and then take the output over from any earlier run."""
@@ -227,17 +228,17 @@ class Run:
         )
         if not (setup.whole and setup.job.region):
             return final
-        box = box_of(setup.job.region, setup.whole.stack)
+        box = box_of(setup.job.region, setup.whole.frames)
         return restore_crop(final, box, machines, self.messages.observer)
 
-    def _write_draft(self, pixels: Any, machines: Machines) -> None:
+    def _write_draft(self, pixels: Source, machines: Machines) -> None:
         """Write a single file as a task, so that on a cluster no pixel reaches the client."""
         self.messages.observer.expect("write", 1)
         assert self.claim
         arguments = (
             self.claim.draft,
             pixels,
-            self.setup.stack.metadata,
+            self.setup.frames.metadata,
             machines.threads_for_one_task(),
         )
         self.messages.pass_on(machines.call("write", _write_picture, *arguments))
@@ -265,12 +266,12 @@ class Run:
         return dict(plain(record))
 
     @contextmanager
-    def _after_extras(self, record: Record, estimates: Estimates, pixels: Any) -> Iterator[None]:
+    def _after_extras(self, record: Record, estimates: Estimates, pixels: Source) -> Iterator[None]:
         """Write the report and the PSFs, and then let the result appear, even if they failed.
 
         The result comes last so that a kill never leaves it in the way of the same command.
         """
-        job, stack, psf = self.setup.job, self.setup.stack, estimates.psf
+        job, frames, psf = self.setup.job, self.setup.frames, estimates.psf
         if estimates.each:  # the report shows the middle time point
             psf = estimates.each[len(estimates.each) // 2][1]
         if self.claim:
@@ -279,13 +280,13 @@ class Run:
             if job.report:
                 from ..report import write_report
 
-                page = job.report.absolute(), record, stack, pixels, psf
+                page = job.report.absolute(), record, frames, pixels, psf
                 self.machines.call("report", write_report, *page)
             if job.save_psf:
                 write_psfs(
                     job.save_psf,
                     psf,
-                    (self.setup.whole or self.setup).stack,
+                    (self.setup.whole or self.setup).frames,
                     estimates.frames.calibration(),
                 )
                 self.messages.pass_on(self.journal)
@@ -301,7 +302,9 @@ def _resuming(job: Job, damage: "Audit | None") -> str:
     return f"Repairing {job.out}. Files missing or damaged: {len(damage.faults):,}."
 
 
-def _write_picture(path: AnyPath, pixels: Any, metadata: Metadata, threads: int) -> journal.Journal:
+def _write_picture(
+    path: AnyPath, pixels: Source, metadata: Metadata, threads: int
+) -> journal.Journal:
     with journal.recording() as entries:
         write_picture(path, pixels, metadata, threads)
     return entries

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..formats.base.metadata import Metadata
+from ..inputs.pictures import Picture
 from ..inputs.setup import Setup
 from ..outputs.losses import WORDS, stated_in
 
@@ -10,25 +11,33 @@ _ALSO = "alpha", "profile", "curve", "times", "labels", "sky", "spectrum", "map"
 
 
 def describe_input(setup: Setup) -> dict[str, Any]:
-    stack, metadata = setup.stack, setup.stack.metadata
+    frames, metadata = setup.frames, setup.frames.metadata
     return {
-        "name": stack.first.name,
-        "format": stack.first.format,
+        "name": frames.first.name,
+        "format": frames.first.raster.format,
         "axes": [
             {"axis": axis, "size": size, "taken_as": _role(axis, setup)} | _grid(axis, metadata)
-            for axis, size in stack.first.axes
+            for axis, size in _stored_axes(frames.first)
             if size > 1 or axis in "yx"
         ],
-        "channels": _channels(metadata, stack.shape[0] // metadata.planes),
+        "channels": _channels(metadata, frames.sizes["c"]),
         "also": [WORDS[name] for name in stated_in(metadata) if name in _ALSO],
     }
 
 
+def _stored_axes(picture: Picture) -> list[tuple[str, int]]:
+    """Letters and lengths in the file's order, with the rows and columns of the upright picture."""
+    axes = zip(picture.raster.axes, picture.raster.shape, strict=True)
+    return [(axis, picture.sizes[axis] if axis in "yx" else size) for axis, size in axes]
+
+
 def _role(axis: str, setup: Setup) -> str:
-    one_psf = setup.stack.colour
+    one_psf = setup.frames.colour
     return {
-        "t": "time points, each on its own" if setup.stack.times else "frames of one scene",
-        "z": "planes, restored in 3-D" if setup.inputs.volumes else "planes, each on its own",
+        "t": "time points, each on its own"
+        if setup.inputs.time_points > 1
+        else "frames of one scene",
+        "z": "planes, restored in 3-D" if setup.inputs.planes > 1 else "planes, each on its own",
         "c": "channels",
         "s": "colours that share a PSF" if one_psf else "channels",
         "y": "rows",

@@ -1,12 +1,14 @@
 """Frames that are read by window, on the first frame's grid and in working units."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
-from ..operators.arrays import Array, unfolded
+from ..operators.arrays import Array
+from ..operators.boxes import Box
 from ..operators.warp import REACH, corners, project, translation, warp
 from .inputs import Inputs
 from .ports import FRAMES, Port, Window
@@ -35,13 +37,6 @@ class Frames:
         """The same frames with some of the recording's members replaced."""
         return replace(self, recording=replace(self.recording, **changes))
 
-    def slab(self, planes: slice | None) -> Self:
-        """Some planes of volumes, as the channels of flat frames. A picture has none to name."""
-        if planes is None:
-            return self
-        recording = self.recording.repeated(planes.stop - planes.start)
-        return replace(self, inputs=self.inputs.slab(planes), recording=recording)
-
     def window(
         self, rows: slice, columns: slice, frames: Array | None = None, planes: slice | None = None
     ) -> Window:
@@ -50,11 +45,8 @@ class Frames:
         With `planes`, it is a window of volumes, and has `z` before `y`.
         """
         frames, recording = self.usable if frames is None else np.asarray(frames), self.recording
-        value, valid = self.slab(planes)._aligned(frames, rows, columns)
-        spans = {"y": rows, "x": columns}
-        if planes:
-            spans = {"z": planes} | spans
-            value, valid = (unfolded(a, self.shape[0]) for a in (value, valid))
+        value, valid = self._aligned(frames, rows, columns, planes)
+        spans = ({"z": planes} if planes else {}) | {"y": rows, "x": columns}
         lines = np.array([recording.noise_line(frame) for frame in frames])
         return xr.Dataset(
             {
@@ -92,18 +84,12 @@ class Frames:
     ) -> tuple[Array, Array]:
         """A frame's values (c, y, x) and where all are valid, under its or a trial transform."""
         transform = self.transforms[frame] if transform is None else transform
-        value, valid = self._warped(frame, rows, columns, transform)
+        ((value, valid),) = self._warped(frame, rows, columns, transform)
         return value, np.asarray(valid.all(0))
 
     def read_own(self, frame: int, rows: slice, columns: slice) -> tuple[Array, Array]:
         """Values (c, y, x) on a frame's own grid, and which are valid: (1 or c, y, x)."""
-        samples, states = states_of(self.inputs, self.recording, frame, (rows, columns))
-        pixels, valid = self.recording.to_working(samples, frame), states == VALID
-        if samples.dtype.kind == "f" and not (finite := np.isfinite(pixels)).all():
-            valid &= finite.all(0) if len(valid) == 1 else finite
-        for planes, seen in zip(np.split(pixels, len(valid)), valid, strict=True):
-            fill_from_nearest(planes, seen)
-        return pixels, valid
+        return next(self._working_planes(frame, (rows, columns)))
 
     def to_samples(
         self, pixels: Array, dtype: np.dtype[Any] | None = None
@@ -156,29 +142,57 @@ class Frames:
         usable = np.flatnonzero(calibration["usable"])
         return cls(inputs, recording, calibration["transform"].values, usable)
 
-    def _aligned(self, frames: Array, rows: slice, columns: slice) -> tuple[Array, Array]:
-        shape = len(frames), self.shape[0], rows.stop - rows.start, columns.stop - columns.start
+    def _working_planes(
+        self, frame: int, box: Box, planes: slice | None = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """As `read_own`, for each plane. Invalid pixels take the nearest valid one's value."""
+        for samples, states in states_of(self.inputs, self.recording, frame, box, planes):
+            pixels, valid = self.recording.to_working(samples, frame), states == VALID
+            if samples.dtype.kind == "f" and not (finite := np.isfinite(pixels)).all():
+                valid &= finite.all(0) if len(valid) == 1 else finite
+            for channels, seen in zip(np.split(pixels, len(valid)), valid, strict=True):
+                fill_from_nearest(channels, seen)
+            yield pixels, valid
+
+    def _aligned(
+        self, frames: Array, rows: slice, columns: slice, planes: slice | None
+    ) -> tuple[Array, Array]:
+        """Values (frame, c, [z], y, x) on the first frame's grid, and which are valid."""
+        depth = planes.stop - planes.start if planes else 1
+        shape = (
+            len(frames),
+            depth,
+            self.shape[0],
+            rows.stop - rows.start,
+            columns.stop - columns.start,
+        )
         value, valid = np.empty(shape, np.float32), np.empty(shape, bool)
-        for place, frame in enumerate(frames):
-            value[place], valid[place] = self._warped(frame, rows, columns, self.transforms[frame])
-            if place and not valid[place].all():  # a good start for solvers that fill it in
-                np.copyto(value[place], value[0], where=valid[0] & ~valid[place])
-        return value, valid
+        for k, frame in enumerate(frames):
+            warped = self._warped(frame, rows, columns, self.transforms[frame], planes)
+            for z, plane in enumerate(warped):
+                value[k, z], valid[k, z] = plane
+            if k and not valid[k].all():  # the first frame is a good start for filling gaps
+                np.copyto(value[k], value[0], where=valid[0] & ~valid[k])
+        return (
+            (value.swapaxes(1, 2), valid.swapaxes(1, 2)) if planes else (value[:, 0], valid[:, 0])
+        )
 
     def _warped(
-        self, frame: int, rows: slice, columns: slice, transform: Array
-    ) -> tuple[Array, Array]:
+        self, frame: int, rows: slice, columns: slice, transform: Array, planes: slice | None = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """As `_working_planes`, resampled to a window of the first frame's grid."""
         reach = project(transform, corners(rows, columns))
         last = np.array(self.inputs.sources[frame].shape[1:]) - 1
         margin = 0 if np.array_equal(transform, np.eye(3)) else REACH  # spares a file's chunks
         start = np.clip(np.floor(reach.min(0)) - margin, 0, last).astype(int)
         stop = np.clip(np.ceil(reach.max(0)) + margin, 0, last).astype(int) + 1
-        pixels, valid = self.read_own(frame, *map(slice, start.tolist(), stop.tolist()))
+        box = slice(int(start[0]), int(stop[0])), slice(int(start[1]), int(stop[1]))
         local = translation(*-start) @ transform @ translation(rows.start, columns.start)
         shape = rows.stop - rows.start, columns.stop - columns.start
-        groups = zip(np.split(pixels, len(valid)), valid, strict=True)
-        values, covered = zip(*(warp(*group, local, shape) for group in groups), strict=True)
-        return np.concatenate(values) if len(values) > 1 else values[0], np.stack(covered)
+        for pixels, valid in self._working_planes(frame, box, planes):
+            groups = zip(np.split(pixels, len(valid)), valid, strict=True)
+            values, covered = zip(*(warp(*group, local, shape) for group in groups), strict=True)
+            yield np.concatenate(values) if len(values) > 1 else values[0], np.stack(covered)
 
 
 def sample_range(dtype: np.dtype[Any]) -> tuple[float, float]:

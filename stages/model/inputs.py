@@ -1,88 +1,19 @@
 """What the user hands to a graph, in a form that hides files and formats from the stages."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, Self
+from math import isqrt
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from ..operators.arrays import Array
-from .ports import Psfs
+from .ports import Psfs, focal_planes
 from .recording import Recording
+from .source import Source, join
 
-
-class Source(Protocol):
-    """One frame, upright and without alpha. It is safe in threads, and pickles."""
-
-    @property
-    def name(self) -> str:
-        """What messages call it."""
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """Channels, rows and columns."""
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        """The sample type."""
-
-    def read(self, rows: slice, columns: slice) -> Array:
-        """A window (c, y, x) within bounds, not to be written to. Missing pixels are NaN."""
-
-
-class Layered(Source, Protocol):
-    """A source of which some channels can be read without the others."""
-
-    def channels(self, start: int, stop: int) -> "Layered": ...
-
-
-@dataclass(frozen=True)
-class ArraySource:
-    """A frame held in memory as (c, y, x)."""
-
-    pixels: Array
-    name: str = "array"
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        channels, rows, columns = self.pixels.shape
-        return channels, rows, columns
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.pixels.dtype
-
-    def read(self, rows: slice, columns: slice) -> Array:
-        return self.pixels[:, rows, columns]
-
-    def channels(self, start: int, stop: int) -> Self:
-        return replace(self, pixels=self.pixels[start:stop])
-
-
-@dataclass(frozen=True)
-class Volumes:
-    """Frames that are restored in 3-D. Their planes are folded into `c`: plane by plane."""
-
-    planes: int
-    stacks: tuple[Layered, ...]
-    mask: Layered | None = None
-    """One with a channel for each of the stacks', if the user's mask has planes."""
-
-    @property
-    def channels(self) -> int:
-        return self.stacks[0].shape[0] // self.planes
-
-    def middle_planes(self) -> tuple[Layered, ...]:
-        first = self.planes // 2 * self.channels
-        return tuple(stack.channels(first, first + self.channels) for stack in self.stacks)
-
-
-@dataclass(frozen=True)
-class TimePoint:
-    """The frames of one moment of a time-lapse, and their opacities."""
-
-    sources: tuple[Layered, ...]
-    alphas: tuple[Layered | None, ...]
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+_MONTAGE_SIDE = 5  # as many as the blocks that are sampled, so each lies on another picture
 
 
 @dataclass(frozen=True)
@@ -113,40 +44,79 @@ class Inputs:
     """A stage that has an argument of this type receives it without any wiring."""
 
     sources: tuple[Source, ...]
-    """The frames. They have the same channels, but may differ in size and sample type."""
+    """The frames, upright and without alpha. They may differ in rows, columns and sample type."""
     colour: bool = False
     """The channels are red, green and blue, and share a blur. Otherwise each has its own."""
     stated: Stated = field(default_factory=Stated)
     mask: Source | None = None
     """Not zero on the pixels to ignore, in every frame's own grid."""
     psfs: Psfs | None = None
-    """Given PSFs, each summing to 1, with one entry along `frame` for every source."""
+    """Given PSFs, each summing to 1, one along `frame` for every source; with `dz` for stacks."""
     alphas: tuple[Source | None, ...] = ()
-    """Each frame's opacity (1, y, x), if it has any."""
+    """Each frame's opacity, if it has any."""
     saved: xr.Dataset | None = None
     """The calibration of the run that saved the given PSFs, if it had these very frames."""
-    volumes: Volumes | None = None
-    """If there are any, `sources` are their middle planes, and `psfs` have the dimension `dz`."""
-
-    times: tuple[TimePoint, ...] = ()
-    """Of a time-lapse whose points are restored one by one. The frames above are the middle one."""
     measured: Recording | None = None
     """What `load` found on the whole time-lapse that these frames are one point of."""
 
-    def at(self, time: int) -> Self:
-        point = self.times[time]
-        volumes = self.volumes and replace(self.volumes, stacks=point.sources)
-        sources = volumes.middle_planes() if volumes else point.sources
-        return replace(self, sources=sources, alphas=point.alphas, volumes=volumes, times=())
+    @property
+    def planes(self) -> int:
+        """More than 1 if the frames are stacks that are restored in 3-D."""
+        return self.sources[0].sizes["z"]
 
-    def slab(self, planes: slice) -> Self:
-        """Some planes of the volumes, as the channels of flat frames."""
-        assert self.volumes
-        whole = self.volumes
-        part = planes.start * whole.channels, planes.stop * whole.channels
+    @property
+    def time_points(self) -> int:
+        """More than 1 for a time-lapse whose points are restored one by one."""
+        return self.sources[0].sizes["t"]
+
+    def isel(self, **parts: int | slice) -> Self:
+        """Select time points (`t`) or planes (`z`). A mask that lacks the axis holds for all."""
+
+        def select(source: Source) -> Source:
+            return source.isel(**{a: part for a, part in parts.items() if source.sizes[a] > 1})
+
         return replace(
             self,
-            sources=tuple(stack.channels(*part) for stack in whole.stacks),
-            mask=whole.mask.channels(*part) if whole.mask else self.mask,
-            volumes=None,
+            sources=tuple(map(select, self.sources)),
+            alphas=tuple(alpha and select(alpha) for alpha in self.alphas),
+            mask=self.mask and select(self.mask),
         )
+
+    def montage(self) -> Self:
+        """2-D inputs that show many planes or time points side by side, to measure a sensor on."""
+        planes, times = self.planes, self.time_points
+        if planes == times == 1:
+            return self
+
+        def picture(number: int) -> Inputs:
+            if planes == 1:
+                return self.isel(t=number)
+            # Steps of the golden ratio spread the planes evenly over the time points.
+            return self.isel(z=number, t=int(number * _GOLDEN_RATIO % 1 * times))
+
+        numbers = _shuffled_grid(planes if planes > 1 else times)
+        grid = [list(map(picture, row)) for row in numbers]
+
+        def tiled(pick: Callable[[Inputs, int], Any], frame: int = 0) -> Source:
+            return join([join([pick(one, frame) for one in row], "x") for row in grid], "y")
+
+        return replace(
+            self,
+            sources=tuple(
+                tiled(lambda one, k: one.sources[k], k) for k in range(len(self.sources))
+            ),
+            alphas=tuple(
+                alpha and tiled(lambda one, k: one.alphas[k], k)
+                for k, alpha in enumerate(self.alphas)
+            ),
+            mask=self.mask and tiled(lambda one, _: one.mask),
+            psfs=None if self.psfs is None else focal_planes(self.psfs),
+        )
+
+
+def _shuffled_grid(count: int) -> list[list[int]]:
+    """Numbers spread evenly over `range(count)`, laid out on a grid in random order."""
+    rows = min(isqrt(count), _MONTAGE_SIDE)
+    columns = min(count // rows, _MONTAGE_SIDE)
+    even = np.linspace(0, count - 1, rows * columns).round().astype(int)
+    return list(np.random.default_rng(0).permutation(even).reshape(rows, columns).tolist())

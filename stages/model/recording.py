@@ -5,7 +5,7 @@
 Readers state what a file knows, the stage `load` measures the rest, and all others ask here.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -94,15 +94,6 @@ class Recording:
             sharpness=ones[..., None] * NO_DEFECTS,
             transparent=one < 0,
         )
-
-    def repeated(self, planes: int) -> Self:
-        """For as many planes, folded into the channels."""
-        by_channel = {
-            name: np.concatenate([member] * planes, axis=1)
-            for name in self.__dataclass_fields__
-            if (member := getattr(self, name)).ndim > 1
-        }
-        return replace(self, **by_channel)
 
     @cached_property
     def noise(self) -> Array:

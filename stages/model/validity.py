@@ -1,4 +1,6 @@
-"""Which samples never passed through the lens. Each answer depends only on the pixels near it."""
+"""Which samples are measurements of the scene. Each answer depends only on nearby pixels."""
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -10,48 +12,57 @@ from .inputs import Inputs
 from .recording import NO_DATA, Recording
 
 VALID, MASKED, DEFECT, ABSENT = range(4)
-"""A pixel's state. The last covers fill, no-data marks and transparent pixels."""
-_FILL_TIPS = 6  # pixels by which a wedge's tip may reach beyond its body
+"""A pixel's state. ABSENT covers fill, no-data marks and transparent pixels."""
+_FILL_TIPS = 6  # how far the thin tip of a wedge of fill may extend, in pixels
 
 
-def states_of(inputs: Inputs, recording: Recording, frame: int, box: Box) -> tuple[Array, Array]:
-    """A frame's samples (c, y, x) in a box of its own grid, and their states: (1 or c, y, x)."""
-    source, searched = inputs.sources[frame], recording.sharpness[frame, :, 0] < 1
+def states_of(
+    inputs: Inputs, recording: Recording, frame: int, box: Box, planes: slice | None = None
+) -> Iterator[tuple[Array, Array]]:
+    """For each plane of a box on a frame's own grid: its samples (c, y, x) and their states.
+
+    The states are (1, y, x) if all channels agree. By default only the middle plane is read.
+    """
+    source, masks, alpha = inputs.sources[frame], None, None
+    searched = recording.sharpness[frame, :, 0] < 1
     filled = np.isfinite(recording.fill[frame]) & (recording.fill_rim[frame] >= 0)
     margin = REACH * bool((searched | filled).any())
-    wide = [
+    rows, columns = (
         slice(max(s.start - margin, 0), min(s.stop + margin, n))
         for s, n in zip(box, source.shape[1:], strict=True)
-    ]
-    samples = source.read(*wide)
-    missing = _missing(samples, recording, frame, inputs.colour)
-    if recording.transparent[frame] and (alpha := inputs.alphas[frame]):
-        missing |= alpha.read(*wide) == 0
-    states = missing * np.uint8(ABSENT)
-    if mask := inputs.mask:
-        ends = (
-            slice(min(s.start, n), min(s.stop, n))
-            for s, n in zip(wide, mask.shape[1:], strict=True)
-        )
-        ignored = mask.read(*ends) != 0
-        corner = states[:, : ignored.shape[1], : ignored.shape[2]]
-        np.maximum(corner, ignored, out=corner)
-    for c in np.flatnonzero(searched):
-        with np.errstate(over="ignore"):
-            pixels = (
-                samples[c] / np.result_type(samples, np.float32).type(recording.unit[frame])
-            ).astype(np.float32, copy=False)
-        fill_from_nearest(pixels[None], states[c] == VALID)
-        found, _ = find_defects(
-            pixels, recording.defect_noise(frame, int(c)), recording.sharpness[frame, c]
-        )
-        states[c][found & (states[c] == VALID)] = DEFECT
-    if len(states) > 1 and (inputs.colour or (states == states[0]).all()):
-        states = states.max(0, keepdims=True)
-    rows, columns = (
-        slice(s.start - w.start, s.stop - w.start) for s, w in zip(box, wide, strict=True)
     )
-    return samples[:, rows, columns], states[:, rows, columns]
+    inner = [
+        slice(s.start - wide.start, s.stop - wide.start)
+        for s, wide in zip(box, (rows, columns), strict=True)
+    ]
+    if recording.transparent[frame] and (opacity := inputs.alphas[frame]):
+        alpha = opacity.read(rows, columns)
+    if mask := inputs.mask:
+        masks = mask.read_planes(rows, columns, planes if mask.sizes["z"] > 1 else None)
+    for z, samples in enumerate(source.read_planes(rows, columns, planes)):
+        states = _missing(samples, recording, frame, inputs.colour) * np.uint8(ABSENT)
+        if alpha is not None:
+            states[:, alpha[0] == 0] = ABSENT
+        if masks is not None:
+            np.maximum(states, masks[z % len(masks)] != 0, out=states)
+        for c in np.flatnonzero(searched):
+            _mark_defects(samples[c], states[c], recording, frame, int(c))
+        if len(states) > 1 and (inputs.colour or (states == states[0]).all()):
+            states = states.max(0, keepdims=True)
+        yield samples[:, *inner], states[:, *inner]
+
+
+def _mark_defects(
+    samples: Array, states: Array, recording: Recording, frame: int, channel: int
+) -> None:
+    """Set the `states` (y, x) of hot and dead pixels and cosmic rays to DEFECT."""
+    unit = np.result_type(samples, np.float32).type(recording.unit[frame])
+    with np.errstate(over="ignore"):
+        pixels = (samples / unit).astype(np.float32, copy=False)
+    fill_from_nearest(pixels[None], states == VALID)
+    limits = recording.sharpness[frame, channel]
+    found, _ = find_defects(pixels, recording.defect_noise(frame, channel), limits)
+    states[found & (states == VALID)] = DEFECT
 
 
 def fill_from_nearest(pixels: Array, valid: Array) -> None:
@@ -68,7 +79,7 @@ def fill_from_nearest(pixels: Array, valid: Array) -> None:
 
 
 def flat_areas(equal: Array) -> Array:
-    """The parts of a mask (y, x) that hold a square of 3 pixels, with their tips."""
+    """The areas of a mask (y, x) that are at least 3 × 3 pixels, with their thin tips."""
     body = ndimage.minimum_filter(equal, 3, mode="nearest")
     if not body.any():
         return np.asarray(body)
@@ -76,6 +87,7 @@ def flat_areas(equal: Array) -> Array:
 
 
 def _missing(samples: Array, recording: Recording, frame: int, colour: bool) -> Array:
+    """Where samples (c, y, x) are NaN, a no-data mark, or constant fill."""
     missing = np.zeros(samples.shape, bool)
     if samples.dtype.kind == "f":
         missing |= ~(np.abs(samples) < np.float64(max(NO_DATA, 1e9 * recording.unit[frame])))

@@ -22,11 +22,11 @@ def find_background(frames: Frames, psf: Psfs) -> Frames:
     the level is that of no light. A level that was set in `load` stays. If the rough result,
     blurred again, is far from the stack, a warning says that the PSF does not fit.
     """
-    volumes, levels = frames.inputs.volumes, frames.recording.background.copy()
-    if volumes is None:
+    depth, levels = frames.inputs.planes, frames.recording.background.copy()
+    if depth == 1:
         return frames
-    first = max(volumes.planes - _PLANES, 0) // 2
-    planes, numbers = slice(first, min(first + _PLANES, volumes.planes)), frames.usable
+    first = max(depth - _PLANES, 0) // 2
+    planes, numbers = slice(first, min(first + _PLANES, depth)), frames.usable
     boxes = list(spread_boxes(frames.shape, _SIDE, 3))
     glimpses = [frames.read(0, *box) for box in boxes]
     kernels = psf.sel(frame=numbers).values[0]

@@ -9,7 +9,6 @@ from .. import journal
 from ..model import Frames, Inputs, Source, stage
 from ..model.recording import NO_DATA, Recording
 from ..model.sampling import channel_groups, normalised_range, sample_blocks
-from ..model.sheets import for_measuring
 from ..operators.boxes import spread_boxes
 from .bad_pixels import find_fill, sharpness_limits
 from .exposure_range import find_saturation
@@ -34,7 +33,7 @@ def load(inputs: Inputs, settings: Load) -> Frames:
     All values are in the first frame's units, and a list gives one for each channel.
     """
     count = len(inputs.sources)
-    recording = inputs.measured or _measured(for_measuring(inputs), settings).recording
+    recording = inputs.measured or _measured(inputs.montage(), settings).recording
     return Frames(inputs, recording, np.tile(np.eye(3), (count, 1, 1)), np.arange(count))
 
 

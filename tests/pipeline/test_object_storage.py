@@ -19,7 +19,7 @@ import tifffile
 import toys
 import zarr
 from unsmear.pipeline import InputError, batch, open_store, restore, verify
-from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.pipeline.storage import path_for, put, retries
 
 TOY = "--graph", "toy.toml", "--tile", 40, "--workers", 1

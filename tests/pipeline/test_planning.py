@@ -16,8 +16,8 @@ from unsmear.graphs.graph import load_graph
 from unsmear.graphs.tiling import Tiling
 from unsmear.pipeline import InputError, plan, restore
 from unsmear.pipeline.formats.base import cache
-from unsmear.pipeline.inputs.sources import RasterSource
 from unsmear.pipeline.run import budget
+from unsmear.stages.model import Source
 
 HUNGRY = {
     "graph": "known.toml",
@@ -46,7 +46,7 @@ def test_a_plan_reads_no_pixel_writes_nothing_and_foretells_the_run(
     words = "scan.tif", "--graph", "toy.toml", "--psf-size", 5, "--tile", 32, "-o", "out.zarr"
     before = sorted(Path().iterdir())
     with monkeypatch.context() as patch:
-        patch.setattr(RasterSource, "read", None)
+        patch.setattr(Source, "load", None)
         found = json.loads(command("plan", *words, "--json").out)
         text = command("plan", *words).out
         assert "none without -o" in command("plan", *words[:-2]).out

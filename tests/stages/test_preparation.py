@@ -7,7 +7,7 @@ from shaken import blurred, pair, scene, shake
 from stage_calls import loaded
 from unsmear.stages import journal
 from unsmear.stages.errors import InputError
-from unsmear.stages.model.inputs import ArraySource
+from unsmear.stages.model import Source
 from unsmear.stages.model.ports import centres_of, label_psfs
 from unsmear.stages.operators.warp import corners, project, translation
 from unsmear.stages.prepare.crop import Crop, crop
@@ -48,7 +48,7 @@ def test_working_units_turn_back_into_the_same_samples(dtype):
 
 def test_a_frame_with_no_pixel_left_is_named():
     with pytest.raises(InputError, match="frame 0: every pixel"):
-        loaded(SHARP, mask=ArraySource(np.ones((1, 320, 320), bool)))
+        loaded(SHARP, mask=Source.of(np.ones((1, 320, 320), bool)))
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from ....stages.model import Source
 from .metadata import Metadata
-from .pixels import Pixels
 from .raster import Location, Raster
 
 
@@ -29,7 +29,7 @@ class Format:
     """Whether cameras save it beside a JPEG of the same stem, which a folder's listing prefers."""
     written_as: tuple[str, ...] = ()
     """The suffixes of the outputs that it writes."""
-    write: Callable[[Path, Pixels, Metadata, int], None] | None = None
+    write: Callable[[Path, Source, Metadata, int], None] | None = None
     """`write(path, pixels, metadata, workers)`"""
     require: Callable[[str], object] = str
     """Given a file's name, it raises an `InputError` if an extra is not installed."""

@@ -47,7 +47,7 @@ class Metadata(BaseModel):
     """3 or 4 where a stack's channels are red, green, blue and perhaps alpha, and are restored
     like any others. Writers interleave them again."""
     planes: int = 1
-    """The number of z-planes. They are folded into the channels: plane by plane."""
+    """The number of z-planes."""
     plane_spacing: float | None = None
     pixel_size: Pair | None = None
     unit: str | None = None
@@ -56,7 +56,7 @@ class Metadata(BaseModel):
     """The place of the first pixel, such as the stage's position."""
     plane_origin: float | None = None
     times: int = 1
-    """The time points of a result, folded in outside the planes. Readers leave it at 1."""
+    """The time points of a result. Readers leave it at 1."""
     time_step: float | None = None
     time_origin: float | None = None
     time_unit: str | None = None
@@ -101,13 +101,8 @@ class Metadata(BaseModel):
         names += ["alpha"] * self.alpha
         return names if len(names) == channels else []
 
-    def true_axes(self, folded: int) -> dict[str, int]:
-        """The lengths of t, z and c, which are folded into one axis in that order."""
-        return {"t": self.times, "z": self.planes, "c": folded // (self.times * self.planes)}
-
-    def interleaved(self, folded: int) -> int:
+    def interleaved(self, channels: int) -> int:
         """How many neighbouring channels belong to one pixel, as its colours and alpha."""
-        channels = self.true_axes(folded)["c"]
         if self.colour or self.alpha:
             return channels
         return 1 if channels % self.samples else self.samples

@@ -45,9 +45,6 @@ class RawArray:
                     stream.seek(self.offset + (row * columns + left) * self.dtype.itemsize)
                     stream.write(run.tobytes())
 
-    def __getitem__(self, box: Box) -> Array:
-        return self.read(box)
-
     def read(self, box: Box) -> Array:
         strides = [math.prod(self.shape[k + 1 :]) * self.dtype.itemsize for k in range(len(box))]
         # Each run of bytes covers part of the dimension `split`, and all of the later ones.

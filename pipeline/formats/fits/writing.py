@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ....stages.model import Source
 from ..base.libraries import quietly
 from ..base.metadata import Metadata
-from ..base.pixels import Pixels, bands
+from ..base.pixels import bands
 from ..base.units import ARCSECONDS, converted
 from . import astropy_fits
 
@@ -28,29 +29,30 @@ _AXIS_CARDS = re.compile(
 )
 
 
-def write(path: Path, pixels: Pixels, metadata: Metadata, workers: int) -> None:
+def write(path: Path, pixels: Source, metadata: Metadata, workers: int) -> None:
     dtype = np.dtype(np.float32) if pixels.dtype == np.float16 else pixels.dtype
     # FITS has unsigned bytes and signed words; the others are stored with an offset.
     shifted = dtype.kind == ("i" if dtype.itemsize == 1 else "u")
     zero = (-128 if dtype.itemsize == 1 else 2 ** (8 * dtype.itemsize - 1)) if shifted else 0
     with quietly():  # Astropy warns of the input's non-standard cards.
         old = astropy_fits("The output").Header.fromstring(metadata.fits_header or "")
-        own = _input_axes(old, metadata, pixels.shape[0])
-        outer = _true_axes(metadata, pixels.shape[0]) if own is None else own
+        own = _input_axes(old, metadata, pixels)
+        outer = [(a, pixels.sizes[a]) for a in "czt" if pixels.sizes[a] > 1] if own is None else own
         header = _header([*pixels.shape[:0:-1], *(size for _, size in outer)], dtype, zero)
         _add_cards(header, old, 2 + len(own or ()))
         _add_metadata(header, metadata, "".join(letter for letter, _ in outer))
         text = header.tostring()
     with path.open("wb") as stream:
         stream.write(text.encode("ascii", "replace"))
-        for channel in _in_stored_order(outer):
-            for band in bands(pixels, slice(channel, channel + 1)):
+        pages = list(pixels.pages(1))
+        for number in _in_stored_order(outer):
+            for band in bands(pages[number]):
                 stored = band - dtype.type(zero) if zero else band  # The overflow is meant.
                 stream.write(stored.astype(dtype.newbyteorder(">")).tobytes())
         stream.write(bytes(-stream.tell() % _BLOCK) + metadata.fits_tables)
 
 
-def _input_axes(old: Any, metadata: Metadata, folded: int) -> Axes | None:
+def _input_axes(old: Any, metadata: Metadata, pixels: Source) -> Axes | None:
     """The input's axes from the third on, if the result has them. Merged frames leave one."""
     letters = metadata.fits_axes[-3::-1]
     if not metadata.fits_axes.endswith("yx") or len(letters) != old.get("NAXIS", 0) - 2:
@@ -62,21 +64,17 @@ def _input_axes(old: Any, metadata: Metadata, folded: int) -> Axes | None:
     ]
     if letters.endswith("t") and axes[-1][1] < old[f"NAXIS{old['NAXIS']}"]:
         axes.pop()
-    return axes if math.prod(size for _, size in axes) == folded else None
-
-
-def _true_axes(metadata: Metadata, folded: int) -> Axes:
-    sizes = metadata.true_axes(folded)
-    return [(letter, sizes[letter]) for letter in "czt" if sizes[letter] > 1]
+    pages = math.prod(pixels.sizes[axis] for axis in "tzc")
+    return axes if math.prod(size for _, size in axes) == pages else None
 
 
 def _in_stored_order(outer: Axes) -> list[int]:
-    """The result's channels, into which t, z and c are folded in that order."""
+    """The numbers of a source's pages, in the order of a file with these axes."""
     slowest_first = outer[::-1]
-    folding = np.argsort(["tzcs".find(letter) for letter, _ in slowest_first], stable=True)
-    channels = np.arange(math.prod(size for _, size in outer))
-    channels = channels.reshape([slowest_first[k][1] for k in folding])
-    return list(channels.transpose(np.argsort(folding).tolist()).ravel().tolist())
+    order = np.argsort(["tzcs".find(letter) for letter, _ in slowest_first], stable=True)
+    pages = np.arange(math.prod(size for _, size in outer))
+    pages = pages.reshape([slowest_first[k][1] for k in order])
+    return list(pages.transpose(np.argsort(order).tolist()).ravel().tolist())
 
 
 def _header(sizes: list[int], dtype: np.dtype[Any], zero: int) -> Any:

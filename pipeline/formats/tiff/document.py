@@ -6,8 +6,7 @@ from typing import Any
 from uuid import uuid4
 from xml.etree.ElementTree import Element, SubElement, tostring
 
-import numpy as np
-
+from ....stages.model import Source
 from ..base.metadata import Metadata
 from ..base.optics import ChannelOptics
 from ..base.units import MICROMETRES, SYMBOLS, positive
@@ -21,33 +20,25 @@ _MODE_NAMES = {
 # OME has no such types; each becomes the nearest that holds its values.
 WIDER = {"float16": "float32", "int64": "float64", "uint64": "float64"}
 
-Outline = tuple[str, tuple[int, ...], np.dtype[Any], Metadata]
-"""A picture's name, its shape (c, y, x), its sample type and its metadata."""
 
-
-def document(pictures: Mapping[int, Outline], paged: bool = True) -> bytes:
+def document(pictures: Mapping[int, tuple[str, Source, Metadata]], paged: bool = True) -> bytes:
     """The OME-XML of numbered pictures. If `paged`, they are TIFF pages in the order t, z, c."""
     root, pages = Element("OME", xmlns=_SCHEMA, UUID=uuid4().urn, Creator="unsmear"), 0
-    for number, (name, shape, dtype, metadata) in pictures.items():
+    for number, (name, source, metadata) in pictures.items():
         image = _add(root, "Image", ID=f"Image:{number}", Name=_printable(name) or None)
         _add_objective(root, image, number, metadata.optics[0] if metadata.optics else None)
-        pages += _add_pixels(image, number, pages if paged else None, shape, dtype, metadata)
+        pages += _add_pixels(image, number, pages if paged else None, source, metadata)
     root[:] = sorted(root, key=lambda element: element.tag == "Image")  # Instruments come first.
     # A TIFF's description is ASCII; other characters become references.
     return b'<?xml version="1.0" encoding="UTF-8"?>' + bytes(tostring(root, "us-ascii"))
 
 
 def _add_pixels(
-    image: Element,
-    number: int,
-    first_page: int | None,
-    shape: tuple[int, ...],
-    dtype: np.dtype[Any],
-    metadata: Metadata,
+    image: Element, number: int, first_page: int | None, source: Source, metadata: Metadata
 ) -> int:
     """Add an image's Pixels element, and return the number of its pages."""
-    sizes = metadata.true_axes(shape[0]) | {"y": shape[1], "x": shape[2]}
-    samples = 1 if first_page is None else metadata.interleaved(shape[0])
+    sizes, dtype = source.sizes, source.dtype
+    samples = 1 if first_page is None else metadata.interleaved(sizes["c"])
     kind = WIDER.get(dtype.name, dtype.name)
     pixels = _add(
         image,
@@ -60,6 +51,7 @@ def _add_pixels(
         **_steps(metadata),
     )
     channels = sizes["c"] // samples
+    pages = sizes["t"] * sizes["z"] * channels
     for channel in range(channels):
         attributes = _channel_attributes(metadata, channel, channels)
         _add(
@@ -72,12 +64,12 @@ def _add_pixels(
     if first_page is None:
         _add(pixels, "MetadataOnly")
     else:
-        _add(pixels, "TiffData", IFD=first_page, PlaneCount=shape[0] // samples)
+        _add(pixels, "TiffData", IFD=first_page, PlaneCount=pages)
     moments = metadata.moments()
     for t, z, c in itertools.product(*map(range, (sizes["t"], sizes["z"], channels))):
         if place := _plane_position(metadata, moments[t] if moments else None, z):
             _add(pixels, "Plane", TheT=t, TheZ=z, TheC=c, **place)
-    return shape[0] // samples
+    return pages
 
 
 def _printable(text: str) -> str:

@@ -3,16 +3,16 @@
 import math
 import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tifffile import TiffWriter
 
-from ....stages.model import Array
+from ....stages.model import Array, Source
 from ..base.metadata import Metadata
-from ..base.pixels import Pixels, halved
+from ..base.pixels import halved
 from ..base.raw import RawArray
 from .exif import append_exif, exif_tags
 
@@ -38,9 +38,11 @@ class Layout:
 
 
 def write_pyramids(
-    path: Path, pictures: Sequence[tuple[Pixels, Metadata, Layout]], workers: int
+    path: Path, pictures: Sequence[tuple[Source, Metadata, Layout]], workers: int
 ) -> None:
-    size = sum(math.prod(pixels.shape) * layout.dtype.itemsize for pixels, _, layout in pictures)
+    size = sum(
+        math.prod(pixels.sizes.values()) * layout.dtype.itemsize for pixels, _, layout in pictures
+    )
     _, metadata, layout = pictures[0]
     big = size > _BIGTIFF_FROM or layout.pyramid
     with TiffWriter(path, bigtiff=big, ome=False, byteorder="<") as tiff:
@@ -53,7 +55,7 @@ def write_pyramids(
 
 
 def _write_levels(
-    tiff: TiffWriter, level: Pixels, metadata: Metadata, layout: Layout, scratch: Path, workers: int
+    tiff: TiffWriter, level: Source, metadata: Metadata, layout: Layout, scratch: Path, workers: int
 ) -> None:
     halvings = math.ceil(math.log2(max(*level.shape[1:], _TILE) / _TILE)) if layout.pyramid else 0
     dtype = layout.dtype
@@ -71,21 +73,23 @@ def _write_levels(
             **common,
             **(reduced if depth else first),
         )
-        level = below or level
+        if below:
+            shape = *list(level.sizes.values())[:3], *below.shape[1:]
+            level = Source.lazy(replace(below, shape=shape).read, shape, below.dtype)
 
 
-def _scratch_for_half(path: Path, level: Pixels) -> RawArray:
+def _scratch_for_half(path: Path, level: Source) -> RawArray:
     """A scratch file for the next level, which is filled while this level is written."""
-    channels, rows, columns = level.shape
-    return RawArray.create(path, (channels, -(-rows // 2), -(-columns // 2)), level.dtype)
+    *outer, rows, columns = level.sizes.values()
+    return RawArray.create(path, (math.prod(outer), -(-rows // 2), -(-columns // 2)), level.dtype)
 
 
-def _shape_at(layout: Layout, level: Pixels) -> tuple[int, ...]:
+def _shape_at(layout: Layout, level: Source) -> tuple[int, ...]:
     samples = (layout.samples,) if layout.samples > 1 else ()
     return (*layout.pages, *level.shape[1:], *samples)
 
 
-def _tile_shape(level: Pixels) -> tuple[int, int]:
+def _tile_shape(level: Source) -> tuple[int, int]:
     """A tile's sides: multiples of 16, as TIFF demands, that leave little padding at the edges."""
     counts = np.ceil(np.divide(level.shape[1:], _TILE))
     rows, columns = (16 * math.ceil(side / 16) for side in level.shape[1:] / counts)
@@ -131,25 +135,21 @@ def _tag_options(metadata: Metadata) -> dict[str, Any]:
 
 
 def _tiles(
-    level: Pixels, samples: int, tile: tuple[int, int], below: RawArray | None
+    level: Source, samples: int, tile: tuple[int, int], below: RawArray | None
 ) -> Iterator[Array]:
     """The tiles (y, x, samples) of every page in turn, read in blocks of bounded size.
 
     Each block is also halved into `below`, the next level.
     """
-    channels, rows, columns = level.shape
+    _, rows, columns = level.shape
     width = tile[1] * max(
         1, _BLOCK_BYTES // 4 // (math.prod(tile) * samples * level.dtype.itemsize)
     )
-    for channel in range(0, channels, samples):
+    for number, page in enumerate(level.pages(samples)):
         for top in range(0, rows, tile[0]):
             for left in range(0, columns, width):
-                down, across = (
-                    slice(top, min(top + tile[0], rows)),
-                    slice(left, min(left + width, columns)),
-                )
-                block = np.asarray(level[slice(channel, channel + samples), down, across])
+                block = page.read(slice(top, top + tile[0]), slice(left, left + width))
                 if below is not None:
-                    below.write(halved(block), (channel, top // 2, left // 2))
+                    below.write(halved(block), (number * samples, top // 2, left // 2))
                 for start in range(0, block.shape[2], tile[1]):
                     yield np.moveaxis(block[:, :, start : start + tile[1]], 0, -1)

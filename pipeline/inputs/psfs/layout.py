@@ -16,7 +16,7 @@ from pydantic import (
 
 from ....stages.errors import InputError
 from ....stages.operators.boxes import spread_boxes
-from ..stack import Stack
+from ..frames import FrameSet
 
 _FORMAT = 1
 
@@ -61,18 +61,18 @@ class PsfLayout(BaseModel):
             )
         return layout
 
-    def is_for(self, stack: Stack) -> bool:
+    def is_for(self, frames: FrameSet) -> bool:
         """Whether these are the very frames that the PSFs were found on."""
         return (
             self.digest is not None
-            and self.frame_count == len(stack.sources)
-            and self.digest == digest_of(stack)
+            and self.frame_count == len(frames.sources)
+            and self.digest == digest_of(frames)
         )
 
-    def check_fits(self, stack: Stack, name: str) -> None:
+    def check_fits(self, frames: FrameSet, name: str) -> None:
         """One PSF suits a picture of any size; a field only the size that it was made for."""
         left_out = sorted(set(range(min(self.frame_count or 0, 10**4))) - set(self.frames))
-        if left_out and len(self.frames) != len(stack.sources) and not self.is_for(stack):
+        if left_out and len(self.frames) != len(frames.sources) and not self.is_for(frames):
             numbers = ", ".join(str(frame + 1) for frame in left_out)
             raise InputError(
                 f"The PSF {name} has no kernel for frame {numbers} of {self.frame_count}, which "
@@ -81,10 +81,10 @@ class PsfLayout(BaseModel):
         if len(self.centres) == 1:
             return
         rows, columns = self.picture_shape
-        if self.picture_shape != stack.shape[1:]:
+        if self.picture_shape != frames.shape[1:]:
             raise InputError(
                 f"The PSF field {name} was made for a picture of {columns} × {rows} pixels, but "
-                f"{stack.sources[0].name} is {stack.shape[2]} × {stack.shape[1]}."
+                f"{frames.sources[0].name} is {frames.shape[2]} × {frames.shape[1]}."
             )
         down, across = map(np.unique, np.transpose(self.centres))
         inside = min(down[0], across[0]) >= -1 and down[-1] <= rows and across[-1] <= columns
@@ -96,10 +96,10 @@ class PsfLayout(BaseModel):
             )
 
 
-def digest_of(stack: Stack) -> str:
+def digest_of(frames: FrameSet) -> str:
     """Of the frames' sizes and some of their samples, so that a copy counts as the same."""
     digest = hashlib.sha256()
-    for source in stack.sources:
+    for source in frames.planes_as_channels().sources:
         digest.update(f"{source.shape} {source.dtype}".encode())
         for box in spread_boxes(source.shape, 64, 2):
             digest.update(source.read(*box).tobytes())

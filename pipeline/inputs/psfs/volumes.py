@@ -9,7 +9,6 @@ import xarray as xr
 from ....stages.errors import InputError
 from ....stages.journal import notice, recording, warn
 from ....stages.model import Array, Psfs, label_psfs
-from ....stages.operators.arrays import unfolded
 from ....stages.operators.voxels import along_axes, half_widths, regridding
 from ....stages.volumes.pedestal import above_noise, pedestal_of
 from ...formats.base.limits import MAX_PSF_SAMPLES
@@ -17,27 +16,27 @@ from ...formats.base.metadata import Metadata
 from ...formats.base.raster import Location
 from ...formats.base.units import converted
 from ...formats.zarr.state import read_state
+from ..frames import FrameSet
 from ..items import Item, expand
 from ..pictures import Picture, open_picture, open_sequence
-from ..stack import Stack
 from .reading import for_every_frame, pixels_of, stored_psfs, with_named_pages
 
 _SAME_SIZE, _MOST_RATIO = 0.02, 20
 _NEGLIGIBLE = 0.005
 
 
-def read_volume_psfs(items: Sequence[Item], stack: Stack) -> Psfs | None:
+def read_volume_psfs(items: Sequence[Item], frames: FrameSet) -> Psfs | None:
     """As `read_psfs`, if they all have planes."""
-    entries, channels = expand(items), stack.shape[0] // stack.metadata.planes
-    if len(entries) not in (1, channels, len(stack.sources)) and (
+    entries, channels = expand(items), frames.sizes["c"]
+    if len(entries) not in (1, channels, len(frames.sources)) and (
         folder := open_sequence(entries, "zyx")
     ):
         entries = [folder]
     with recording():  # If they have none, they are opened again.
-        given = [_opened(entry, f"array {k}", stack) for k, entry in enumerate(entries, start=1)]
+        given = [_opened(entry, f"array {k}", frames) for k, entry in enumerate(entries, start=1)]
     if any(one is None for one in given):
         return None
-    kernels = [_kernels(one, stack) for one in given if one is not None]
+    kernels = [_kernels(one, frames) for one in given if one is not None]
     if odd := {part.shape[1] for part in kernels} - {1, channels}:
         raise InputError(
             f"The PSF has {odd.pop()} channels, but the stack has {channels}. "
@@ -45,9 +44,9 @@ def read_volume_psfs(items: Sequence[Item], stack: Stack) -> Psfs | None:
         )
     most = max(part.shape[1] for part in kernels)
     joined = np.concatenate([np.repeat(k, most // k.shape[1], 1) for k in alike(kernels)])
-    if len(stack.sources) == 1 and joined.shape[:2] == (channels, 1):
+    if len(frames.sources) == 1 and joined.shape[:2] == (channels, 1):
         joined = joined.swapaxes(0, 1)
-    return label_psfs(for_every_frame(joined[None], len(stack.sources)))
+    return label_psfs(for_every_frame(joined[None], len(frames.sources)))
 
 
 def alike(kernels: Sequence[Array]) -> list[Array]:
@@ -62,7 +61,7 @@ def alike(kernels: Sequence[Array]) -> list[Array]:
     return list(map(padded, kernels))
 
 
-def _opened(entry: Any, array_name: str, stack: Stack) -> Picture | Psfs | None:
+def _opened(entry: Any, array_name: str, frames: FrameSet) -> Picture | Psfs | None:
     if isinstance(entry, Location) and read_state(entry.path):
         entry = stored_psfs(entry)
     if isinstance(entry, xr.DataArray) and "dy" in entry.dims:
@@ -70,20 +69,20 @@ def _opened(entry: Any, array_name: str, stack: Stack) -> Picture | Psfs | None:
     picture = entry if isinstance(entry, Picture) else open_picture(entry, array_name)
     if picture.raster.metadata.psf_layout:
         return None
-    picture = with_named_pages(picture, stack)
+    picture = with_named_pages(picture, frames)
     return picture if picture.raster.metadata.planes > 1 else None
 
 
-def _kernels(given: Picture | Psfs, stack: Stack) -> Array:
+def _kernels(given: Picture | Psfs, frames: FrameSet) -> Array:
     """(frame, c, dz, dy, dx)"""
     if not isinstance(given, Picture):
         return np.asarray(given.transpose("patch", "frame", ..., "dz", "dy", "dx").values[0])
     name, stated = given.name, given.raster.metadata
-    kernels = unfolded(pixels_of(given).astype(np.float32), given.shape[0] // stated.planes)
+    kernels = pixels_of(given).astype(np.float32).swapaxes(1, 2)
     if not np.isfinite(kernels).all():
         raise InputError(f"The PSF {name} has NaN or infinite values.")
     bare = np.array([[_cleaned(kernel, name) for kernel in frame] for frame in kernels])
-    fitted = _resampled(bare, name, stated, stack.metadata)
+    fitted = _resampled(bare, name, stated, frames.metadata)
     return np.asarray(fitted / fitted.sum((-3, -2, -1), keepdims=True, dtype=float), np.float32)
 
 
@@ -107,8 +106,8 @@ def _cleaned(kernel: Array, name: str) -> Array:
     return bare
 
 
-def _resampled(kernels: Array, name: str, stated: Metadata, stack: Metadata) -> Array:
-    own, wanted = _voxel(stated), _voxel(stack)
+def _resampled(kernels: Array, name: str, stated: Metadata, frames: Metadata) -> Array:
+    own, wanted = _voxel(stated), _voxel(frames)
     steps = np.nan_to_num(wanted / own, nan=1)
     steps[np.abs(steps - 1) <= _SAME_SIZE] = 1
     if (steps == 1).all():

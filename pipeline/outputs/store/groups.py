@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from ....stages.errors import InputError
+from ....stages.model import Source
 from ...formats.base.metadata import Metadata
 from ...formats.zarr.state import FORMAT, PARTS, finished_state, read_parts
 from ...storage import AnyPath, put
@@ -48,22 +49,21 @@ def open_members(root: AnyPath) -> xr.DataTree:
     return tree
 
 
-def read_series(member: AnyPath) -> tuple[str, xr.Variable, Metadata]:
-    """A finished series' name in the input, its lazy pixels (c, y, x), and its metadata."""
+def read_series(member: AnyPath) -> tuple[str, Source, Metadata]:
+    """A finished series' name in the input, its lazy pixels, and its metadata."""
     state = finished_state(member)
     name = state["record"]["frames"][0].rpartition("/")[2]
-    return name, open_finished(member)["image"].variable, Metadata.from_json(state["metadata"])
+    image, metadata = open_finished(member)["image"].data, Metadata.from_json(state["metadata"])
+    pixels = image.reshape(metadata.times, metadata.planes, -1, *image.shape[1:])
+    return name, Source.of(pixels), metadata
 
 
 def _write_ome_xml(root: AnyPath, members: list[str]) -> None:
     """Write the OME-XML by which napari finds the series. An image's number is its path."""
     from ...formats.tiff.document import document
 
-    outlines = {}
-    for path in members:
-        name, pixels, metadata = read_series(root / path)
-        outlines[int(path)] = name, pixels.shape, pixels.dtype, metadata
-    put(root / "OME" / "METADATA.ome.xml", document(outlines, paged=False))
+    pictures = {int(path): read_series(root / path) for path in members}
+    put(root / "OME" / "METADATA.ome.xml", document(pictures, paged=False))
 
 
 def _restricted(ome: Mapping[str, Any], path: str, members: Collection[str]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import ceil, prod
 from typing import Any
 
@@ -22,8 +22,10 @@ from ....graphs.final_pass import Write
 from ....graphs.findings import Findings
 from ....graphs.tiling import Index, Tiling
 from ....stages.errors import RunError
-from ....stages.model import Array
+from ....stages.model import Array, Source
+from ....stages.model.source import AXES, Block
 from ....stages.operators.arrays import Shape
+from ...formats.base.raster import extent
 from ...storage import AnyPath, RequestError, put, replacing
 from ...storage.zarr_store import zarr_store
 from ..claims import Owner
@@ -144,6 +146,22 @@ class Level:
                 "Repeat the command to restore it again."
             ) from error
 
+    def as_source(self, planes: int = 1) -> Source:
+        """Format 1 has no z axis; its channels run over so many `planes`."""
+        sizes = {"t": 1, "z": planes} | dict(zip(self.tiling.axes, self.tiling.shape, strict=True))
+        sizes["c"] = self.channels if "z" in self.tiling.axes else self.channels // planes
+        shape = tuple(sizes[axis] for axis in AXES)
+        return Source.lazy(partial(self._read_block, sizes["c"]), shape, np.dtype(self.dtype))
+
+    def _read_block(self, channels: int, block: Block) -> Array:
+        spans, shape = dict(zip(AXES, block, strict=True)), extent(block)
+        if channels < self.channels:
+            planes = slice(spans["z"].start * channels, spans["z"].stop * channels)
+            pixels = self.read((planes, *block[3:]))
+            return pixels.reshape(1, -1, channels, *shape[3:])[:, :, spans["c"]]
+        pixels = self.read(tuple(spans[axis] for axis in self.tiling.dims))
+        return (pixels.swapaxes(-4, -3) if "z" in self.tiling.axes else pixels).reshape(shape)
+
     def metadata_files(self) -> dict[str, bytes]:
         """The zarr.json files that let readers open the level, by name."""
         group = {f"{self.number}/{ROOT}": json.dumps(GROUP).encode()} if self.number else {}
@@ -186,35 +204,6 @@ class Level:
             plane_factor=self.plane_factor * z_factor,
         )
         return [self, *coarser.with_coarser(plane_ratio and plane_ratio * z_factor / 2)]
-
-
-@dataclass(frozen=True)
-class Folded:
-    """A level as (c, y, x), with its planes and time points among the channels."""
-
-    level: Level
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        shape = self.level.tiling.shape
-        return prod(shape[:-2]) * self.level.channels, *shape[-2:]
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.dtype(self.level.dtype)
-
-    def __getitem__(self, key: Any) -> Array:
-        tiling, count = self.level.tiling, self.level.channels
-        wanted, rows, columns = (*key, slice(None), slice(None))[:3]
-        start, stop, _ = wanted.indices(self.shape[0])
-        parts = []
-        for plane in range(start // count, ceil(stop / count)):
-            at = map(int, np.unravel_index(plane, tiling.shape[:-2]) if tiling.shape[:-2] else ())
-            selection: list[Any] = [*at, rows, columns]
-            own = slice(max(start - plane * count, 0), stop - plane * count)
-            selection.insert(tiling.dims.index("c"), own)
-            parts.append(self.level.read(tuple(selection)))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _metadata(level: Level) -> bytes:

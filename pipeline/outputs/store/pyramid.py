@@ -15,7 +15,7 @@ from ....stages.model import Array
 from ...formats.base.metadata import Metadata
 from ...formats.base.pixels import halved
 from ...formats.zarr.describing import image_attributes
-from .levels import Folded, Level, LostChunkError
+from .levels import Level, LostChunkError
 
 _SAMPLED_PLANES = 16
 
@@ -29,10 +29,10 @@ def build_level(fine: Level, coarse: Level, executor: Executor, progress: Progre
 
 def ome_attributes(levels: Sequence[Level], metadata: Metadata) -> dict[str, Any]:
     """The OME-Zarr description, with display ranges from some planes of the coarsest level."""
-    overview, count = Folded(levels[-1]), levels[-1].channels
-    last = overview.shape[0] // count - 1
-    numbers = np.unique(np.linspace(0, last, _SAMPLED_PLANES).round().astype(int))
-    channels = np.stack([overview[k * count : (k + 1) * count, :] for k in numbers], 1)
+    overview = levels[-1].as_source()
+    pages = list(overview.pages(overview.sizes["c"]))
+    numbers = np.unique(np.linspace(0, len(pages) - 1, _SAMPLED_PLANES).round().astype(int))
+    channels = np.stack([pages[k].read() for k in numbers], 1)
     ranges = [(float(np.fmin.reduce(c, None)), float(np.fmax.reduce(c, None))) for c in channels]
     return image_attributes(
         metadata,
@@ -58,14 +58,12 @@ def _downsampled(fine: Level, coarse: Level, region: Region) -> Array:
     z_factor, depth = coarse.plane_factor // fine.plane_factor, tiling.along("z", region)
     across = [slice(2 * span.start, 2 * span.stop) for span in region[-2:]]
     if depth is None:
-        below = fine.read(tiling.selection((*region[:-2], *across)))
-        return tiling.on_dims(halved(below.reshape(-1, *below.shape[-2:])), region)
+        return halved(fine.read(tiling.selection((*region[:-2], *across))))
     planes = []
     for z in range(depth.start, depth.stop):
         below = fine.read(
             tiling.selection((*region[:-3], slice(z_factor * z, z_factor * (z + 1)), *across))
         )
-        mean = below.mean(-3, np.result_type(below.dtype, np.float32))
-        small = halved(mean.reshape(-1, *mean.shape[-2:]))
+        small = halved(below.mean(-3, np.result_type(below.dtype, np.float32)))
         planes.append((small if below.dtype.kind == "f" else np.rint(small)).astype(below.dtype))
-    return tiling.on_dims(np.concatenate(planes), region)
+    return np.stack(planes, -3)

@@ -30,11 +30,11 @@ def estimates_as_files(setup: Setup, estimates: Estimates, is_flat: bool) -> dic
     They are encoded in memory, because Zarr writes to a disk with hard links.
     """
     if is_flat:
-        psf = psf_by_channel(estimates.psf, setup.shape[0], setup.stack.metadata.alpha)
+        psf = psf_by_channel(estimates.psf, setup.sizes["c"], setup.frames.metadata.alpha)
     else:  # there may be one for all channels, or one for each plane and time point too
         psf = result_psf(estimates, setup).rename(c="kernel")
     groups: dict[str | None, xr.Dataset] = {
-        None: labelled_as_input(psf.to_dataset(name="psf"), setup.stack.metadata, setup.sizes),
+        None: labelled_as_input(psf.to_dataset(name="psf"), setup.frames.metadata, setup.sizes),
         "estimates/calibration": to_stored(estimates.frames),
         "estimates/psf": estimates.psf.to_dataset(name="psf"),
     }

@@ -136,7 +136,7 @@ class Store:
             "complete": False,
             "recipe": setup.recipe,
             "tile": tiling.tile,
-            "metadata": setup.stack.metadata.to_json(),
+            "metadata": setup.frames.metadata.to_json(),
             "files": checksums(files),
             "series": claim.owner.run,
         } | _provenance(setup, tiling)
@@ -263,9 +263,11 @@ class Store:
 
     def _levels(self, setup: Setup, tiling: Tiling, state: State, owner: Owner) -> list[Level]:
         grid = Tiling(tiling.shape, tiling.tile, axes=tiling.axes)
-        estimates_id, dtype = state.get("series", ""), setup.stack.dtype.name
+        estimates_id, dtype = state.get("series", ""), setup.frames.dtype.name
         finest = Level(self.path.absolute(), owner, estimates_id, setup.sizes["c"], dtype, grid)
-        levels = finest.with_coarser(setup.stack.metadata.plane_ratio if "z" in grid.axes else None)
+        levels = finest.with_coarser(
+            setup.frames.metadata.plane_ratio if "z" in grid.axes else None
+        )
         groups = state.get("tiles_per_file") or [[1] * len(grid.shape)] * len(levels)
         return [replace(level, group=tuple(g)) for level, g in zip(levels, groups, strict=True)]
 
@@ -336,8 +338,9 @@ def open_finished(path: AnyPath) -> xr.Dataset:
     if "kernel" not in dataset.dims:
         return with_coordinates(dataset, metadata, state["record"])
     image = dataset["image"].transpose(..., "c", "y", "x")
-    pixels, psf = image.data.reshape(-1, *image.shape[-2:]), dataset["psf"].rename(kernel="c")
-    return as_dataset(pixels, psf.load(), metadata, state["record"])
+    return as_dataset(
+        image.data, dataset["psf"].rename(kernel="c").load(), metadata, state["record"]
+    )
 
 
 def _provenance(setup: Setup, tiling: Tiling) -> dict[str, Any]:

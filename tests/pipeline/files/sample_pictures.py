@@ -6,7 +6,7 @@ import zlib
 import numpy as np
 from PIL import Image, ImageCms
 from PIL.TiffImagePlugin import IFDRational
-from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.inputs.frames import open_frames
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -24,7 +24,7 @@ def channels_first(pixels):
 
 
 def all_of(source):
-    return source.read(slice(0, source.shape[1]), slice(0, source.shape[2]))
+    return source.planes_as_channels().read()
 
 
 def frames_of(*items, axes=None):

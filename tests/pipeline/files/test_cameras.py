@@ -13,8 +13,8 @@ from PIL import Image, ImageOps
 from sample_pictures import camera_exif, channels_first, frames_of, png_file, speckle, with_alpha
 from scipy import ndimage
 from unsmear import pipeline
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.pipeline.inputs.items import pictures_in
-from unsmear.pipeline.inputs.stack import open_frames
 from unsmear.pipeline.outputs.pictures import check_output, write_picture
 
 ROWS, COLUMNS = np.indices((64, 96))

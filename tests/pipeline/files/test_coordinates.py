@@ -16,9 +16,10 @@ from unsmear import pipeline
 from unsmear.pipeline.formats.base.cropping import cropped
 from unsmear.pipeline.formats.base.metadata import Metadata
 from unsmear.pipeline.formats.base.optics import ChannelOptics
-from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.pipeline.outputs.pictures import check_output, write_picture, write_series
 from unsmear.stages.errors import InputError
+from unsmear.stages.model import Source
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 10, "CRVAL2": 20, "CDELT1": -0.01}
@@ -32,8 +33,7 @@ def copied(source, target, time_lapse=False):
     """What a run that changes no pixel would write."""
     stack = open_frames([source], time_lapse=time_lapse)
     check_output(target, stack)
-    pixels = frames_of(source)[: stack.metadata.times]
-    write_picture(target, pixels.reshape(-1, *pixels.shape[2:]), stack.metadata)
+    write_picture(target, stack.sources[0], stack.metadata)
     return target
 
 
@@ -205,7 +205,7 @@ def test_what_a_format_cannot_hold_is_told_before_the_run(tmp_path, said, name, 
 
 def test_uneven_times_reach_the_planes_of_an_ome_tiff(tmp_path):
     stack = open_frames([labelled_film()], time_lapse=True)
-    write_picture(tmp_path / "a.ome.tif", speckle((6, 40, 48)), stack.metadata)
+    write_picture(tmp_path / "a.ome.tif", stack.sources[0], stack.metadata)
     read = open_frames([tmp_path / "a.ome.tif"], time_lapse=True).metadata
     assert read.moments() == [0, 86400, 4 * 86400]
 
@@ -242,12 +242,18 @@ def test_a_zipped_store_is_read(desk, top):
 def test_series_share_one_ome_tiff(tmp_path):
     lens = (ChannelOptics(aperture=1.4),) * 2
     pictures = [
-        ("A1", speckle((2, 600, 9)), Metadata(optics=lens).with_origin(None, 1, 2)),
-        ("B2", speckle((6, 8, 9), "f4"), Metadata(planes=3, optics=lens).with_origin(None, 3, 4)),
+        ("A1", Source.of(speckle((2, 600, 9))), Metadata(optics=lens).with_origin(None, 1, 2)),
+        (
+            "B2",
+            Source.of(speckle((3, 2, 8, 9), "f4")),
+            Metadata(planes=3, optics=lens).with_origin(None, 3, 4),
+        ),
     ]
     write_series(tmp_path / "a.ome.tif", pictures)
     with tifffile.TiffFile(tmp_path / "a.ome.tif") as tiff:
         assert [(s.name, s.axes) for s in tiff.series] == [("A1", "CYX"), ("B2", "ZCYX")]
     for number, (_, pixels, metadata) in enumerate(pictures):
-        assert_array_equal(frames_of(f"{tmp_path}/a.ome.tif[{number}]")[0], pixels)
+        assert_array_equal(
+            frames_of(f"{tmp_path}/a.ome.tif[{number}]")[0], pixels.planes_as_channels().read()
+        )
         assert open_frames([f"{tmp_path}/a.ome.tif[{number}]"]).metadata == metadata

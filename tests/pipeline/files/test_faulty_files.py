@@ -11,7 +11,7 @@ import zarr
 from astropy.io import fits
 from PIL import Image
 from sample_pictures import frames_of, png_file, speckle
-from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.stages.errors import InputError
 
 PIXELS, PAGES = speckle((64, 80)), speckle((5, 64, 80))

@@ -10,7 +10,7 @@ from PIL import Image
 from sample_pictures import SRGB, camera_exif, speckle, with_alpha
 from scipy import ndimage
 from unsmear.pipeline import InputError, restore
-from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.inputs.frames import open_frames
 
 HOOK = np.zeros((7, 7))
 HOOK[3, 1:6], HOOK[4:7, 5], HOOK[3, 3] = 1, 1, 3

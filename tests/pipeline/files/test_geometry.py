@@ -11,8 +11,8 @@ from unsmear.pipeline.formats.base.metadata import Metadata
 from unsmear.pipeline.formats.base.optics import ChannelOptics
 from unsmear.pipeline.formats.base.raster import Location
 from unsmear.pipeline.formats.zarr.describing import image_attributes
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.pipeline.inputs.opening import groups_of, open_file, parts_of
-from unsmear.pipeline.inputs.stack import open_frames
 from unsmear.pipeline.outputs.pictures import write_picture
 from unsmear.stages.errors import InputError
 
@@ -113,7 +113,7 @@ def test_a_time_lapse_of_stacks_is_written_on_its_true_axes(tmp_path):
     pixels = speckle((4, 3, 2, 8, 9), "u2")
     for suffix in (".ome.tif", ".tif", ".fits", ".npy"):
         metadata = Metadata(times=4, planes=3, **GEOMETRY)
-        write_picture(tmp_path / f"a{suffix}", pixels.reshape(-1, 8, 9), metadata)
+        write_picture(tmp_path / f"a{suffix}", pixels, metadata)
     assert_array_equal(np.load(tmp_path / "a.npy"), pixels, strict=True)
     for name, axes in (("a.ome.tif", "TZCYX"), ("a.tif", "TZYXC")):
         with tifffile.TiffFile(tmp_path / name) as tiff:
@@ -174,7 +174,9 @@ def test_a_stack_in_colour_keeps_its_layout(tmp_path, suffix):
     pixels = speckle((5, 8, 9, 3))
     tifffile.imwrite(tmp_path / "in.ome.tif", pixels, photometric="rgb", metadata={"axes": "ZYXS"})
     metadata = open_frames([tmp_path / "in.ome.tif"]).metadata
-    write_picture(tmp_path / f"a{suffix}", frames_of(tmp_path / "in.ome.tif")[0], metadata)
+    write_picture(
+        tmp_path / f"a{suffix}", open_frames([tmp_path / "in.ome.tif"]).sources[0], metadata
+    )
     with tifffile.TiffFile(tmp_path / f"a{suffix}") as tiff:
         assert tiff.series[0].axes == "ZYXS" and tiff.pages.first.photometric.name == "RGB"
         assert_array_equal(tiff.asarray(), pixels)

@@ -9,9 +9,9 @@ from numpy.testing import assert_array_equal
 from sample_pictures import channels_first, frames_of, speckle
 from unsmear import pipeline
 from unsmear.pipeline.formats.base.optics import ChannelOptics
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.pipeline.inputs.items import locate
 from unsmear.pipeline.inputs.opening import parts_of
-from unsmear.pipeline.inputs.stack import open_frames
 from unsmear.stages.errors import InputError
 
 ZEISS = """<ImageDocument><Metadata><Information><Instrument><Objectives>
@@ -43,7 +43,7 @@ NumericalAperture="1.22" RefractionIndex="1.33" PinholeAiry="1" StagePosX="0.03"
 
 
 def window_of(item, frame=0):
-    return open_frames([item]).sources[frame].read(slice(2, 7), slice(3, 8))
+    return open_frames([item]).sources[frame].planes_as_channels().read(slice(2, 7), slice(3, 8))
 
 
 @pytest.mark.parametrize("compressed", [False, True])

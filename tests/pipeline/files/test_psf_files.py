@@ -6,8 +6,8 @@ import tifffile
 from numpy.testing import assert_allclose
 from PIL import Image
 from sample_pictures import speckle
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.pipeline.inputs.psfs.reading import read_psfs
-from unsmear.pipeline.inputs.stack import open_frames
 from unsmear.pipeline.outputs.psfs import check_psf_output, write_psfs
 from unsmear.stages.errors import InputError
 from unsmear.stages.model.ports import centres_of, label_psfs

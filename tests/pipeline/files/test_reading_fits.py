@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 from numpy.testing import assert_array_equal
 from sample_pictures import frames_of, speckle
-from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.pipeline.outputs.pictures import write_picture
 from unsmear.stages.errors import InputError
 
@@ -78,5 +78,5 @@ def test_cards_that_bend_the_standard_stop_neither_reading_nor_writing(tmp_path)
         content[start : start + 80] = card.ljust(80)
     (tmp_path / "a.fits").write_bytes(content)
     stack = open_frames([tmp_path / "a.fits"])
-    write_picture(tmp_path / "b.fits", frames_of(tmp_path / "a.fits")[0], stack.metadata)
+    write_picture(tmp_path / "b.fits", stack.sources[0], stack.metadata)
     assert "M 13" in open_frames([tmp_path / "b.fits"]).metadata.fits_header

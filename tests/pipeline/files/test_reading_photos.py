@@ -18,7 +18,7 @@ from sample_pictures import (
 )
 from unsmear.pipeline.formats.base import cache, photo
 from unsmear.pipeline.formats.base.cache import release_pixels
-from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.inputs.frames import open_frames
 
 # What a camera stores for an upright picture, by the EXIF standard's table.
 STORED = {

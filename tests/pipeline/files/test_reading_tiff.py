@@ -8,7 +8,7 @@ from PIL import Image
 from sample_pictures import channels_first, frames_of, speckle, with_alpha
 from unsmear.pipeline.formats.base import cache
 from unsmear.pipeline.formats.tiff import pages
-from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.inputs.frames import open_frames
 
 LAYOUTS = {
     "one strip": {},

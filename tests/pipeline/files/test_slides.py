@@ -11,9 +11,9 @@ from instrument_files import write_ndpi, write_svs
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from sample_pictures import channels_first, frames_of, speckle
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.pipeline.inputs.items import locate
 from unsmear.pipeline.inputs.opening import parts_of
-from unsmear.pipeline.inputs.stack import open_frames
 from unsmear.stages.errors import InputError
 
 ROWS, COLUMNS = np.indices((64, 96))

@@ -4,8 +4,8 @@ import pytest
 import tifffile
 from instrument_files import leica_series, write_czi, write_lif, write_nd2
 from sample_pictures import speckle
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.pipeline.inputs.optics import optics_of, parse_optics
-from unsmear.pipeline.inputs.stack import open_frames
 
 CONFOCAL = 'AcquisitionMode="LaserScanningConfocalMicroscopy"'
 GREEN = 'EmissionWavelength="520" ExcitationWavelength="488"'

@@ -4,7 +4,6 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-import zarr
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,9 +13,10 @@ from sample_pictures import camera_exif, channels_first, speckle, with_alpha
 from unsmear.pipeline.formats.base import pixels as banding
 from unsmear.pipeline.formats.base.metadata import Metadata
 from unsmear.pipeline.formats.tiff import pyramid
-from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.pipeline.outputs.pictures import check_output, write_picture
 from unsmear.stages.errors import InputError
+from unsmear.stages.model import Source
 
 PHOTOS = [
     (1, {}),
@@ -26,6 +26,10 @@ PHOTOS = [
 ]
 MEASUREMENTS = [(2, {}), (3, {}), (3, {"planes": 3}), (6, {"planes": 2})]
 TYPES = ["u1", "u2", "i1", "i2", "u4", "i4", "f4", "f8"]
+
+
+def by_plane(pixels, fields):
+    return pixels.reshape(fields.get("planes", 1), -1, *pixels.shape[1:])
 
 
 @pytest.mark.parametrize("suffix", [".png", ".tif", ".ome.tif", ".fits"])
@@ -38,7 +42,7 @@ def test_what_was_written_reads_back(tmp_path_factory, suffix, data):
         (channels, data.draw(st.integers(1, 40)), data.draw(st.integers(1, 40))), dtype
     )
     path = tmp_path_factory.mktemp("written") / f"a{suffix}"
-    write_picture(path, pixels, Metadata(**fields))
+    write_picture(path, by_plane(pixels, fields), Metadata(**fields))
     stack = open_frames([path])
     assert len(stack.sources) == 1
     assert_array_equal(with_alpha(stack), pixels, strict=True)
@@ -68,7 +72,7 @@ def test_each_level_of_the_pyramid_is_the_mean_of_the_last(tmp_path, monkeypatch
     monkeypatch.setattr(pyramid, "_TILE", 16)
     monkeypatch.setattr(pyramid, "_BLOCK_BYTES", 2**13)
     expected = speckle((channels, 44, 60), "f4")
-    write_picture(tmp_path / "a.ome.tif", zarr.array(expected), Metadata(**fields), workers=2)
+    write_picture(tmp_path / "a.ome.tif", by_plane(expected, fields), Metadata(**fields), workers=2)
     with tifffile.TiffFile(tmp_path / "a.ome.tif") as tiff:
         assert tiff.is_bigtiff and tiff.is_ome and tiff.pages.first.is_tiled
         levels = [level.asarray() for level in tiff.series[0].levels]
@@ -86,7 +90,7 @@ def test_a_plain_tiff_with_a_pyramid_is_still_one_picture(tmp_path, monkeypatch,
     monkeypatch.setattr(pyramid, "_TILE", 16)
     monkeypatch.setattr("unsmear.pipeline.formats.tiff.writing._PYRAMID_FROM", 32)
     pixels, exif = speckle((channels, 45, 61), "u2"), camera_exif().tobytes()[6:]
-    write_picture(tmp_path / "a.tif", pixels, Metadata(exif=exif, **fields))
+    write_picture(tmp_path / "a.tif", by_plane(pixels, fields), Metadata(exif=exif, **fields))
     assert_array_equal(with_alpha(open_frames([tmp_path / "a.tif"])), pixels)
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
         assert [page.imagewidth for page in tiff.pages.first.pages] == [31, 16]
@@ -94,14 +98,13 @@ def test_a_plain_tiff_with_a_pyramid_is_still_one_picture(tmp_path, monkeypatch,
         assert tiff.pages.first.tags["ExifTag"].value["ExposureTime"] == (1, 8)
 
 
-class Ramp:
-    """A large picture that exists only a slice at a time."""
+def read_ramp(block):
+    rows, columns = (np.arange(span.start, span.stop, dtype="u2") for span in block[3:])
+    return np.add.outer(rows, columns)[None, None, None]
 
-    shape, dtype = (1, 2051, 4099), np.dtype("u2")
 
-    def __getitem__(self, box):
-        rows, columns = np.arange(2051, dtype="u2")[box[1]], np.arange(4099, dtype="u2")
-        return np.add.outer(rows, columns[box[2]] if len(box) > 2 else columns)[None]
+RAMP = Source.lazy(read_ramp, (2051, 4099), np.dtype("u2"))
+"""A large picture that exists only a block at a time."""
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".fits", ".png"])
@@ -109,24 +112,23 @@ def test_a_large_picture_is_streamed(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(banding, "_BAND_BYTES", 2**19)
     monkeypatch.setattr(pyramid, "_BLOCK_BYTES", 2**20)
     tracemalloc.start()
-    write_picture(tmp_path / f"a{suffix}", Ramp(), Metadata())
+    write_picture(tmp_path / f"a{suffix}", RAMP, Metadata())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    whole = Ramp()[:, :]
+    whole = RAMP.read()
     assert peak < 0.7 * whole.nbytes
     assert_array_equal(with_alpha(open_frames([tmp_path / f"a{suffix}"])), whole)
 
 
 @pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif", ".ome.tif", ".fits"])
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, suffix):
-    class Failing(Ramp):
-        def __getitem__(self, box):
-            raise OSError("No space left on device")
+    def fail(block):
+        raise OSError("No space left on device")
 
     path = tmp_path / f"a{suffix}"
     path.write_text("precious")
     with pytest.raises(OSError, match="No space"):
-        write_picture(path, Failing(), Metadata())
+        write_picture(path, RAMP.derived(fail), Metadata())
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "precious")
 
 

@@ -15,11 +15,11 @@ from PIL import Image
 from scipy import ndimage
 from unsmear.pipeline import restore
 from unsmear.pipeline.formats.base.metadata import Metadata
-from unsmear.pipeline.inputs.stack import open_frames
+from unsmear.pipeline.inputs.frames import open_frames
 from unsmear.pipeline.report import IndexEntry, write_index, write_report
 from unsmear.pipeline.report.charts import convergence_charts
 from unsmear.pipeline.report.comparison import compare
-from unsmear.stages.model.inputs import ArraySource
+from unsmear.stages.model import Source
 from unsmear.stages.model.ports import label_psfs
 
 MARKUP = "<img src=x onerror=\"document.title='run'\"> & {{ 7*7 }} é"
@@ -106,7 +106,9 @@ def test_the_report_works_in_a_browser_wide_and_narrow(run, tmp_path):
     record["stages"][0]["traces"] = {f"change, patch {k}": [1, 0.1, None, 0.01] for k in range(2)}
     centres = np.array([(y, x) for y in (20, 60) for x in (20, 55, 90)])
     field = label_psfs(np.ones((6, 1, 2, 5, 5)), centres)
-    write_report(tmp_path / "a.html", record, open_frames([path]), result["image"].values, field)
+    write_report(
+        tmp_path / "a.html", record, open_frames([path]), Source.of(result["image"].values), field
+    )
     for seen in seen_in_browser(tmp_path / "a.html", tmp_path / "profile"):
         assert seen["title"].startswith(MARKUP)
         assert MARKUP * 5 in seen["text"] and f"{MARKUP}, GFP" in seen["text"]
@@ -142,7 +144,7 @@ def test_crops_show_the_detail_of_a_large_scan_pixel_for_pixel_in_little_memory(
     before[0, 4200:4440, 600:840] = np.kron(np.indices((10, 10)).sum(0) % 2, np.full((24, 24), 200))
     after = before // 2
     tracemalloc.start()
-    comparison = compare(ArraySource(before), ArraySource(after), Metadata())
+    comparison = compare(Source.of(before), Source.of(after), Metadata())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3 * before.nbytes
@@ -156,13 +158,13 @@ def test_crops_show_the_detail_of_a_large_scan_pixel_for_pixel_in_little_memory(
 @pytest.mark.parametrize("shape", [(1, 3, 5), (1, 5, 4000), (9, 30, 30)])
 @pytest.mark.parametrize("fill", [0, np.nan, np.inf, -1e-12])
 def test_any_picture_can_be_shown(shape, fill):
-    source = ArraySource(np.full(shape, fill, "f4"))
+    source = Source.of(np.full(shape, fill, "f4"))
     assert decoded(compare(source, source, Metadata()).crops[0].after).shape[0] == shape[1]
 
 
 def test_faint_measurements_are_stretched_alike_before_and_after():
     before = np.linspace(1e-12, 2e-12, 400).reshape(1, 20, 20)
-    whole = compare(ArraySource(before), ArraySource(before - 0.5e-12), Metadata()).whole
+    whole = compare(Source.of(before), Source.of(before - 0.5e-12), Metadata()).whole
     assert decoded(whole.before).max() == 255
     assert abs(int(decoded(whole.after).max()) - 128) <= 2
 

@@ -1,37 +1,39 @@
 """Gathers the frames of one restoration from files, folders, stacks and arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from ...stages.errors import InputError
 from ...stages.journal import notice, warn
 from ...stages.model import Source
-from ...stages.model.inputs import Layered, Stated, TimePoint
+from ...stages.model.inputs import Stated
+from ...stages.model.source import join
 from ..formats.base.cache import STRIPS, WHOLE
+from ..formats.base.cropping import cropped
 from ..formats.base.limits import check_frame_count, check_shape
 from ..formats.base.metadata import Metadata
 from ..formats.base.raster import Location
 from ..storage import AnyPath
 from .axes import ambiguity, length, suggestion, unnamed
-from .copies import CopiedSource
+from .copies import through_copy
 from .fingerprints import fingerprint
 from .items import Item, expand
-from .pictures import Outline, Picture, open_picture, open_sequence
-from .sources import RasterSource, Stored
+from .pictures import Picture, open_picture, open_sequence, split_alpha
 
 # A decoder's own buffer lives beside the array that it fills.
 _DECODING_OVERHEAD = 1.5
 
 
 @dataclass(frozen=True)
-class Stack:
+class FrameSet:
     """The frames, with what the first one's file says about them."""
 
-    sources: tuple[Layered, ...]
-    alphas: tuple[Layered | None, ...]
+    sources: tuple[Source, ...]
+    """Without alpha. They have several time points only if those are restored one by one."""
+    alphas: tuple[Source | None, ...]
     dtype: np.dtype[Any]
     """The result's sample type."""
     metadata: Metadata
@@ -41,13 +43,16 @@ class Stack:
     """The most memory that reading takes in one process, beside the windows themselves."""
     copied_bytes: int
     """The most disk that copies take under the scratch folder."""
-    first: Outline
-    times: tuple[TimePoint, ...] = ()
-    """Of a time-lapse whose points stay apart. `sources` are those of the middle one."""
+    first: Picture
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The channels, rows and columns of one plane of the first frame."""
         return self.sources[0].shape
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return self.sources[0].sizes
 
     @property
     def alpha(self) -> Source | None:
@@ -56,6 +61,14 @@ class Stack:
     @property
     def colour(self) -> bool:
         return self.metadata.colour
+
+    def planes_as_channels(self) -> Self:
+        """The frames as a 2-D graph gets them."""
+        return replace(self, sources=tuple(one.planes_as_channels() for one in self.sources))
+
+    def cropped(self, rows: slice, columns: slice) -> Self:
+        sources = tuple(source.isel(y=rows, x=columns) for source in self.sources)
+        return replace(self, sources=sources, metadata=cropped(self.metadata, rows, columns))
 
     @property
     def stated(self) -> Stated:
@@ -76,7 +89,7 @@ def open_frames(
     axes: str | None = None,
     scratch: AnyPath | None = None,
     time_lapse: bool = False,
-) -> Stack:
+) -> FrameSet:
     """Read the inputs' headers, and no pixels.
 
     `axes` names the dimensions of every input. Frames that cannot be read by window and do not
@@ -86,32 +99,30 @@ def open_frames(
     pictures = _opened(expand(items), axes, time_lapse)
     _check_alike(pictures)
     copied = _to_copy(pictures) if scratch else []
-    folders = [
-        scratch / f"input-{number}" if scratch and any(picture is p for p in copied) else None
-        for number, picture in enumerate(pictures)
+    whole = [
+        through_copy(p.source, scratch.absolute() / f"{number}-{_copy_name(p)}")
+        if scratch and any(p is other for other in copied)
+        else p.source
+        for number, p in enumerate(pictures)
     ]
-    sources = [
-        _placed(frame, picture, folder)
-        for picture, folder in zip(pictures, folders, strict=True)
-        for frame in picture.frames()
-    ]
-    alphas = [
-        alpha and _placed(alpha, picture, folder)
-        for picture, folder in zip(pictures, folders, strict=True)
-        for alpha in map(picture.alpha, range(picture.frame_count))
-    ]
+    kinds = [picture.raster.metadata for picture in pictures]
+    if not time_lapse:
+        pairs = zip(whole, kinds, strict=True)
+        frames = [(one.isel(t=t), kind) for one, kind in pairs for t in range(one.sizes["t"])]
+    elif _are_time_points(pictures):
+        frames = [(join(whole, "t"), kinds[0])]
+    else:
+        frames = list(zip(whole, kinds, strict=True))
+    check_frame_count("The input", len(frames))
+    sources, alphas = zip(*(split_alpha(*frame) for frame in frames), strict=True)
     companions = [path for picture in pictures for path in picture.raster.companions]
-    paths = [p.origin.location.path for p in pictures if isinstance(p.origin, Stored)]
-    count = _count_time_points(pictures) if time_lapse else 1
-    check_frame_count("The input", len(sources) // count)
-    times = [TimePoint(tuple(sources[t::count]), tuple(alphas[t::count])) for t in range(count)]
-    return Stack(
-        sources=times[count // 2].sources,
-        alphas=times[count // 2].alphas,
-        times=tuple(times) if count > 1 else (),
+    paths = [picture.location.path for picture in pictures if picture.location]
+    return FrameSet(
+        sources=sources,
+        alphas=alphas,
         dtype=sources[0].dtype,
-        first=pictures[0].outline,
-        metadata=pictures[0].raster.metadata.but(times=count),
+        first=pictures[0],
+        metadata=pictures[0].raster.metadata.but(times=sources[0].sizes["t"]),
         paths=(*paths, *companions),
         fingerprints=(*(p.fingerprint for p in pictures), *map(fingerprint, companions)),
         held_bytes=_held_bytes(pictures, bool(copied)),
@@ -123,7 +134,7 @@ def _opened(entries: list[Any], axes: str | None, time_lapse: bool) -> list[Pict
     if not entries:
         raise InputError("There is no picture to restore.")
     if whole := open_sequence(entries, axes):
-        check_shape(whole.name, 1, whole.shape)
+        _check_size(whole, 1)
         return [whole]
     if not time_lapse:
         check_frame_count("The input", len(entries))
@@ -133,23 +144,28 @@ def _opened(entries: list[Any], axes: str | None, time_lapse: bool) -> list[Pict
         if isinstance(entry, Location) and entry.path.resolve() in companions:
             continue
         picture = open_picture(entry, f"array {number}", axes)
-        if time_lapse and len(unnamed(picture.raster)) == picture.frame_count == len(entries) == 1:
-            picture = picture.naming_the_rest("t")
-        elif not time_lapse and axes is None and picture.frame_count > 1:
+        if time_lapse and len(unnamed(picture.raster)) == picture.sizes["t"] == len(entries) == 1:
+            picture = picture.with_unnamed_axis("t")
+        elif not time_lapse and axes is None and picture.sizes["t"] > 1:
             warn(
-                f"the {picture.frame_count:,} time points of {picture.name} are merged into one "
+                f"the {picture.sizes['t']:,} time points of {picture.name} are merged into one "
                 "picture. To restore each of them, add --each t; if they are frames of one "
                 f"scene, say so with {suggestion(picture.raster, '')}."
             )
-        picture = _settled(picture, alone=len(entries) == 1)
-        frames = min(picture.frame_count, 1) if time_lapse else picture.frame_count
-        check_shape(picture.name, frames, picture.shape)
+        picture = _with_all_axes_named(picture, alone=len(entries) == 1)
+        frames = min(picture.sizes["t"], 1) if time_lapse else picture.sizes["t"]
+        _check_size(picture, frames)
         pictures.append(picture)
         companions.update(picture.raster.companions)
     return pictures
 
 
-def _settled(picture: Picture, alone: bool) -> Picture:
+def _check_size(picture: Picture, frames: int) -> None:
+    channels, rows, columns = picture.shape
+    check_shape(picture.name, frames, (picture.sizes["z"] * channels, rows, columns))
+
+
+def _with_all_axes_named(picture: Picture, alone: bool) -> Picture:
     """Name the dimension that the file leaves open, where that is safe."""
     raster, open_ended = picture.raster, unnamed(picture.raster)
     if raster.doubtful_colour and raster.metadata.colour:
@@ -162,16 +178,16 @@ def _settled(picture: Picture, alone: bool) -> Picture:
     if len(open_ended) > 1:
         raise ambiguity(raster, picture.name)
     paged, has_channels = raster.axes[open_ended[0]] == "p", length(raster, "cs") > 1
-    if picture.frame_count == 1 and (paged or has_channels):
+    if picture.sizes["t"] == 1 and (paged or has_channels):
         other = "z-planes" if has_channels else "channels"
         notice(
             f"{picture.name} is taken as {raster.shape[open_ended[0]]} frames of one scene. If "
             f"they are {other}, say so with {suggestion(raster, other[0])}."
         )
-        return picture.naming_the_rest("t")
+        return picture.with_unnamed_axis("t")
     if alone or has_channels:
         raise ambiguity(raster, picture.name)
-    return picture.naming_the_rest("c")  # Each of several arrays is one frame.
+    return picture.with_unnamed_axis("c")  # Each of several arrays is one frame.
 
 
 def _check_alike(pictures: list[Picture]) -> None:
@@ -193,28 +209,27 @@ def _check_alike(pictures: list[Picture]) -> None:
 
 
 def _channels_of(picture: Picture) -> str:
-    planes = picture.raster.metadata.planes
-    channels = picture.shape[0] // planes
+    planes, channels = picture.sizes["z"], picture.sizes["c"]
     words = "1 channel" if channels == 1 else f"{channels} channels"
     return words if planes == 1 else f"{planes} planes of {words}"
 
 
-def _count_time_points(pictures: list[Picture]) -> int:
-    """Each picture is one, unless they have their own; then the pictures are their frames."""
+def _are_time_points(pictures: list[Picture]) -> bool:
+    """Whether each picture is one time point, as against one frame of every time point."""
     first = pictures[0]
     for other in pictures[1:]:
-        if other.frame_count != first.frame_count:
+        if other.sizes["t"] != first.sizes["t"]:
             raise InputError(
-                f"{other.name} has {other.frame_count} time points, but {first.name} has "
-                f"{first.frame_count}. To restore several time-lapses, use unsmear batch."
+                f"{other.name} has {other.sizes['t']} time points, but {first.name} has "
+                f"{first.sizes['t']}. To restore several time-lapses, use unsmear batch."
             )
         kind, wanted = ((p.shape, p.raster.dtype, p.raster.metadata.alpha) for p in (other, first))
-        if first.frame_count == 1 and kind != wanted:
+        if first.sizes["t"] == 1 and kind != wanted:
             raise InputError(
                 f"{other.name} differs from {first.name} in size, sample type or alpha, so they "
                 "are not one time-lapse. To restore each, use unsmear batch."
             )
-    return first.frame_count if first.frame_count > 1 else len(pictures)
+    return first.sizes["t"] == 1
 
 
 def _to_copy(pictures: list[Picture]) -> list[Picture]:
@@ -229,11 +244,9 @@ def _to_copy(pictures: list[Picture]) -> list[Picture]:
     return copied
 
 
-def _placed(source: RasterSource, picture: Picture, scratch: AnyPath | None) -> Layered:
-    if scratch is None:
-        return source
-    name = f"{picture.fingerprint}-{source.axes}-{source.frame}-{source.first_channel}"
-    return CopiedSource(source, scratch.absolute() / f"{name.replace('?', '_')}.zarr")
+def _copy_name(picture: Picture) -> str:
+    """A copy that an interrupted run left must not serve for another file, or for other --axes."""
+    return f"{picture.fingerprint[:12]}-{picture.raster.axes.replace('?', '_')}"
 
 
 def _held_bytes(pictures: list[Picture], copying: bool) -> int:
