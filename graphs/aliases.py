@@ -1,4 +1,4 @@
-"""The names that earlier releases had, and what they mean today. Nothing else knows them."""
+"""The names that earlier releases had, and what they mean today."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -30,8 +30,8 @@ PRINTED_DEFAULT_PRIORS = [
 ]
 """The default prior as versions 1.0 and 1.1 printed it. It meant what `auto` means today."""
 SUCCESSORS = {"weigh-frames": ("select-frames", "model-error")}
-"""Stages that the built-in graphs no longer use: the stage that has the old one's table, and the
-stage that feeds it its frames and has the old parameters and ports."""
+"""Stages that were split in two: the stage that now has the old one's table, and the stage before
+it, which has the old parameters and ports."""
 
 
 def renamed(table: Table, use: Any) -> Table:
@@ -48,13 +48,13 @@ def renamed(table: Table, use: Any) -> Table:
 
 
 def relocated(changes: Mapping[str, Table], tables: Mapping[str, Table]) -> dict[str, Table]:
-    """Changes to `tables`, with those that were meant for a replaced stage sent to its heirs."""
+    """Changes to `tables`, with those that were meant for a split stage sent to its successors."""
     moved = {name: dict(change) for name, change in changes.items()}
     for name, change in list(moved.items()):
-        _without_unknown_rival(change, tables.get(name, {}))
-        for old, (heir, helper) in SUCCESSORS.items():
+        _unwire_fourth_estimate(change, tables.get(name, {}))
+        for old, (successor, helper) in SUCCESSORS.items():
             table = tables.get(name, {})
-            if table.get("use") != heir or change.get("use", old) != old:
+            if table.get("use") != successor or change.get("use", old) != old:
                 continue
             feeder, wiring = table.get("inputs", {}).get("frames"), change.get("inputs", {})
             if tables.get(feeder, {}).get("use") != helper or not isinstance(wiring, dict):
@@ -71,8 +71,8 @@ def relocated(changes: Mapping[str, Table], tables: Mapping[str, Table]) -> dict
     return moved
 
 
-def _without_unknown_rival(change: Table, table: Table) -> None:
-    """A file that moves a pick to other patches may not know its fourth rival: a cycle."""
+def _unwire_fourth_estimate(change: Table, table: Table) -> None:
+    """An old file that rewires `pick-psf` does not know its input `fourth`, which makes a cycle."""
     wiring = change.get("inputs")
     if table.get("use") != "pick-psf" or change.get("use", "pick-psf") != "pick-psf":
         return

@@ -98,7 +98,7 @@ def without_parameter(definition: Definition, parameter: str) -> Definition:
 
 
 def merge(base: Any, change: Any) -> Any:
-    """Lay `change` over `base`. A table whose `use` changes starts afresh."""
+    """Merge `change` into `base`, recursively. A table whose `use` changes inherits nothing."""
     if not isinstance(change, dict):
         return change
     if isinstance(base, list) and change and all(str(key).isdigit() for key in change):

@@ -30,13 +30,13 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 @dataclass(frozen=True)
 class Estimates:
-    """All that the final pass needs. But for the inputs, it is small and can be stored."""
+    """What the final pass needs. Apart from the inputs, it is small and can be stored."""
 
     frames: Frames
     psf: Psfs
     ledgers: dict[str, Ledger]
     each: tuple[tuple[Frames, Psfs], ...] = ()
-    """If every time point has its own. Then `frames` and `psf` are those with the widest halo."""
+    """The estimates of each time point, if any; `frames` and `psf` then have the widest halo."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def estimate(graph: Graph, inputs: Inputs, executor: Executor, progress: Progres
 
 
 class _Waves:
-    """The state between waves."""
+    """Runs the tables wave by wave. `held` has handles to results, and `patches` their counts."""
 
     def __init__(self, graph: Graph, executor: Executor, progress: Progress, inputs: Any) -> None:
         self.executor, self.progress, self.inputs = executor, progress, inputs
@@ -133,7 +133,7 @@ class _Waves:
             other = self.held.get(node.branch.get("otherwise", ""))
             return [Task((f"skip-{self.token}", node.name), _skip, other)]
         arguments = self.inputs, *(self.held[feeder] for feeder in node.inputs.values())
-        # Cut-outs set the count if there are any, so that a denser field of PSFs is shared.
+        # Patches set the number of tasks if there are any; each task gets a whole field of PSFs.
         cutouts = [f for port, f in node.inputs.items() if node.stage.inputs[port] is PATCHES]
         counts = [self.patches.get(feeder) for feeder in cutouts or node.inputs.values()]
         count = max(filter(None, counts), default=1) if 0 not in counts or not cutouts else 0

@@ -30,7 +30,7 @@ class Node:
     """The table that feeds each port."""
     settings: Parameters
     branch: dict[str, str]
-    """It runs `when` or `unless` another table gave anything; else it gives `otherwise`."""
+    """The tables named by `when`, `unless` and `otherwise`, which decide whether this one runs."""
 
     @property
     def needs(self) -> list[str]:
@@ -68,7 +68,7 @@ class Graph:
         return {node.name: node.as_table() for node in self.nodes}
 
     def footprint(self, psf: Psfs, channels: int, recording: Recording | None = None) -> Footprint:
-        """A pass that asks for the recording gets it, once it has been measured."""
+        """The final pass's halo and memory, which may depend on the `recording`."""
         function = self.result.stage.footprint
         assert function
         asked = {"recording": recording} if "recording" in signature(function).parameters else {}
@@ -79,7 +79,7 @@ class Graph:
         reads_psf = False
         for node in self.nodes:
             for part in parts(node.stage, node.settings):
-                with _blaming(self.definition, node.name):
+                with _errors_name(self.definition, node.name):
                     _check_part(part, frames, psf_given)
                 reads_psf |= part.needs_psf
         if psf_given and not reads_psf:
@@ -106,10 +106,10 @@ def load_graph(
     used = _used_tables(definition)
     nodes = {}
     for name in [*used, *sorted(definition.own.difference(used))]:
-        with _blaming(definition, name):
+        with _errors_name(definition, name):
             nodes[name] = _node(name, definition, psf_size)
     for name in used:
-        with _blaming(definition, name):
+        with _errors_name(definition, name):
             _check_place(nodes[name])
             _check_wiring(nodes[name], definition)
             _check_branch(nodes[name], definition)
@@ -117,7 +117,7 @@ def load_graph(
 
 
 @contextmanager
-def _blaming(definition: Definition, table: str) -> Iterator[None]:
+def _errors_name(definition: Definition, table: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -133,7 +133,7 @@ def _used_tables(definition: Definition) -> list[str]:
         )
     used = [RESULT]
     for name in used:
-        with _blaming(definition, name):
+        with _errors_name(definition, name):
             table = definition.tables[name]
             feeders = dict.fromkeys([*_wiring(table).values(), *_branch(table).values()])
         used += [feeder for feeder in feeders if feeder in definition.tables and feeder not in used]
@@ -148,7 +148,7 @@ def _wiring(table: Table) -> dict[str, str]:
 
 
 def _branch(table: Table) -> dict[str, str]:
-    """A stage of another package may have parameters of these names, and then keeps them."""
+    """A table's `BRANCH_KEYS`, except any that another package's stage has as parameters."""
     stages = (stage for stage in catalogue("stage") if stage.name == table.get("use"))
     own = {name for stage in stages for name in stage.parameters.model_fields}
     return {key: str(table[key]) for key in BRANCH_KEYS if key in table and key not in own}
@@ -202,12 +202,12 @@ def _check_wiring(node: Node, definition: Definition) -> None:
         if gives != ports[port]:
             raise InputError(
                 f'input "{port}" needs {ports[port].name}, but "{feeder}" gives '
-                f"{gives.name if gives else 'nothing'}.\n{_offers(ports[port], node, definition)}"
+                f"{gives.name if gives else 'nothing'}.\n{_feeders_for(ports[port], node, definition)}"
             )
     for port in ports:
         if port not in node.inputs and port not in node.stage.optional_inputs:
             raise InputError(
-                f'input "{port}" is missing.\n{_offers(ports[port], node, definition)}'
+                f'input "{port}" is missing.\n{_feeders_for(ports[port], node, definition)}'
             )
 
 
@@ -222,7 +222,7 @@ def _check_branch(node: Node, definition: Definition) -> None:
             raise InputError(f'"otherwise" must give what this table does, and "{table}" does not.')
 
 
-def _offers(port: Port, node: Node, definition: Definition) -> str:
+def _feeders_for(port: Port, node: Node, definition: Definition) -> str:
     stages = [stage.name for stage in catalogue("stage") if stage.output == port]
     tables = definition.tables
     if names := [n for n in tables if tables[n].get("use") in stages and n != node.name]:
@@ -236,7 +236,7 @@ def _ordered(used: list[str], nodes: Mapping[str, Node], definition: Definition)
         return list(TopologicalSorter(feeders).static_order())
     except CycleError as error:
         cycle = error.args[1]
-        with _blaming(definition, cycle[0]):
+        with _errors_name(definition, cycle[0]):
             raise InputError(f"the tables feed each other: {' → '.join(cycle)}.") from error
 
 

@@ -16,7 +16,7 @@ Schema = dict[str, Any]
 
 
 def graph_schema() -> Schema:
-    """Nothing is required in it, because a file may inherit anything through `extends`."""
+    """The schema. It requires no key, because a file may inherit any through `extends`."""
     roles = {"stage"} | {found.role for found in catalogue()}
     roles |= {role for found in catalogue() for role in _slots(found)}
     return {
@@ -43,7 +43,8 @@ def parameter_schema(field: FieldInfo) -> Schema:
         step = {"$ref": f"#/definitions/{slot.role}"}
         kind = {"type": "array", "items": step} if _is_list(field.annotation) else {"allOf": [step]}
         return kind | notes
-    alone = create_model("Alone", value=(field.annotation, copy(field))).model_json_schema()
+    declaration: Any = field.annotation, copy(field)
+    alone = create_model("Alone", value=declaration).model_json_schema()
     schema = _inlined(alone["properties"]["value"], alone.get("$defs", {}))
     options = [option for option in schema.pop("anyOf", []) if option != {"type": "null"}]
     schema |= options[0] if len(options) == 1 else {"anyOf": options} if options else {}

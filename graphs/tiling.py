@@ -17,13 +17,13 @@ CANVAS = 1024
 """The side at which the FFT does most pixels a second, of those that leave room for a halo."""
 MIN_TILE = 16
 TASKS_AT_ONCE = 4096
-"""How many tiles' tasks a local scheduler holds."""
-MODEST_TASK_BYTES = 640_000_000
-"""Many frames or channels make tiles shrink toward this, unless the halo is too wide for it."""
+"""The number of tile tasks that a local scheduler holds at a time."""
+TARGET_TASK_BYTES = 640_000_000
+"""With many frames or channels, tiles shrink to this much memory, if the halo allows."""
 # Below this, a second tile costs more in halo and set-up than a second core gives back.
 _SHARED_SIDE, _SHARED_PLANES = 640, 16
-# A task costs about as much as this many pixels before it has done any.
-_SET_UP_PIXELS = 160**2
+# A task's fixed cost, as the number of pixels that take as long.
+_OVERHEAD_PIXELS = 160**2
 
 Index = tuple[int, ...]
 Region = tuple[slice, ...]
@@ -129,7 +129,7 @@ def choose_tiling(
     Each tile also takes `per_tile` bytes for the whole run, and `side` fixes its rows and columns.
     The number of workers has no say, so that it cannot change the result.
     """
-    limit = memory if side else min(memory, MODEST_TASK_BYTES)
+    limit = memory if side else min(memory, TARGET_TASK_BYTES)
     depths = [(planes,) for planes in _depths(shape[0])] if len(shape) == 3 else [()]
     options = [
         fixed_tiling(shape, (*depth, side, side), footprint)
@@ -154,6 +154,7 @@ def _borders(tiling: Tiling, footprint: Footprint) -> list[tuple[int, int]]:
 
 
 def _depths(planes: int) -> list[int]:
+    """The numbers of planes per tile that are worth trying."""
     counts = np.geomspace(1, max(planes // MIN_TILE, 1), 24).round()
     return sorted({ceil(planes / count) for count in counts}, reverse=True)
 
@@ -161,26 +162,28 @@ def _depths(planes: int) -> list[int]:
 def _shrunk(
     shape: Shape, depth: Shape, footprint: Footprint, memory: float, per_tile: int
 ) -> Tiling:
+    """The cheapest tiling whose tiles have this `depth` and fit in `memory`."""
     border = 2 * footprint.halo + footprint.padding
     longest = max(CANVAS * 9 // 8, 4 * border)
     while True:
         sides = product(*(_sides(length, footprint, longest) for length in shape[-2:]))
         options = (fixed_tiling(shape, (*depth, *across), footprint) for across in sides)
         tiling = min(options, key=lambda option: _cost(option, footprint))
-        task, standing = task_bytes(tiling, footprint), min(len(tiling), TASKS_AT_ONCE) * per_tile
-        modest = task <= MODEST_TASK_BYTES or longest <= 3 * border
-        fits = task + standing <= memory or standing > task
-        if (modest and fits) or max(tiling.tile[-2:]) <= MIN_TILE:
+        task, resident = task_bytes(tiling, footprint), min(len(tiling), TASKS_AT_ONCE) * per_tile
+        small = task <= TARGET_TASK_BYTES or longest <= 3 * border
+        fits = task + resident <= memory or resident > task
+        if (small and fits) or max(tiling.tile[-2:]) <= MIN_TILE:
             return tiling
         longest = longest * 7 // 8
 
 
 def _cost(tiling: Tiling, footprint: Footprint) -> float:
+    """The FFT work of all tiles, n log n, with each task's overhead."""
     sides = zip(tiling.shape, tiling.tile, _borders(tiling, footprint), strict=True)
     pixels, count = prod(_canvases(n, side, *border) for n, side, border in sides), len(tiling)
-    # An odd tile out leaves one core of two idle.
+    # An odd number of tiles leaves one core of two idle.
     idle = count % 2 if pixels > _SHARED_SIDE**2 * _SHARED_PLANES ** ("z" in tiling.axes) else 0
-    return (count + idle) * (pixels / count + _SET_UP_PIXELS) * log2(pixels / count)
+    return (count + idle) * (pixels / count + _OVERHEAD_PIXELS) * log2(pixels / count)
 
 
 def _sides(length: int, footprint: Footprint, longest: int) -> list[int]:
@@ -194,7 +197,7 @@ def _sides(length: int, footprint: Footprint, longest: int) -> list[int]:
 
 @lru_cache(maxsize=1024)
 def _canvases(length: int, side: int, halo: int, padding: int) -> int:
-    """The sum of the canvases' sides along one axis."""
+    """The sum of the padded FFT lengths of all tiles along one axis."""
     starts = np.arange(0, length, side)
     ends = np.minimum(starts + side + halo, length)
     windows, counts = np.unique(ends - np.maximum(starts - halo, 0), return_counts=True)

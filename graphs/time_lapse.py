@@ -19,13 +19,13 @@ from .packing import Shelf, pack, unpack
 from .tasks import Account, Executor, Ledger, Progress, accounted
 
 _LABEL = "time points"
-_MOST_MESSAGES, _MOST_NUMBERS = 20, 5
+_MAX_MESSAGES, _MAX_NUMBERS = 20, 5
 
 
 def estimate_each(
     graph: Graph, inputs: Inputs, executor: Executor, progress: Progress, shelf: Shelf
 ) -> Estimates:
-    """The sensor is measured once, on all of them, so that intensities stay comparable."""
+    """Estimate each time point's blur. The sensor is measured once, so intensities compare."""
     count, token, handle = inputs.time_points, uuid4().hex, executor.share(inputs)
     load = next((node for node in graph.nodes if node.stage.name == "load"), None)
     measured: list[Any] = []
@@ -103,7 +103,7 @@ class _WithinTask(Executor):
 
 
 def _merged(ledgers: list[Ledger]) -> Ledger:
-    """With the choices and traces of the middle time point."""
+    """One table's log over all time points, with the choices and traces of the middle one."""
     return replace(
         ledgers[len(ledgers) // 2],
         tasks=sum(ledger.tasks for ledger in ledgers),
@@ -114,16 +114,17 @@ def _merged(ledgers: list[Ledger]) -> Ledger:
 
 
 def _by_time(messages: list[list[str]]) -> list[str]:
+    """Each distinct message once, with the time points that it concerns."""
     times = defaultdict(list)
     for time, own in enumerate(messages, start=1):
         for message in own:
             times[message].append(time)
     told = [f"{_named(when)}: {message}" for message, when in times.items()]
-    if rest := sorted({time for when in list(times.values())[_MOST_MESSAGES:] for time in when}):
-        told[_MOST_MESSAGES:] = [f"{_named(rest)}: there are more messages like these."]
+    if rest := sorted({time for when in list(times.values())[_MAX_MESSAGES:] for time in when}):
+        told[_MAX_MESSAGES:] = [f"{_named(rest)}: there are more messages like these."]
     return told
 
 
 def _named(times: list[int]) -> str:
-    more = f" and {len(times) - _MOST_NUMBERS:,} more" * (len(times) > _MOST_NUMBERS)
-    return f"time point{'s' * (len(times) > 1)} {', '.join(map(str, times[:_MOST_NUMBERS]))}{more}"
+    more = f" and {len(times) - _MAX_NUMBERS:,} more" * (len(times) > _MAX_NUMBERS)
+    return f"time point{'s' * (len(times) > 1)} {', '.join(map(str, times[:_MAX_NUMBERS]))}{more}"

@@ -1,6 +1,8 @@
 """The commands and their flags."""
 
-from functools import partial
+import gc
+from functools import cache, partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -9,7 +11,6 @@ import typer
 from ..options import BATCH_OPTIONS, OPTIONS
 from ..version import __version__
 from . import options as opt
-from .session import load_libraries, session
 from .terminal import say, show, show_json
 from .views import batch_text, plan_text, psf_text, run_summary, verdict_text
 
@@ -62,6 +63,7 @@ def restore(
     job = _job(options | {"frames": frames, "out": out})
     from ..batches import demand_of_any, parts_of_job, run_collection
     from ..run.running import run
+    from .session import session
 
     with session(options, quiet, partial(demand_of_any, job)) as (machines, observer):
         if parts := parts_of_job(job):
@@ -89,6 +91,7 @@ def plan(
     """Show a run's stages, tiles, tasks, memory and disk, and compute nothing."""
     job = _job(options | {"frames": frames, "out": out})
     from ..batches import demand_of_any, plan_any
+    from .session import session
 
     with session(options, quiet, partial(demand_of_any, job), dry=True) as (machines, observer):
         found = plan_any(job, machines, observer)
@@ -117,6 +120,7 @@ def batch(
     common = _job(options)
     from ..batches import Defaults, batch_demand, run_batch
     from ..storage import path_for
+    from .session import session
 
     source = path_for(jobs)
     defaults = Defaults(common, path_for(folder), suffix, reports)
@@ -139,10 +143,10 @@ def psf(
 ) -> None:
     """Write a 3-D PSF: from a z-stack of beads, or without one, from the optics."""
     from ..run.making_psfs import make_psf
-    from .progress import Lines
+    from .session import Terminal
 
     optics, axes, overwrite = options["optics"], options["axes"], options["overwrite"]
-    record = make_psf(beads, out, optics, like, axes, overwrite, Lines(quiet)).attrs["record"]
+    record = make_psf(beads, out, optics, like, axes, overwrite, Terminal(quiet)).attrs["record"]
     if json:
         show_json(record)
     elif not quiet:
@@ -155,10 +159,12 @@ def verify(
     store: opt.Store, json: opt.Json = False, quiet: opt.Quiet = False, **options: Any
 ) -> None:
     """Check that every chunk of a store is there and matches its checksum. Nothing is written."""
-    with session(options, quiet) as (machines, observer):
-        from ..run.verifying import verify_store
-        from ..storage import path_for
+    _load_libraries()
+    from ..run.verifying import verify_store
+    from ..storage import path_for
+    from .session import session
 
+    with session(options, quiet) as (machines, observer):
         verdict = verify_store(path_for(store), machines, observer)
     if json:
         show_json(verdict)
@@ -181,9 +187,11 @@ def demo(
 
         show("\n".join(map(str, write_example(example, folder, side))))
         return
-    with session({}) as (machines, observer):
-        from ..demo import run_demo
+    _load_libraries()
+    from ..demo import run_demo
+    from .session import session
 
+    with session({}) as (machines, observer):
         scores = run_demo(folder, machines, observer)
     show(
         f"The better shaken frame scores {scores['before']:.1f} dB, and the restored picture "
@@ -233,7 +241,20 @@ def _end_batch(summary: dict[str, Any], quiet: bool) -> None:
 
 def _job(flags: dict[str, Any]) -> "Job":
     """The job that a command's flags describe."""
-    load_libraries()
+    _load_libraries()
     from ..inputs.job import Job
 
     return Job.from_arguments(flags)
+
+
+@cache
+def _load_libraries() -> None:
+    """Import with the garbage collector off, since all that is made here lives until the exit."""
+    gc.disable()
+    try:
+        import_module("..run.running", __package__)
+        import_module("dask.array")  # xarray imports it as soon as it labels an array
+        import_module("...stages.model.registry", __package__).catalogue()
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -30,7 +30,7 @@ def main() -> NoReturn:
     if status == INTERRUPTED:
         sys.stderr.flush()
         os._exit(status)  # a normal exit would wait for tasks that may take minutes
-    gc.freeze()  # spares the exit a last search for garbage
+    gc.freeze()  # skips the last garbage collection
     sys.exit(status)
 
 

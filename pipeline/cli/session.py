@@ -1,40 +1,40 @@
-"""What the commands that compute have in common: the libraries, the machines and the display."""
+"""What the commands that compute have in common: the machines, the progress bar and messages."""
 
-import gc
+import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from functools import cache
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from contextlib import closing, contextmanager
+from typing import Any
 
-if TYPE_CHECKING:
-    from ..executors import Demand, Machines
-    from ..run.record import Observer
+from ..calls import machines_for
+from ..executors import Demand, Machines
+from ..progress import Meter, TerminalBar
+from ..run.record import Observer
+from .terminal import say
+
+
+class Terminal(Observer):
+    """Prints notices and warnings on standard error."""
+
+    def __init__(self, quiet: bool, meter: Meter | None = None) -> None:
+        super().__init__(meter)
+        self.quiet = quiet
+
+    def notice(self, message: str) -> None:
+        if not self.quiet:
+            say("note", message)
+
+    def warn(self, message: str) -> None:
+        say("warning", message)
 
 
 @contextmanager
 def session(
     options: Mapping[str, Any],
     quiet: bool = False,
-    demand: "Callable[[Machines], Demand] | None" = None,
+    demand: Callable[[Machines], Demand] | None = None,
     dry: bool = False,
-) -> Iterator[tuple["Machines", "Observer"]]:
-    load_libraries()
-    from ..calls import machines_for
-    from .progress import watching
-
-    with watching(quiet) as observer, machines_for(options, observer, demand, dry) as machines:
-        yield machines, observer
-
-
-@cache
-def load_libraries() -> None:
-    """Import with the collector off, since all that is made here lives until the exit."""
-    gc.disable()
-    try:
-        import_module("..run.running", __package__)
-        import_module("dask.array")  # xarray does, as soon as it labels an array
-        import_module("...stages.model.registry", __package__).catalogue()
-    finally:
-        gc.freeze()
-        gc.enable()
+) -> Iterator[tuple[Machines, Observer]]:
+    with closing(Meter() if quiet or not sys.stderr.isatty() else TerminalBar()) as meter:
+        observer = Terminal(quiet, meter)
+        with machines_for(options, observer, demand, dry) as machines:
+            yield machines, observer

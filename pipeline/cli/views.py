@@ -3,7 +3,6 @@
 from typing import Any
 
 from ..sizes import format_bytes
-from .input_view import input_text
 from .terminal import columns
 
 Record = dict[str, Any]
@@ -14,7 +13,19 @@ _BASES = {
     "stored": "from the unfinished run",
     "assumed": "an upper bound; the run finds it",
 }
-_LISTED_JOBS = 50
+_LISTED_JOBS, _LISTED_FAULTS = 50, 20
+_LISTED_CHANNELS = 8
+_OPTICS = {
+    "microscope": "{}",
+    "transmitted": "transmitted light",
+    "magnification": "{:g}×",
+    "aperture": "NA {:g}",
+    "immersion_index": "index {:g}",
+    "excitation": "excitation {:g} nm",
+    "emission": "emission {:g} nm",
+    "pinhole": "pinhole {:.3g} µm",
+    "airy_units": "{:.2g} Airy units",
+}
 
 
 def run_summary(record: Record) -> str:
@@ -54,7 +65,42 @@ def plan_text(plan: Record) -> str:
     if "parts" in plan:
         facts["Parts"] = f"{len(plan['parts']):,} like this one; the tasks and the disk are of all"
     graph = f"Graph {plan['graph']['name']}\n{columns(stages, '  ')}"
-    return f"{input_text(plan['input'])}\n\n{graph}\n\n{columns(facts.items())}"
+    return f"{_input_text(plan['input'])}\n\n{graph}\n\n{columns(facts.items())}"
+
+
+def _input_text(found: Record) -> str:
+    """What a plan understood of its input."""
+    axes = [
+        (
+            axis["axis"],
+            f"{axis['size']:,}",
+            axis["taken_as"],
+            _amount("step", axis["step"], axis["unit"]),
+            _amount("from", axis["origin"], axis["unit"]),
+        )
+        for axis in found["axes"]
+    ]
+    parts = [f"{found['name']} ({found['format']})", columns(axes, "  ")]
+    if channels := found["channels"]:
+        parts += ["Channels", columns(map(_channel, channels[:_LISTED_CHANNELS]), "  ")]
+    if len(channels) > _LISTED_CHANNELS:
+        parts.append(f"  and {len(channels) - _LISTED_CHANNELS:,} more")
+    if found["also"]:
+        parts.append(f"It also has {', '.join(found['also'])}.")
+    return "\n".join(parts)
+
+
+def _amount(label: str, value: float | None, unit: str | None) -> str:
+    from ..formats.base.units import SYMBOLS  # The formats load NumPy, which --help does without.
+
+    return "" if value is None else f"{label} {value:.6g} {SYMBOLS.get(unit or '', unit or '')}"
+
+
+def _channel(channel: Record) -> tuple[str, ...]:
+    optics = channel["optics"]
+    stated = (form.format(optics[key]) for key, form in _OPTICS.items() if key in optics)
+    colour = channel["colour"]
+    return channel["name"] or "unnamed", f"#{colour}" if colour else "", ", ".join(stated)
 
 
 def psf_text(record: Record) -> str:
@@ -95,8 +141,8 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def verdict_text(verdict: dict[str, Any], most: int = 20) -> str:
-    store = verdict["store"]
+def verdict_text(verdict: Record) -> str:
+    store, most = verdict["store"], _LISTED_FAULTS
     if verdict["sound"]:
         return f"{store} is sound: all {verdict['files']:,} files are there and intact."
     if not verdict["complete"]:

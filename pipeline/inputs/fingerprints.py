@@ -30,7 +30,7 @@ def fingerprint(item: "Item | Location") -> str:
 
 def _state_of(path: AnyPath) -> bytes:
     if isinstance(path, Url) and path.is_dir():
-        return ascii(sorted(path.files().items()) or _markers_on_web(path)).encode()
+        return ascii(sorted(path.files().items()) or _metadata_files(path)).encode()
     if isinstance(path, Path) and path.is_dir():
         digest = hashlib.sha256()
         for folder, subfolders, names in os.walk(path):
@@ -46,8 +46,8 @@ def _state_of(path: AnyPath) -> bytes:
         return _size_and_time(path) + start + stream.read()
 
 
-def _markers_on_web(store: Url) -> list[bytes]:
-    """A web server lists no files, so only a store's own description can tell."""
+def _metadata_files(store: Url) -> list[bytes]:
+    """The state of a store's metadata files, for a web server, which lists no others."""
     files = (store / name for name in ("zarr.json", ".zarray", ".zattrs"))
     return [_state_of(file) for file in files if file.exists()]
 

@@ -166,22 +166,22 @@ def _check_size(picture: Picture, frames: int) -> None:
 
 
 def _with_all_axes_named(picture: Picture, alone: bool) -> Picture:
-    """Name the dimension that the file leaves open, where that is safe."""
-    raster, open_ended = picture.raster, unnamed(picture.raster)
+    """Name the axis that the file leaves unnamed, if only one meaning is plausible."""
+    raster, nameless = picture.raster, unnamed(picture.raster)
     if raster.doubtful_colour and raster.metadata.colour:
         notice(
             f"{picture.name} is taken as one colour picture. If its layers are frames, say so "
             "with --axes tyx; if they are channels, with --axes cyx."
         )
-    if not open_ended:
+    if not nameless:
         return picture
-    if len(open_ended) > 1:
+    if len(nameless) > 1:
         raise ambiguity(raster, picture.name)
-    paged, has_channels = raster.axes[open_ended[0]] == "p", length(raster, "cs") > 1
+    paged, has_channels = raster.axes[nameless[0]] == "p", length(raster, "cs") > 1
     if picture.sizes["t"] == 1 and (paged or has_channels):
         other = "z-planes" if has_channels else "channels"
         notice(
-            f"{picture.name} is taken as {raster.shape[open_ended[0]]} frames of one scene. If "
+            f"{picture.name} is taken as {raster.shape[nameless[0]]} frames of one scene. If "
             f"they are {other}, say so with {suggestion(raster, other[0])}."
         )
         return picture.with_unnamed_axis("t")
@@ -215,7 +215,7 @@ def _channels_of(picture: Picture) -> str:
 
 
 def _are_time_points(pictures: list[Picture]) -> bool:
-    """Whether each picture is one time point, as against one frame of every time point."""
+    """Whether each picture is one time point, rather than one frame of every time point."""
     first = pictures[0]
     for other in pictures[1:]:
         if other.sizes["t"] != first.sizes["t"]:
@@ -233,6 +233,7 @@ def _are_time_points(pictures: list[Picture]) -> bool:
 
 
 def _to_copy(pictures: list[Picture]) -> list[Picture]:
+    """The pictures that are slow to read by window, or do not fit in memory together."""
     overflow = sum(picture.raster.held_bytes for picture in pictures) > WHOLE.capacity
     copied = [p for p in pictures if p.raster.wasteful or (overflow and p.raster.held_bytes)]
     if copied:
@@ -245,7 +246,7 @@ def _to_copy(pictures: list[Picture]) -> list[Picture]:
 
 
 def _copy_name(picture: Picture) -> str:
-    """A copy that an interrupted run left must not serve for another file, or for other --axes."""
+    """A name that differs by file and by --axes, so that a stale copy is never used."""
     return f"{picture.fingerprint[:12]}-{picture.raster.axes.replace('?', '_')}"
 
 

@@ -23,7 +23,7 @@ from .fingerprints import fingerprint
 from .opening import open_file
 
 # For each EXIF orientation: transpose the stored pixels, then flip rows, then flip columns.
-_TURNS = {
+_ORIENTATIONS = {
     1: (False, False, False),
     2: (False, False, True),
     3: (False, True, True),
@@ -48,7 +48,7 @@ class Picture:
     @property
     def sizes(self) -> dict[str, int]:
         """The lengths of t, z, c, y and x, once the picture is upright; c leaves out alpha."""
-        letters = "t", "z", "cs", *("xy" if _turn(self.raster)[0] else "yx")
+        letters = "t", "z", "cs", *("xy" if _orientation(self.raster)[0] else "yx")
         sizes = {axis: length(self.raster, own) for axis, own in zip("tzcyx", letters, strict=True)}
         return sizes | {"c": sizes["c"] - self.raster.metadata.alpha}
 
@@ -116,7 +116,9 @@ def open_sequence(entries: list[Any], axes: str | None) -> Picture | None:
 def _of_files(name: str, files: dict[Location, str], raster: Raster, axes: str | None) -> Picture:
     """`files` has the fingerprint of each file that the raster was opened from."""
     raster = replace(named(raster, name, axes), read=partial(_read_files, tuple(files.items())))
-    if _turn(raster)[0]:  # a picture on its side states its pixels' height and width that way too
+    if _orientation(raster)[
+        0
+    ]:  # a picture on its side states its pixels' height and width that way too
         size, dpi = raster.metadata.pixel_size, raster.metadata.dpi
         metadata = raster.metadata.but(pixel_size=size and size[::-1], dpi=dpi and dpi[::-1])
         raster = replace(raster, metadata=metadata)
@@ -137,13 +139,13 @@ def _reopened(files: tuple[tuple[Location, str], ...]) -> Callable[[Box], Array]
     return _stacked(rasters).read if len(rasters) > 1 else rasters[0].read
 
 
-def _turn(raster: Raster) -> tuple[bool, bool, bool]:
-    return _TURNS.get(raster.orientation, _TURNS[1])
+def _orientation(raster: Raster) -> tuple[bool, bool, bool]:
+    return _ORIENTATIONS.get(raster.orientation, _ORIENTATIONS[1])
 
 
 def _read_upright(raster: Raster, name: str, dtype: np.dtype[Any], block: Block) -> Array:
     """Read a block (t, z, c, y, x), whatever the raster's orientation and order of axes."""
-    transposed, *flips = _turn(raster)
+    transposed, *flips = _orientation(raster)
     times, planes, channels, *window = block
     # Only the first dimension of channels is cut; colours and any others are read whole.
     cut = raster.shape[raster.axes.index("c")] if "c" in raster.axes else 1

@@ -9,7 +9,7 @@ import numpy as np
 
 Stages = Sequence[Mapping[str, Any]]
 
-_MOST_CURVES = 24
+_MAX_CURVES = 24
 _LOGARITHMIC_FROM = 30
 
 
@@ -33,7 +33,7 @@ def convergence_charts(stages: Stages) -> list[Chart]:
             trace = np.array(values, float)
             if np.isfinite(trace).any():
                 traces[stage["table"], name.split(", patch ")[0]].append(trace)
-    return [_chart(*key, curves[:_MOST_CURVES]) for key, curves in traces.items()]
+    return [_chart(*key, curves[:_MAX_CURVES]) for key, curves in traces.items()]
 
 
 def _chart(table: str, quantity: str, traces: list[Any]) -> Chart:
@@ -55,8 +55,10 @@ def _chart(table: str, quantity: str, traces: list[Any]) -> Chart:
 
 
 def graph_arcs(stages: Stages) -> list[tuple[int, int]]:
-    """Each connection, as the rows of the table that gives and the table that takes."""
+    """Each connection, as the row of its source table and the row of its target."""
     rows = {stage["table"]: row for row, stage in enumerate(stages)}
     return [
-        (rows[giver], row) for row, stage in enumerate(stages) for giver in stage["inputs"].values()
+        (rows[source], row)
+        for row, stage in enumerate(stages)
+        for source in stage["inputs"].values()
     ]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...stages.model import Array, Source
 from ..formats.base.metadata import Metadata
-from .images import MOST_CHANNELS, data_address, look_for, plane_ratio
+from .images import MAX_CHANNELS, data_url, display_for, plane_ratio
 
 _OVERVIEW_SIDE = 1600
 _CROP_SIDE = 320
@@ -17,7 +17,7 @@ _LOSSLESS_PIXELS = 2**19
 
 @dataclass(frozen=True)
 class View:
-    """A part of the picture, with both versions as data addresses."""
+    """A part of the picture, with both versions as data urls."""
 
     before: str
     after: str
@@ -34,33 +34,33 @@ class Comparison:
     crops: list[View]
     remark: str
     section: View | None = None
-    """Of a stack: all planes of one row. Its `rows` are its height in the pixels' size."""
+    """The xz section of a stack. Its `rows` are its height in units of the pixel size."""
 
 
 def compare(first: Source, result: Source, metadata: Metadata) -> Comparison:
     channels, rows, columns = first.shape
     before, after = (
-        source.isel(c=slice(min(channels, MOST_CHANNELS))) for source in (first, result)
+        source.isel(c=slice(min(channels, MAX_CHANNELS))) for source in (first, result)
     )
     reduction = -(-max(rows, columns) // _OVERVIEW_SIDE)
     overviews = [reduced(source, reduction) for source in (before, after)]
-    look = look_for(overviews[0], before.dtype, metadata)
+    display = display_for(overviews[0], before.dtype, metadata)
 
-    def addresses(pair: list[Array]) -> tuple[str, str]:
+    def urls(pair: list[Array]) -> tuple[str, str]:
         lossless = pair[0][0].size <= _LOSSLESS_PIXELS
-        first, second = (data_address(look.shown(part), lossless, look.icc) for part in pair)
+        first, second = (data_url(display.render(part), lossless, display.icc) for part in pair)
         return first, second
 
     crops = []
     height, width = min(_CROP_SIDE, rows), min(_CROP_SIDE, columns)
-    detail = _detail(np.asarray(look.shown(overviews[1]).convert("L"), np.float32))
+    detail = _detail(np.asarray(display.render(overviews[1]).convert("L"), np.float32))
     for row, column in _places(detail, _CROP_SIDE // reduction):
         top = int(np.clip(row * reduction - height // 2, 0, rows - height))
         left = int(np.clip(column * reduction - width // 2, 0, columns - width))
         box = slice(top, top + height), slice(left, left + width)
         pair = [source.read(*box) for source in (before, after)]
-        crops.append(View(*addresses(pair), top, left, height, width))
-    whole, section = View(*addresses(overviews), 0, 0, rows, columns), None
+        crops.append(View(*urls(pair), top, left, height, width))
+    whole, section = View(*urls(overviews), 0, 0, rows, columns), None
     if metadata.planes > 1:
         light = np.nan_to_num(overviews[1]).sum(0)
         row, wide = int(light.sum(1).argmax()), min(columns, _OVERVIEW_SIDE)
@@ -71,8 +71,8 @@ def compare(first: Source, result: Source, metadata: Metadata) -> Comparison:
             for source in (before, after)
         ]
         height = round(metadata.planes * plane_ratio(metadata)) or 1
-        section = View(*addresses(pair), row * reduction, left, height, wide)
-    return Comparison(whole, reduction, crops, look.remark, section)
+        section = View(*urls(pair), row * reduction, left, height, wide)
+    return Comparison(whole, reduction, crops, display.remark, section)
 
 
 def reduced(source: Source, factor: int) -> Array:

@@ -11,12 +11,12 @@ from ...stages.model import Array
 from ..formats.base.metadata import Metadata
 
 _TINTS = np.array([(0, 1, 0), (1, 0, 1), (0, 0.5, 1), (1, 0.7, 0), (1, 0, 0), (0, 1, 1)])
-MOST_CHANNELS = len(_TINTS)
+MAX_CHANNELS = len(_TINTS)
 _MOSTLY_DARK = 0.1
 
 
 @dataclass(frozen=True)
-class Look:
+class Display:
     """How samples are shown. Before and after share one, so that they compare fairly."""
 
     black: Array
@@ -27,7 +27,7 @@ class Look:
     icc: bytes | None
     remark: str
 
-    def shown(self, samples: Array) -> Image.Image:
+    def render(self, samples: Array) -> Image.Image:
         light = np.nan_to_num((samples - self.black) / (self.white - self.black)).clip(0, 1)
         mixed = np.tensordot(light**self.exponent, self.mixing, axes=(0, 0))
         levels = np.rint(255 * mixed.clip(0, 1)).astype(np.uint8)
@@ -35,12 +35,12 @@ class Look:
 
 
 def plane_ratio(metadata: Metadata) -> float:
-    """How many times as high as wide a voxel is drawn."""
+    """The height over the width at which a voxel is drawn."""
     return float(np.clip(metadata.plane_ratio or 1, 0.1, 20))
 
 
-def look_for(overview: Array, dtype: np.dtype[np.generic], metadata: Metadata) -> Look:
-    """Photographs are shown as they are; measurements are stretched to be seen at all."""
+def display_for(overview: Array, dtype: np.dtype[np.generic], metadata: Metadata) -> Display:
+    """Choose a display range: the full scale for photographs, and percentiles for measurements."""
     count = len(overview)
     mixing = np.eye(3) if metadata.colour else _TINTS[:count] if count > 1 else np.ones((1, 3))
     remarks = [f"Plane {metadata.planes // 2 + 1} is shown."] * (metadata.planes > 1)
@@ -52,13 +52,13 @@ def look_for(overview: Array, dtype: np.dtype[np.generic], metadata: Metadata) -
     black, median, white = levels.swapaxes(0, 1)
     full = metadata.ceiling or (np.iinfo(dtype.name).max if dtype.kind == "u" else None)
     if full and (metadata.colour or count == 1) and white.max() > full / 4:
-        return Look(np.zeros(1), np.full(1, full), 1, mixing, metadata.icc, " ".join(remarks))
+        return Display(np.zeros(1), np.full(1, full), 1, mixing, metadata.icc, " ".join(remarks))
     dark = bool(((median - black) / (white - black)).max() < _MOSTLY_DARK)
     remarks.append(
         f"The values {black.min():.4g} to {white.max():.4g} are shown from black to white"
         f"{', on a square-root scale' * dark}."
     )
-    return Look(black, white, 0.5 if dark else 1, mixing, metadata.icc, " ".join(remarks))
+    return Display(black, white, 0.5 if dark else 1, mixing, metadata.icc, " ".join(remarks))
 
 
 def _levels(samples: Array) -> tuple[float, float, float]:
@@ -71,7 +71,7 @@ def _levels(samples: Array) -> tuple[float, float, float]:
     return black, median, white
 
 
-def data_address(image: Image.Image, lossless: bool = True, icc: bytes | None = None) -> str:
+def data_url(image: Image.Image, lossless: bool = True, icc: bytes | None = None) -> str:
     stream = io.BytesIO()
     if lossless:
         image.save(stream, "PNG", icc_profile=icc, compress_level=3)

@@ -11,23 +11,23 @@ from ...stages.model import Array, Psfs, centres_of
 from ...stages.operators.voxels import half_widths, line_through_peak
 from ..formats.base.metadata import Metadata
 from ..formats.base.units import converted
-from .images import data_address, plane_ratio
+from .images import data_url, plane_ratio
 
-_MOST_VIEWS = 48
-_MOST_PER_SIDE = 12
+_MAX_VIEWS = 48
+_MAX_PER_SIDE = 12
 
 
 @dataclass(frozen=True)
 class PsfView:
-    address: str
+    url: str
     label: str
 
 
 @dataclass(frozen=True)
-class Placed:
+class FieldKernel:
     """A kernel over the picture. Its centre and its side are percentages of the picture's."""
 
-    address: str
+    url: str
     top: float
     left: float
     width: float
@@ -38,18 +38,18 @@ class Profile:
     """A 3-D PSF along one axis: its section across that axis, and its line through the peak."""
 
     caption: str
-    address: str
+    url: str
     height_per_width: float
     curve: str
 
 
 def profiles_of(psfs: Psfs, metadata: Metadata) -> list[Profile]:
-    """For each channel of the first frame; none if the PSFs have no planes."""
+    """The profiles of each channel of the first frame's 3-D PSF; none for a 2-D PSF."""
     if "dz" not in psfs.dims:
         return []
     sizes = metadata.plane_spacing, *(metadata.pixel_size or (None, None))
     names, profiles = metadata.but(planes=1).labels(psfs.sizes["c"]), []
-    for c, kernel in enumerate(psfs.values[0, 0, : _MOST_VIEWS // 3]):
+    for c, kernel in enumerate(psfs.values[0, 0, : _MAX_VIEWS // 3]):
         peak, widths = np.unravel_index(kernel.argmax(), kernel.shape), half_widths(kernel)
         label = f"{names[c] if names else f'channel {c + 1}'}: " * (psfs.sizes["c"] > 1)
         for axis, across, plane in ((2, 0, "xy"), (1, 2, "yz"), (0, 1, "xz")):
@@ -60,8 +60,8 @@ def profiles_of(psfs: Psfs, metadata: Metadata) -> list[Profile]:
             points = zip(np.linspace(0, 100, len(line)), 100 - 100 * line / line.max(), strict=True)
             profiles.append(
                 Profile(
-                    f"{label}{plane}; {width} wide along {'zyx'[axis]}",
-                    _address(section),
+                    f"{label}{plane}; FWHM {width} along {'zyx'[axis]}",
+                    _url(section),
                     len(section) / section.shape[1] * (plane_ratio(metadata) if across else 1),
                     " ".join(f"{x:.2f},{y:.2f}" for x, y in points),
                 )
@@ -77,16 +77,14 @@ def psf_views(psfs: Psfs, frame_names: Sequence[str], metadata: Metadata) -> lis
     numbered = [f"channel {number + 1}" for number in range(channels)]
     names = metadata.labels(channels + metadata.alpha) or numbered
     views = []
-    for place, channel in list(np.ndindex(psfs.sizes["frame"], channels))[:_MOST_VIEWS]:
+    for place, channel in list(np.ndindex(psfs.sizes["frame"], channels))[:_MAX_VIEWS]:
         label = Path(frame_names[int(psfs["frame"][place])]).name
         kernel = middle.isel(frame=place, c=channel).values
-        views.append(
-            PsfView(_address(kernel), f"{label}, {names[channel]}" if channels > 1 else label)
-        )
+        views.append(PsfView(_url(kernel), f"{label}, {names[channel]}" if channels > 1 else label))
     return views
 
 
-def field_of(psfs: Psfs, picture_shape: Sequence[int]) -> list[Placed]:
+def field_of(psfs: Psfs, picture_shape: Sequence[int]) -> list[FieldKernel]:
     """The first frame's kernels at their places, thinned if they are many; none if uniform."""
     if psfs.sizes["patch"] == 1:
         return []
@@ -97,17 +95,17 @@ def field_of(psfs: Psfs, picture_shape: Sequence[int]) -> list[Placed]:
     side = min(0.8 * room, max(rows, columns) / 7)
     kernels = psfs.isel(frame=0, c=0).values
     return [
-        Placed(_address(kernel), 100 * y / rows, 100 * x / columns, 100 * side / columns)
+        FieldKernel(_url(kernel), 100 * y / rows, 100 * x / columns, 100 * side / columns)
         for kernel, (y, x) in zip(kernels, centres, strict=True)
         if y in down and x in across
     ]
 
 
 def _thinned(positions: Array) -> Array:
-    return positions[:: -(-len(positions) // _MOST_PER_SIDE)]
+    return positions[:: -(-len(positions) // _MAX_PER_SIDE)]
 
 
-def _address(kernel: Array) -> str:
-    """The square root shows a faint trail beside a bright core."""
+def _url(kernel: Array) -> str:
+    """A kernel as a data URL, on a square-root scale that shows a faint trail beside its core."""
     levels = np.rint(255 * np.sqrt(kernel.clip(0) / kernel.max()))
-    return data_address(Image.fromarray(levels.astype(np.uint8)))
+    return data_url(Image.fromarray(levels.astype(np.uint8)))

@@ -14,7 +14,7 @@ import xarray as xr
 from ...stages.model import Source
 from ..formats.base.metadata import Metadata
 from .comparison import reduced
-from .images import MOST_CHANNELS, data_address, look_for
+from .images import MAX_CHANNELS, data_url, display_for
 
 _SIDE = 1024
 
@@ -51,13 +51,13 @@ def _figure(image: xr.DataArray) -> str:
     planes = image.transpose(channel, "y", "x") if channel else image.transpose("y", "x")
     names = image[channel].values.tolist() if channel else [None]
     metadata = Metadata(colour=names[:3] == ["red", "green", "blue"])
-    shown = slice(min(len(names) - (len(names) > 1 and names[-1] == "alpha"), MOST_CHANNELS))
+    shown = slice(min(len(names) - (len(names) > 1 and names[-1] == "alpha"), MAX_CHANNELS))
     pixels = planes[shown].values if channel else planes.values[None]
     if (factor := -(-max(pixels.shape[1:]) // _SIDE)) > 1:
         remarks.append(f"Reduced {factor} times.")
     small = reduced(Source.of(pixels), factor)
-    look = look_for(small, pixels.dtype, metadata)
+    display = display_for(small, pixels.dtype, metadata)
     return (
-        f'<figure><img alt="The restored picture" src="{data_address(look.shown(small))}">'
-        f"<figcaption>{escape(' '.join([*remarks, look.remark]))}</figcaption></figure>"
+        f'<figure><img alt="The restored picture" src="{data_url(display.render(small))}">'
+        f"<figcaption>{escape(' '.join([*remarks, display.remark]))}</figcaption></figure>"
     )

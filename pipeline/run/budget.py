@@ -39,11 +39,11 @@ class Budget:
     """Bytes held for the whole run: cached inputs, and the result if it is assembled here."""
     per_task: int
     threads: int
-    """Tasks at a time."""
+    """The number of tasks that run at a time."""
 
     @property
     def own(self) -> int:
-        """What the run adds to a process that other runs may share."""
+        """The bytes that the run adds to a process, which other runs may share."""
         return self.resident + self.threads * self.per_task
 
     @property
@@ -108,7 +108,7 @@ def budget_for(
 
 
 def estimation_budget(setup: Setup, final: Budget, capacity: Capacity) -> Budget:
-    """The first phase's budget. It has tasks of note only if some table runs on patches."""
+    """The first phase's budget. Its tasks are large only if some table runs on patches."""
     on_patches = any(node.stage.per_patch for node in setup.graph.nodes)
     channels, rows, columns = setup.inputs.sources[0].shape
     planes = len(setup.frames.sources) * (1 if setup.frames.colour else channels)
@@ -148,7 +148,7 @@ def check_memory(setup: Setup, budget: Budget, capacity: Capacity) -> None:
 
 
 def disk_bytes(setup: Setup, capacity: Capacity) -> int:
-    """The most that a run writes, were nothing to compress. A pyramid adds a third."""
+    """The most that a run writes, without compression. A pyramid adds a third."""
     if setup.job.out is None:
         return setup.frames.copied_bytes
     staged = goes_through_store(setup, capacity) and not setup.job.to_store

@@ -95,7 +95,7 @@ def make_psf(
 
 
 def _opened(items: Any, axes: str | None) -> FrameSet:
-    """What would be frames of one scene elsewhere can only be planes here."""
+    """Open a recording of beads. A third axis that has no name is taken as z."""
     if axes is None:
         with journal.recording():
             try:
@@ -116,7 +116,7 @@ def _model(metadata: Metadata, channels: int, typed: Typed, needed: bool) -> Opt
     except UnknownOpticsError as faults:
         if needed:
             raise InputError(f"a PSF needs beads, or else all the optics: {faults}.") from None
-        journal.notice(f"the theory's widths are not known: {faults}.")
+        journal.notice(f"the theoretical FWHM is not known: {faults}.")
         return None
     for c, reason in optics.unmodelled.items():
         journal.warn(f"the theory gives channel {c + 1} a point for its PSF: {reason}.")

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 from ...stages import journal
 from ...stages.errors import InputError
 from ..executors import Capacity, Demand, Machines
+from ..formats.base.metadata import Metadata
 from ..formats.zarr.state import read_state
 from ..inputs.job import Job
 from ..inputs.setup import Setup, set_up
 from ..outputs.destination import check_folders, check_outputs, work_folder
+from ..outputs.losses import WORDS, stated_in
 from ..storage import AnyPath
 from .budget import (
     Budget,
@@ -24,12 +26,22 @@ from .budget import (
     goes_through_store,
 )
 from .record import Messages, Observer, Record, Silent, describe_job, describe_tiling, plain
-from .understanding import describe_input
 
 if TYPE_CHECKING:
     from ..outputs.store import Store
 
 _SMALLEST_PSF = 3
+_LISTED_METADATA = (
+    "alpha",
+    "profile",
+    "curve",
+    "times",
+    "labels",
+    "sky",
+    "spectrum",
+    "map",
+    "no-data",
+)
 
 
 def store_for(job: Job) -> "Store":
@@ -41,7 +53,7 @@ def store_for(job: Job) -> "Store":
 
 
 def set_up_or_resume(job: Job, scratch: AnyPath) -> Setup:
-    """An unfinished stack of format 1 has its planes among the channels, and ends that way."""
+    """Set up a job. A stack that was begun in format 1 keeps its planes among the channels."""
     store = job.out if job.to_store else job.out and work_folder(job.out) / "store"
     state = read_state(store) if store else None
     if state and "record" in state and not job.overwrite:
@@ -71,7 +83,7 @@ def check_run(setup: Setup, capacity: Capacity, written: int = 0) -> Budget:
 
 
 def make_plan(job: Job, machines: Machines, observer: Observer, audit: bool = True) -> Record:
-    """Without `audit`, a finished store of this job is taken for one that needs repair."""
+    """Plan a job. Without `audit`, a finished store of it is assumed to need repair."""
     capacity, messages = machines.capacity, Messages(observer)
     check_folders(job)
     with journal.recording() as entries:
@@ -98,7 +110,7 @@ def make_plan(job: Job, machines: Machines, observer: Observer, audit: bool = Tr
         basis = "given" if job.psf else "optics"
     stages = _stages(setup, len(final.tiling))
     plan = describe_job(setup) | {
-        "input": describe_input(setup),
+        "input": _describe_input(setup),
         "stages": stages,
         "tasks": sum(stage["tasks"] or 1 for stage in stages),
         "psf": {"size": psf.sizes["dy"], "basis": "stored" if resumable else basis},
@@ -133,3 +145,49 @@ def _stages(setup: Setup, tiles: int) -> list[Record]:
         }
         for node in setup.graph.nodes
     ]
+
+
+def _describe_input(setup: Setup) -> Record:
+    """How the first input's axes and metadata were understood."""
+    first, metadata = setup.frames.first, setup.frames.metadata
+    roles = {
+        "t": "time points, each on its own"
+        if setup.inputs.time_points > 1
+        else "frames of one scene",
+        "z": "planes, restored in 3-D" if setup.inputs.planes > 1 else "planes, each on its own",
+        "c": "channels",
+        "s": "colours that share a PSF" if metadata.colour else "channels",
+        "y": "rows",
+        "x": "columns",
+    }
+    names, colours, optics = metadata.channel_names, metadata.channel_colours, metadata.optics
+    return {
+        "name": first.name,
+        "format": first.raster.format,
+        "axes": [
+            {"axis": axis, "size": first.sizes[axis] if axis in "yx" else size}
+            | {"taken_as": roles[axis], **_sampling(axis, metadata)}
+            for axis, size in zip(first.raster.axes, first.raster.shape, strict=True)
+            if size > 1 or axis in "yx"
+        ],
+        "channels": [
+            {
+                "name": names[c] if names else None,
+                "colour": colours[c] if colours else None,
+                "optics": optics[c].model_dump(exclude_none=True) if optics else {},
+            }
+            for c in range(setup.frames.sizes["c"] if names or colours or optics else 0)
+        ],
+        "also": [WORDS[name] for name in stated_in(metadata) if name in _LISTED_METADATA],
+    }
+
+
+def _sampling(axis: str, metadata: Metadata) -> Record:
+    steps, origins = metadata.pixel_size or (None, None), metadata.origin or (None, None)
+    step, origin, unit = {
+        "t": (metadata.time_step, metadata.time_origin, metadata.time_unit),
+        "z": (metadata.plane_spacing, metadata.plane_origin, metadata.unit),
+        "y": (steps[0], origins[0], metadata.unit),
+        "x": (steps[1], origins[1], metadata.unit),
+    }.get(axis, (None, None, None))
+    return {"step": step, "origin": origin, "unit": unit if step or origin else None}

@@ -37,7 +37,7 @@ def verify_store(path: AnyPath, machines: Machines, observer: Observer) -> Recor
 
 
 def _audit(root: AnyPath, machines: Machines, observer: Observer) -> Audit:
-    """Of a store that should be finished."""
+    """Check a store that should be finished."""
     state = read_state(root)
     if state and state["complete"]:
         return audit(root, state, machines, observer)
@@ -47,7 +47,7 @@ def _audit(root: AnyPath, machines: Machines, observer: Observer) -> Audit:
 def audit_members(
     root: AnyPath, members: list[str], machines: Machines, observer: Observer
 ) -> Audit:
-    """A plate's fields or a file's series, and the groups above them."""
+    """Check a plate's fields or a file's series, and the groups above them."""
     above = {str(group) for member in members for group in PurePosixPath(member).parents} - {"."}
     groups = {f"{group}/{ROOT}": json.dumps(GROUP).encode() for group in sorted(above)}
     files, faults = len(groups), faults_among(root, checksums(groups))

@@ -1,7 +1,7 @@
 """The channels of a window or of patches, each with its own valid pixels and noise.
 
-A stage of another package may lack or ignore `valid` and `channel_noise`, and change `known` and
-`noise`. So those two have the last word.
+A stage of another package may ignore `valid` and `channel_noise`, and change only `known` and
+`noise`, so those two take precedence.
 """
 
 import numpy as np

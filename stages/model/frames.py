@@ -120,7 +120,7 @@ class Frames:
         return np.asarray(rounded, dtype), int(beyond), bool(lost)
 
     def calibration(self) -> xr.Dataset:
-        """All but the inputs: small, and ready to be stored."""
+        """The recording and the registration, as a small dataset that can be stored."""
         numbers = np.arange(len(self.transforms))
         members = {field.name: getattr(self.recording, field.name) for field in fields(Recording)}
         variables = {
@@ -183,7 +183,7 @@ class Frames:
         """As `_working_planes`, resampled to a window of the first frame's grid."""
         reach = project(transform, corners(rows, columns))
         last = np.array(self.inputs.sources[frame].shape[1:]) - 1
-        margin = 0 if np.array_equal(transform, np.eye(3)) else REACH  # spares a file's chunks
+        margin = 0 if np.array_equal(transform, np.eye(3)) else REACH  # reads fewer chunks
         start = np.clip(np.floor(reach.min(0)) - margin, 0, last).astype(int)
         stop = np.clip(np.ceil(reach.max(0)) + margin, 0, last).astype(int) + 1
         box = slice(int(start[0]), int(stop[0])), slice(int(start[1]), int(stop[1]))

@@ -18,7 +18,7 @@ _MONTAGE_SIDE = 5  # as many as the blocks that are sampled, so each lies on ano
 
 @dataclass(frozen=True)
 class Stated:
-    """What the first frame's file says of its recording."""
+    """What the first frame's file states about the sensor and the processing."""
 
     response_curve: bool = False
     """The samples are not linear in light, as a camera's are not."""
@@ -29,12 +29,12 @@ class Stated:
     no_data: float | None = None
     """The sample that marks missing pixels."""
     gain: float | None = None
-    """Samples for each photon."""
+    """Sample units per photon."""
     offset: float | None = None
     read_noise: float | None = None
-    """In samples."""
+    """Its standard deviation, in sample units."""
     gamma: float | None = None
-    """The power that turns the samples into light."""
+    """The exponent that makes the samples linear in light."""
     demosaiced: bool = False
     """Each pixel recorded one colour, and has the others from its neighbours."""
 

@@ -21,7 +21,7 @@ class Port:
 
 FRAMES = Port("frames", ("frame", "c", "y", "x"), "The pictures, read lazily by window.")
 PATCHES = Port("patches", ("patch", "frame", "c", "y", "x"), "Cut-outs to estimate the blur on.")
-CONSTRAINT = Port("constraint", ("patch", "row", "column"), "The multichannel matrix R∆.")
+CONSTRAINT = Port("constraint", ("patch", "row", "column"), "Šroubek's multichannel matrix R∆.")
 PSFS = Port("PSFs", ("patch", "frame", "c", "dy", "dx"), "The blur, by place, frame and channel.")
 IMAGE = Port("image", ("c", "y", "x"), "The restored picture.")
 
@@ -33,8 +33,8 @@ Window = Annotated[xr.Dataset, FRAMES]
 - `channel_noise` (frame, c): the noise's standard deviation. `noise` is its mean over `c`.
 - `dark_variance` and `gain` (frame, c): the variance at the value 0, and its slope from there.
 - `counts`, `background` and `zero` (c): as in the `Recording`, and the value of the sample 0.
-- `model_error` (frame): what a final pass should allow for beside the noise.
-- `strength` (c): the share of its change that a final pass should make.
+- `model_error` (frame): the standard deviation of the error that an inexact PSF adds.
+- `strength` (c): how far a final pass should move from the input toward its solution.
 - `psf_origin` and `psf_confidence` (c): the `origin` and `confidence` of the `PsfEstimate`.
 - `ceiling` (frame, c): values at or above it are saturated; it may be infinite.
 - Coordinates `y` and `x` count the whole picture's pixels; `frame` counts the inputs.

@@ -42,7 +42,7 @@ class Footprint:
     """For volumes: as `halo`, along z."""
     padding_planes: int = 0
     halo_error: float | None = None
-    """If known: how far a tile's edge may be from an untiled run's, as a share of the range."""
+    """The expected difference from an untiled run at a tile's edge, as a share of the range."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Stage:
     role: str = "stage"
     """`stage` for a table of a graph; else the slot that it fills, such as `u-step`."""
     per_patch: bool = False
-    """Run as one task for each patch of the input that has most; the others are shared."""
+    """Run one task for each patch. An input with another number of patches is passed whole."""
     footprint: Callable[..., Footprint] | None = None
     """For a final pass, which runs once per tile: `(psf, channels, settings) -> Footprint`."""
     min_frames: int = 1
@@ -62,7 +62,7 @@ class Stage:
     needs_psf: bool = False
     """The stage reads the PSFs that the user gave."""
     volumes: bool | Callable[[Any], bool] = False
-    """Whether it takes part in restoring stacks in 3-D, or a function of its settings that says."""
+    """Whether it works on stacks in 3-D, or a function of its settings that tells."""
 
     @cached_property
     def _hints(self) -> dict[str, Any]:

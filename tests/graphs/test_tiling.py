@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from unsmear.graphs.tiling import MIN_TILE, MODEST_TASK_BYTES, Tiling, choose_tiling, task_bytes
+from unsmear.graphs.tiling import MIN_TILE, TARGET_TASK_BYTES, Tiling, choose_tiling, task_bytes
 from unsmear.stages.model.registry import Footprint
 
 FOOTPRINT = Footprint(halo=64, padding=29, bytes_per_pixel=80)
@@ -51,6 +51,6 @@ def test_a_small_picture_is_one_tile_and_a_medium_one_feeds_two_cores():
 
 def test_a_long_burst_gets_smaller_tiles_unless_the_halo_would_take_them_over():
     burst = Footprint(halo=64, padding=29, bytes_per_pixel=900)
-    assert task_bytes(choose_tiling((2400, 3200), burst, 10**11), burst) <= MODEST_TASK_BYTES
+    assert task_bytes(choose_tiling((2400, 3200), burst, 10**11), burst) <= TARGET_TASK_BYTES
     wide = Footprint(halo=300, padding=151, bytes_per_pixel=900)
     assert min(choose_tiling((9000, 9000), wide, 10**11).tile) > 3 * wide.halo

@@ -42,7 +42,7 @@ def test_unnamed_pages_are_planes_and_the_result_is_a_stack(command):
     assert gain(sharp, COUNTS, TRUTH) > 6
     assert_allclose(restore("stack.ome.tif", psf="saved.tif")["image"], sharp, atol=1)
     page = Path("page.html").read_text(encoding="utf-8")
-    assert all(words in page for words in ("Before, in xz", "nm wide along z", "restored in 3-D"))
+    assert all(words in page for words in ("Before, in xz", "nm along z", "restored in 3-D"))
 
 
 def test_the_optics_of_the_file_give_the_psf():
