@@ -202,7 +202,8 @@ def _check_wiring(node: Node, definition: Definition) -> None:
         if gives != ports[port]:
             raise InputError(
                 f'input "{port}" needs {ports[port].name}, but "{feeder}" gives '
-                f"{gives.name if gives else 'nothing'}.\n{_feeders_for(ports[port], node, definition)}"
+                f"{gives.name if gives else 'nothing'}.\n"
+                + _feeders_for(ports[port], node, definition)
             )
     for port in ports:
         if port not in node.inputs and port not in node.stage.optional_inputs:

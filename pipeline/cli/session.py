@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from typing import Any
 
 from ..calls import machines_for
@@ -34,7 +34,7 @@ def session(
     demand: Callable[[Machines], Demand] | None = None,
     dry: bool = False,
 ) -> Iterator[tuple[Machines, Observer]]:
-    with closing(Meter() if quiet or not sys.stderr.isatty() else TerminalBar()) as meter:
+    with closing(TerminalBar()) if sys.stderr.isatty() and not quiet else nullcontext() as meter:
         observer = Terminal(quiet, meter)
         with machines_for(options, observer, demand, dry) as machines:
             yield machines, observer
