@@ -50,6 +50,8 @@ class FinalPass:
     """The result's sample type, if it is not the first frame's."""
     each: Sequence[tuple[Frames, Psfs]] = ()
     """Of a time-lapse whose blur was found for each time point."""
+    copies: bool = False
+    """At a strength of 0 the first frame's samples are copied, bad pixels and all."""
 
     @property
     def group(self) -> Shape:
@@ -58,8 +60,22 @@ class FinalPass:
     def restore(self, index: Index) -> tuple[Array, Findings]:
         """One tile on the tiling's `dims`, in the result's sample type."""
         tiling = self.tiling
-        region, outer = tiling.region(index), tiling.window(index)
+        region = tiling.region(index)
         frames, psf = self._at(tiling.along("t", region))
+        if self.copies:
+            planes = tiling.along("z", region) if frames.inputs.planes > 1 else None
+            samples = frames.inputs.sources[0].read_planes(region[-2], region[-1], planes)
+            pixels = _converted(samples, samples.dtype if self.dtype is None else self.dtype)
+            findings = Findings()
+        else:
+            pixels, findings = self._solved(index, frames, psf)
+        if frames.inputs.alphas and (alpha := frames.inputs.alphas[0]):
+            pixels = np.concatenate([pixels, _carried(alpha, region[-2:], pixels.dtype)], 1)
+        return tiling.on_dims(pixels, region), findings
+
+    def _solved(self, index: Index, frames: Frames, psf: Psfs) -> tuple[Array, Findings]:
+        tiling = self.tiling
+        region, outer = tiling.region(index), tiling.window(index)
         planes = tiling.along("z", outer) if frames.inputs.planes > 1 else None
         window = frames.window(outer[-2], outer[-1], psf["frame"].values, planes)
         image = self.node.stage.run(
@@ -78,9 +94,7 @@ class FinalPass:
         _step_off(pixels, frames.inputs.stated.no_data)
         if absent.any():
             np.copyto(pixels, _converted(first, pixels.dtype), where=absent)
-        if frames.inputs.alphas and (alpha := frames.inputs.alphas[0]):
-            pixels = np.concatenate([pixels, _carried(alpha, region[-2:], pixels.dtype)], 1)
-        return tiling.on_dims(pixels, region), findings
+        return pixels, findings
 
     def _at(self, times: slice | None) -> tuple[Frames, Psfs]:
         if times is None:

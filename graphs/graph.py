@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from inspect import signature
 from typing import Any
@@ -62,6 +62,19 @@ class Graph:
         """Whether every table can work on stacks in 3-D."""
         answers = ((node.stage.volumes, node.settings) for node in self.nodes)
         return all(can(settings) if callable(can) else can for can, settings in answers)
+
+    def with_strength(self, factor: float) -> "Graph":
+        """The same graph with the final pass's `strength` multiplied by `factor`."""
+        if factor == 1:
+            return self
+        stage, values = self.result.stage, resolved(self.result.settings)
+        if "strength" not in values:
+            raise InputError(
+                f'--strength needs a final pass that has one, such as "deconvolve", but '
+                f'{self.definition.name} ends in "{stage.name}".'
+            )
+        settings = build_settings(stage, values | {"strength": factor * values["strength"]}, None)
+        return replace(self, nodes=(*self.nodes[:-1], replace(self.result, settings=settings)))
 
     def as_tables(self) -> dict[str, Table]:
         """The graph as a file would write it, with every default filled in."""

@@ -5,11 +5,22 @@ from typing import TYPE_CHECKING
 
 from .version import __version__ as __version__
 
-__all__ = ["InputError", "RunError", "batch", "open_store", "plan", "psf", "restore", "verify"]
+__all__ = [
+    "InputError",
+    "RunError",
+    "batch",
+    "deconvolve",
+    "estimate_psf",
+    "open_store",
+    "plan",
+    "psf",
+    "restore",
+    "verify",
+]
 
 if TYPE_CHECKING:
     from ..stages.errors import InputError, RunError
-    from .api import batch, open_store, plan, psf, restore, verify
+    from .api import batch, deconvolve, estimate_psf, open_store, plan, psf, restore, verify
 else:
     # Loaded on first use, so that `unsmear --help` does not wait for NumPy and Dask.
     def __getattr__(name):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import xarray as xr
 
 from ..stages.errors import InputError, RunError
+from .arrays import deconvolve, estimate_psf
 from .batches import (
     Defaults,
     batch_demand,
@@ -35,7 +36,18 @@ from .storage import Url, path_for
 if TYPE_CHECKING:
     from .options import Scheduler
 
-__all__ = ["InputError", "RunError", "batch", "open_store", "plan", "psf", "restore", "verify"]
+__all__ = [
+    "InputError",
+    "RunError",
+    "batch",
+    "deconvolve",
+    "estimate_psf",
+    "open_store",
+    "plan",
+    "psf",
+    "restore",
+    "verify",
+]
 
 
 @takes_options(*OPTIONS)

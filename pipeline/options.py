@@ -62,18 +62,12 @@ def _of_run(panel: str, metavar: str, text: str, kind: Any = str, **more: Any) -
     return Option(panel, metavar, text, kind, per_job=False, in_recipe=False, **more)
 
 
-class Options(TypedDict, total=False):
-    """The keyword arguments of `restore`, `plan` and `batch`. `Job` holds their checked values."""
+class ArrayOptions(TypedDict, total=False):
+    """The keyword arguments of `deconvolve`. `Job` holds the checked values of all options."""
 
-    psf: Annotated[
-        "Item | Sequence[Item] | None",
-        Option(
-            INPUT,
-            "FILE",
-            "A known PSF per frame; one means the same blur in all.",
-            list[str],
-            is_file=True,
-        ),
+    strength: Annotated[
+        float,
+        Option(METHOD, "S", "0 gives the input, 1 is the default, up to 2 is sharper.", float, 1.0),
     ]
     psf_size: Annotated[
         int | None, Option(METHOD, "N", "The blur's extent in pixels. Default: found.", int)
@@ -123,9 +117,6 @@ class Options(TypedDict, total=False):
             flag="--scheduler",
         ),
     ]
-    overwrite: Annotated[
-        bool, _of_run(OUTPUT, "", "Replace outputs that exist.", bool, default=False)
-    ]
     dtype: Annotated[
         "DTypeLike | None", Option(OUTPUT, "TYPE", "Such as float32. Default: the first frame's.")
     ]
@@ -153,6 +144,24 @@ class Options(TypedDict, total=False):
         str | tuple[slice, slice] | None,
         Option(OUTPUT, "Y0:Y1,X0:X1", "Only these rows and columns.", example="np.s_[:1000, 500:]"),
     ]
+
+
+class Options(ArrayOptions, total=False):
+    """The keyword arguments of `restore`, `plan` and `batch`."""
+
+    psf: Annotated[
+        "Item | Sequence[Item] | None",
+        Option(
+            INPUT,
+            "FILE",
+            "A known PSF per frame; one means the same blur in all.",
+            list[str],
+            is_file=True,
+        ),
+    ]
+    overwrite: Annotated[
+        bool, _of_run(OUTPUT, "", "Replace outputs that exist.", bool, default=False)
+    ]
     cluster: Annotated[
         str | None, _of_run(MACHINES, "QUEUE", "Start workers as jobs: slurm, pbs, lsf, sge, ...")
     ]
@@ -174,8 +183,11 @@ def _declared(name: str) -> Option:
     return replace(option, flag=option.flag or f"--{name.replace('_', '-')}")
 
 
-OPTIONS = {name: _declared(name) for name in RestoreOptions.__annotations__}
+OPTIONS = {name: _declared(name) for name in ("psf", *RestoreOptions.__annotations__)}
 BATCH_OPTIONS = tuple(Options.__annotations__)
+ARRAY_OPTIONS = tuple(ArrayOptions.__annotations__)
+_OF_THE_RESULT = "strength", "tile", "dtype", "each", "share_psf", "region"
+ESTIMATION_OPTIONS = tuple(name for name in ARRAY_OPTIONS if name not in _OF_THE_RESULT)
 
 
 def with_keywords(

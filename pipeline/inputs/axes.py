@@ -15,7 +15,7 @@ def named(raster: Raster, name: str, axes: str | None) -> Raster:
 
     Dimensions that are still unnamed afterwards are for the caller to decide on.
     """
-    letters = _guessed(raster) if axes is None else _given(raster.shape, name, axes)
+    letters = _guessed(raster, name) if axes is None else _given(raster.shape, name, axes)
     return relabelled(raster, letters)
 
 
@@ -69,10 +69,12 @@ def ambiguity(raster: Raster, name: str) -> InputError:
     )
 
 
-def _guessed(raster: Raster) -> str:
+def _guessed(raster: Raster, name: str) -> str:
     shape, axes = raster.shape, raster.axes
     if len(shape) < 2:
-        raise InputError(f"An array of shape {shape} is not a picture: it needs rows and columns.")
+        raise InputError(
+            f"{name} has the shape {shape}, and is not a picture: it needs rows and columns."
+        )
     if "y" in axes and "x" in axes:
         return axes
     if len(shape) > 2 and _ends_in_channels(shape):

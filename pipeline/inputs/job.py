@@ -7,8 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
-from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -46,6 +45,7 @@ class Job:
     each: tuple[str, ...] = ()
     share_psf: bool = False
     region: Bounds | None = None
+    strength: float = 1.0
     member: bool = False
     """`out` is a store within a plate or a set of series, whatever its name."""
 
@@ -85,14 +85,25 @@ def _plain(value: Any, option: Option) -> Any:
         return whole_number(value, option.flag)
     if option.kind is float and not isinstance(value, Real):
         raise InputError(f"{option.flag} must be a number, not {value!r}.")
+    if option.kind is str and not (option.is_file or isinstance(value, str)):
+        raise InputError(f"{option.flag} must be text, not {value!r}.")
     return option.kind(value) if option.kind in (float, bool) else value
+
+
+def _strength(value: Any) -> float:
+    if not (isinstance(value, Real) and 0 <= float(value) <= 2):
+        raise InputError(f"--strength must be a number from 0 to 2, not {value!r}.")
+    return float(value)
 
 
 def _overrides(given: Any) -> dict[str, Any]:
     """Parameters by dotted key, from a mapping or from texts such as `patches.size=384`."""
     if isinstance(given, Mapping):
         return dict(given)
-    return dict(parse_override(one) if isinstance(one, str) else one for one in given)
+    entries: Any = several(given)
+    with suppress(TypeError):
+        return dict(parse_override(one) if isinstance(one, str) else one for one in entries)
+    raise InputError(f"--set must be a mapping of TABLE.PARAMETER to values, not {given!r}.")
 
 
 def _sample_type(name: Any) -> np.dtype[Any]:
@@ -123,9 +134,13 @@ def _is_one(item: Any) -> bool:
     return isinstance(item, str | Mapping) or hasattr(item, "shape")
 
 
-def _graph(graph: Any) -> str | Path | None:
+def _graph(graph: Any) -> Any:
     """A built-in graph's name, or a path. A URL can be read like one."""
-    return cast(Path, path_for(graph)) if is_url(graph) or isinstance(graph, os.PathLike) else graph
+    if isinstance(graph, Mapping):
+        return graph
+    if not isinstance(graph, str | os.PathLike | Url):
+        raise InputError(f"--graph must be a name, a path or a mapping, not {graph!r}.")
+    return path_for(graph) if is_url(graph) or isinstance(graph, os.PathLike) else graph
 
 
 def output_path(path: Any, flag: str) -> AnyPath | None:
@@ -146,4 +161,5 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "optics": parse_optics,
     "each": _separate_axes,
     "region": parse_region,
+    "strength": _strength,
 }

@@ -58,7 +58,11 @@ class UnknownOpticsError(InputError):
 def parse_optics(given: Mapping[str, Any] | Iterable[str] | str | None) -> Typed:
     """Read `--optics` from a mapping, or from texts such as `aperture=1.4 emission=461,520`."""
     if not isinstance(given, Mapping):
-        texts = [given] if isinstance(given, str) else list(given or ())
+        texts = (
+            list(given)
+            if isinstance(given, Iterable) and not isinstance(given, str)
+            else [given or ""]
+        )
         words = (
             w for text in texts for w in re.split(r"[\s,;|]+(?=[\w-]+\s*=)", str(text).strip())
         )

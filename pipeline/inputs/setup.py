@@ -17,9 +17,12 @@ from ...stages import journal
 from ...stages.errors import InputError
 from ...stages.model import Inputs, Psfs, label_psfs
 from ...stages.model.ports import focal_planes
+from ..formats.base.arrays import open_array
 from ..formats.base.limits import MAX_PSF_SIDE
+from ..formats.base.raster import Raster
 from ..options import OPTIONS
 from ..storage import AnyPath
+from .axes import named, suggestion, unnamed
 from .fingerprints import fingerprint
 from .frames import FrameSet, open_frames
 from .items import paths_of
@@ -27,7 +30,7 @@ from .job import Job
 from .masks import open_mask
 from .optics import UnknownOpticsError, optics_of, with_typed_voxel
 from .psfs.reading import read_psfs, saved_calibration
-from .psfs.volumes import alike, read_volume_psfs
+from .psfs.volumes import alike, has_planes, read_volume_psfs
 from .regions import box_of
 
 _CHANGES = {
@@ -115,11 +118,13 @@ class Setup:
 def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Setup:
     """Read headers, PSFs and the graph, and refuse what cannot work."""
     _check_numbers(job)
-    frames = open_frames(job.frames, job.axes, scratch, time_lapse="t" in job.each)
+    axes = job.axes or _implied_axes(job)
+    frames = open_frames(job.frames, axes, scratch, time_lapse="t" in job.each)
     frames = replace(frames, metadata=with_typed_voxel(frames.metadata, job.optics))
     planes = frames.metadata.planes
     in_3d = _in_3d(job, frames) if planes > 1 and not folded and "z" not in job.each else None
     graph, psfs = in_3d or _in_2d(job, frames)
+    graph = graph.with_strength(job.strength)
     for table in graph.unused:
         journal.warn(f"[{table}] has no effect, because the result does not depend on it.")
     seen = frames if in_3d else frames.planes_as_channels()
@@ -140,6 +145,23 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
         replace(job, region=None, out=job.out or Path("whole.zarr")), graph, frames, inputs
     )
     return Setup(job, graph, frames.cropped(*box_of(job.region, frames)), inputs, whole=whole)
+
+
+def _implied_axes(job: Job) -> str | None:
+    """A lone array with three unnamed axes is a stack, if it has a 3-D PSF or optics."""
+    if len(job.frames) > 1 or "t" in job.each or not hasattr(job.frames[0], "shape"):
+        return None
+    with journal.recording():  # it is opened again
+        return stack_axes(named(open_array(job.frames[0], "array 1"), "array 1", None), job)
+
+
+def stack_axes(raster: Raster, job: Job) -> str | None:
+    """The letters of an array whose one unnamed axis is z, if the job says so."""
+    if len(unnamed(raster)) != 1 or "z" in raster.axes:
+        return None
+    if not (job.optics or (job.psf and all(map(has_planes, job.psf)))):
+        return None
+    return suggestion(raster, "z").removeprefix("--axes ")
 
 
 def _in_3d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs] | None:

@@ -6,13 +6,18 @@ import os
 import shutil
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Self
 
+from dask.tokenize import tokenize
 from dask.utils import parse_bytes
 from platformdirs import user_cache_path
 
+from ... import stages
+from ...graphs.settings import parts
 from ...stages.errors import InputError
+from ..inputs.psfs.layout import digest_of
 from ..inputs.setup import Setup
 from ..storage import put
 from ..version import __version__
@@ -20,6 +25,8 @@ from ..version import __version__
 DEFAULT_SIZE = "256MB"
 MAX_JOBS = 1000
 """Keeps it quick to add up the cache's size, as every run does that writes to it."""
+_OF_THE_RESULT = "dtype", "region", "strength", "graph"  # the tables say what the graph does
+_STAGES = Path(stages.__file__).parent
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
@@ -28,15 +35,24 @@ class Cache:
     """One job's entries. A cache that cannot be read or written, or is damaged, only costs time."""
 
     folder: Path
+    keeps_all: bool
+    """Whether a finished run's estimates stay. Those of another package's stages do not, since
+    their code may change with no new version."""
     _trimmed: bool = False
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
-        recipe = {
-            key: value for key, value in setup.recipe.items() if key not in ("dtype", "region")
-        }
-        digest = hashlib.sha256(json.dumps([__version__, setup.folded, recipe]).encode())
-        return cls(_root() / digest.hexdigest()[:32])
+        """The folder is named by all that the estimates depend on, which the final pass is not."""
+        whole, graph = setup.whole or setup, setup.graph
+        recipe = {key: value for key, value in setup.recipe.items() if key not in _OF_THE_RESULT}
+        recipe["tables"] = recipe["tables"] | {graph.result.name: graph.result.inputs}
+        # A lazy array's fingerprint stays the same when its store is rewritten.
+        contents = list(map(str, whole.frames.paths)) or digest_of(whole.frames)
+        given = tokenize(setup.inputs.psfs), setup.inputs.planes, setup.folded
+        key = json.dumps([_code_version(), recipe, contents, given])
+        used = (part for node in graph.nodes[:-1] for part in parts(node.stage, node.settings))
+        built_in = all(stage.function.__module__.startswith("unsmear.") for stage in used)
+        return cls(_root() / hashlib.sha256(key.encode()).hexdigest()[:32], built_in)
 
     def get(self, name: str) -> bytes | None:
         if not _size_limit():
@@ -51,18 +67,31 @@ class Cache:
         return packed if hashlib.sha256(packed).digest() == digest else None
 
     def put(self, name: str, packed: bytes) -> None:
-        limit = _size_limit()
-        if _DIGEST_BYTES + len(packed) > limit or not self.folder.is_absolute():  # no home
+        if _DIGEST_BYTES + len(packed) > _size_limit() or not self.folder.is_absolute():  # no home
             return
         with suppress(OSError):
             put(self.folder / name, hashlib.sha256(packed).digest() + packed)
         if not self._trimmed:  # once, since a time-lapse puts an entry for every point
             self._trimmed = True
-            with suppress(OSError):
-                _trim(self.folder.parent, limit)
+            self._trim()
 
-    def clear(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+    def close(self) -> None:
+        """End a time-lapse, which has put many entries."""
+        if self.keeps_all:
+            self._trim()
+        else:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _trim(self) -> None:
+        with suppress(OSError):
+            _trim(self.folder.parent, _size_limit())
+
+
+@cache
+def _code_version() -> tuple[str, int]:
+    """The version, and when the stages were installed or last edited."""
+    files = [*_STAGES.rglob("*.py"), *_STAGES.rglob("*.json")]
+    return __version__, max((file.stat().st_mtime_ns for file in files), default=0)
 
 
 def _root() -> Path:

@@ -73,12 +73,18 @@ def check_run(setup: Setup, capacity: Capacity, written: int = 0) -> Budget:
     check_outputs(setup)
     if setup.job.to_store:
         store_for(setup.job).check_writable(setup)
+    first = first_budget(setup, capacity)
+    check_disk(setup, capacity, written)
+    return first
+
+
+def first_budget(setup: Setup, capacity: Capacity) -> Budget:
+    """The estimation's budget. Refuses a run whose memory is too small whatever the blur."""
     final = budget_for(setup, assumed_psf(setup, _SMALLEST_PSF), capacity)
     first = estimation_budget(setup, final, capacity)
     # The allowance is generous, so a run that has half of it may try.
     least = replace(first, per_task=first.per_task // 2)
     check_memory(setup, max(least, final, key=lambda budget: budget.peak), capacity)
-    check_disk(setup, capacity, written)
     return first
 
 

@@ -4,7 +4,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -35,7 +35,7 @@ from ..outputs.psfs import write_psfs
 from ..storage import AnyPath
 from .budget import Budget, budget_for, check_memory, goes_through_store
 from .cache import Cache
-from .planning import check_run, set_up_or_resume, store_for
+from .planning import check_run, first_budget, set_up_or_resume, store_for
 from .record import Messages, Observer, Record, describe_run, plain, tell_findings
 
 if TYPE_CHECKING:
@@ -99,8 +99,23 @@ class Run:
         staged = goes_through_store(self.setup, self.machines.capacity)
         result = self._through(store_for(self.setup.job)) if staged else self._in_memory()
         if self.setup.estimates_each and not self.setup.whole:
-            Cache.of(self.setup).clear()
+            Cache.of(self.setup).close()
         return result
+
+    def estimate_only(self) -> Estimates:
+        run = self._unassembled()
+        return run._estimate(first_budget(run.setup, self.machines.capacity))
+
+    def deferred(self) -> FinalPass:
+        """Estimate, and give the final pass of the whole picture for the caller to schedule."""
+        run, estimates = self._unassembled(), self.estimate_only()
+        with run._final_pass(estimates) as (machines, tiling):
+            return run._final(estimates, tiling, machines)
+
+    def _unassembled(self) -> "Run":
+        """This run as if it wrote a store, so that the result counts for nothing in its memory."""
+        setup = self.setup.whole or self.setup
+        return replace(self, setup=replace(setup, job=replace(setup.job, out=Path("lazy.zarr"))))
 
     def _in_memory(self) -> Result:
         setup, out = self.setup, self.setup.job.out
@@ -188,13 +203,13 @@ class Run:
         return estimates
 
     def _estimate_once(self, machines: Machines) -> Estimates:
-        """A look at a region leaves its estimates for the next look, and for the whole run."""
+        """The estimates are kept for another strength, another region or the whole picture."""
         setup, cache = self.setup, Cache.of(self.setup)
         if packed := cache.get("all"):
-            journal.notice(f"The estimates of an earlier --region are used, from {cache.folder}.")
+            journal.notice("The noise and the blur that an earlier run measured are reused.")
             return unpack(packed, setup.inputs)
         estimates = estimate(setup.graph, setup.inputs, machines, self.messages.observer)
-        if setup.whole:
+        if setup.whole or cache.keeps_all:
             cache.put("all", pack(estimates))
         return estimates
 
@@ -225,6 +240,7 @@ class Run:
             sink,
             setup.job.dtype,
             estimates.each,
+            copies=setup.job.strength == 0,
         )
         if not (setup.whole and setup.job.region):
             return final

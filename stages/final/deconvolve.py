@@ -67,6 +67,7 @@ class Deconvolve(Parameters):
             self.saturation_iterations,
             self.robust,
             self.prior.solve if self.prior.has_own_loop else None,
+            effort=weight**-0.5,
         )
 
 

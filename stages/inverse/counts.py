@@ -1,5 +1,7 @@
 """The inverse problem for photon counts: the Poisson–Gaussian misfit of h ∗ u + b, over u ≥ 0."""
 
+from math import ceil
+
 import numpy as np
 from scipy import ndimage
 
@@ -19,13 +21,17 @@ _FLUX_SCALE = 1.2  # in widths of the PSF
 
 
 def restore_counts(
-    observation: Observation, kernels: Array, prior: Prior, iterations: int | None
+    observation: Observation,
+    kernels: Array,
+    prior: Prior,
+    iterations: int | None,
+    effort: float = 1,
 ) -> Array:
-    """One channel's picture (1, y, x), with its background."""
+    """One channel's picture (1, y, x), background included. `effort` scales the iterations."""
     fwhm = width_of(kernels)
     background = background_of(observation, fwhm)
     data = PoissonGaussian(observation, kernels, kernels.shape[-1], background)
-    iterations = iterations or int(np.clip(15 * fwhm, 40, 150))
+    iterations = ceil(effort * (iterations or int(np.clip(15 * fwhm, 40, 150))))
     light = light_above_background(data, prior, _WEIGHT, smooth_start(data, fwhm / 2), iterations)
     # The prior takes light from faint points, and positivity adds some to the background. Adding
     # the smoothed residual undoes both.

@@ -30,6 +30,9 @@ class Method:
     """Whether to solve again, with less weight on outliers, if the PSF is inexact."""
     solver: Solver | None = None
     """For Gaussian noise: a prior that runs its own loop, in place of `prior`."""
+    effort: float = 1
+    """Multiplies the iterations for photon counts. Where light is bright, stopping early
+    regularises more than the prior does."""
 
     def weighted_prior(self, observation: Observation) -> Prior:
         prior = copy(self.prior(observation))
@@ -44,13 +47,13 @@ def deconvolve(observation: Observation, kernels: Array, method: Method) -> Arra
         solver = method.solver or plug_and_play(method.weighted_prior)
         scene = restore_gaussian(clean, kernels, solver, method.robust)
         return keep_sharp_texture(scene, observation, kernels)
-    channels = []
+    channels, iterations = [], (method.count_iterations, method.effort)
     for c in range(observation.samples.shape[1]):
         one, own = observation.channel(c), kernels[:, [c % kernels.shape[1]]]
         if len(one.shape) == 3:
-            scene = restore_volume(one, own, method.weighted_prior, method.count_iterations)
+            scene = restore_volume(one, own, method.weighted_prior, *iterations)
         else:
-            scene = restore_counts(one, own, method.weighted_prior(one), method.count_iterations)
+            scene = restore_counts(one, own, method.weighted_prior(one), *iterations)
             scene = keep_sharp_texture(scene, one, own)
         channels.append(scene)
     return np.concatenate(channels)

@@ -7,6 +7,7 @@ surround: the light from farther out joins its background.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from math import ceil
 
 import numpy as np
 
@@ -44,11 +45,13 @@ def restore_volume(
     kernels: Array,
     make_prior: Callable[[Observation], Prior],
     iterations: int | None,
+    effort: float = 1,
 ) -> Array:
-    """One channel's volume (1, z, y, x), with its background."""
+    """One channel's volume (1, z, y, x), background included. `effort` scales the iterations."""
     if not iterations:  # The finest detail converges last, and only a bright recording holds it.
         photons = 1 / sum(observation.noise.of_mean)  # at the top of the working range
         iterations = int(np.clip(4 * photons**0.25, 18, 60))
+    iterations = ceil(effort * iterations)
     coarse = CoarseVolume(observation, kernels)
     background = background_of(coarse.binned, fwhm=1)
     light, blur = coarse.solve(make_prior(coarse.binned), background, _COARSE_PER_FINE * iterations)

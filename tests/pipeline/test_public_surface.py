@@ -30,7 +30,7 @@ WRITTEN = 1_700_000_000
 """The time of the inputs in format-1.zip, which is part of their fingerprints."""
 
 JOB = "--psf --psf-size --mask --axes --graph --set --tile --workers --memory --scheduler"
-JOB += " --dtype --optics --each --share-psf --region --cluster"
+JOB += " --dtype --optics --each --share-psf --region --cluster --strength"
 OUTPUT = "-o --out --report --overwrite --json -q --quiet"
 FLAGS = {
     "restore": f"frames {JOB} {OUTPUT} --save-psf",
@@ -55,6 +55,8 @@ SIGNATURES = {
     "batch": f"(jobs, out, *, format='tif', {SHARED}, report=False, {LAST})",
     "psf": "(beads=None, out=None, *, optics=None, like=None, axes=None, overwrite=False)",
     "open_store": "(path)",
+    "deconvolve": "(image, psf=None, *, strength=1.0, axes=None, optics=None, dtype=None)",
+    "estimate_psf": "(image, *, axes=None, optics=None, psf_size=None, mask=None)",
     "verify": "(store, *, workers=None, client=None)",
 }
 FOR_STAGES = {
@@ -268,7 +270,7 @@ def test_the_basis_of_a_plan(desk):
 
 def test_the_options_of_a_job_list():
     options = "name frames psf psf_size mask axes graph set tile format"
-    options += " dtype optics each share_psf region"
+    options += " dtype optics each share_psf region strength"
     assert lists.KEYS.issuperset(options.split())
 
 

@@ -34,11 +34,11 @@ def test_only_its_tiles_are_restored_and_the_whole_run_reuses_its_estimates(
     assert events.count("tile") == 2
     assert set(events) > {"tile"}
     events.clear()
-    assert "earlier --region" in command(*words, "-o", "whole.tif").err
+    assert "an earlier run measured" in command(*words, "-o", "whole.tif").err
     assert set(events) == {"tile"}
     assert_array_equal(tifffile.imread("crop.tif"), tifffile.imread("whole.tif")[30:40, :10])
     tifffile.imwrite("scan.tif", desk[::-1])
-    assert "earlier --region" not in command(*words, "-o", "other.tif").err
+    assert "an earlier run measured" not in command(*words, "-o", "other.tif").err
 
 
 def test_a_region_of_a_time_lapse_of_stacks(desk):

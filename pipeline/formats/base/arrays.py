@@ -1,20 +1,15 @@
 """NumPy, Dask and xarray arrays, and the names that people give to dimensions."""
 
-import sys
-from collections.abc import Hashable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.local import get_sync
-from dask.optimization import cull
-from dask.task_spec import DataNode
-from dask.typing import Key
 
 from ....stages.errors import InputError
 from ....stages.model import Array
+from .chunks import DaskReader, is_dask
 from .labelled import unpacked, with_labels
 from .metadata import Metadata
 from .raster import Box, Raster
@@ -60,6 +55,8 @@ def with_colour(axes: str, shape: tuple[int, ...], metadata: Metadata) -> tuple[
 
 
 def open_array(array: Any, name: str) -> Raster:
+    if isinstance(array, Raster):
+        return array
     if isinstance(array, xr.Dataset) and "image" in array:
         array = array["image"]
     if isinstance(array, xr.DataArray):
@@ -73,7 +70,7 @@ def open_array(array: Any, name: str) -> Raster:
         array = np.asarray(array)
     _check_sizes_known(array.shape, name)
     dtype, axes = np.dtype(array.dtype), "?" * len(array.shape)
-    return Raster(partial(_read, array), array.shape, dtype, axes, _metadata_for(dtype))
+    return Raster(_reader(array), array.shape, dtype, axes, _metadata_for(dtype))
 
 
 def _metadata_for(dtype: np.dtype[Any]) -> Metadata:
@@ -90,48 +87,15 @@ def _open_labelled(array: xr.DataArray, name: str) -> Raster:
     axes = letters_for(array.dims)
     metadata = with_labels(_metadata_for(array.dtype), array, "yx" if axes == "??" else axes, name)
     axes, metadata = with_colour(axes, array.shape, metadata)
-    raster = Raster(partial(_read, array.variable), array.shape, array.dtype, axes, metadata)
+    # An xarray that reads a file on demand has no chunks, and its `data` would read it whole.
+    read = _reader(array.data if array.chunks else array.variable)
+    raster = Raster(read, array.shape, array.dtype, axes, metadata)
     return unpacked(raster, array.attrs)
 
 
+def _reader(array: Any) -> Callable[[Box], Array]:
+    return DaskReader(array) if is_dask(array) else partial(_read, array)
+
+
 def _read(array: Any, box: Box) -> Array:
-    window = array[box]
-    return np.asarray(computed(window) if hasattr(window, "compute") else window)
-
-
-_WAIT_SECONDS = 2
-
-
-def computed(window: Any) -> Any:
-    """Compute a slice of a Dask array on this thread, since a task must start no others."""
-    persisted = {}
-    if "distributed" in sys.modules and hasattr(window, "__dask_graph__"):
-        from distributed import futures_of
-
-        persisted = {future.key: future for future in futures_of(window)}
-    return window.compute(scheduler=partial(_get, persisted) if persisted else "sync")
-
-
-def _get(persisted: dict[Key, Any], expression: Any, keys: Any, **_: Any) -> Any:
-    """Dask's synchronous scheduler, after fetching the window's chunks from their cluster."""
-    graph = cull(dict(expression.__dask_graph__()) | dict.fromkeys(persisted), keys)[0]
-    needed = [key for key in graph if key in persisted]
-    chunks = zip(needed, _fetch([persisted[key] for key in needed]), strict=True)
-    return get_sync(graph | {key: DataNode(key, chunk) for key, chunk in chunks}, keys)
-
-
-def _fetch(futures: list[Any]) -> list[Any]:
-    from distributed import get_client, worker_client
-
-    if not futures:
-        return []
-    if owner := futures[0].client:
-        return list(owner.gather(futures))
-    # A future that came to a worker has lost its client.
-    client = get_client()
-    graph = {future.key: future for future in futures}
-    own = client.get(graph, list(graph), sync=False)
-    with suppress(TimeoutError):
-        return [future.result(_WAIT_SECONDS) for future in own]
-    with worker_client():  # The chunks are yet to be computed, perhaps on this very thread.
-        return list(client.gather(own))
+    return np.asarray(array[box])

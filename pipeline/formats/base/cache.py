@@ -38,6 +38,13 @@ class Cache:
             self._keep(key, array)
             return array
 
+    def peek(self, key: Hashable) -> Array | None:
+        """The array if it is there. Unlike `get`, this never decodes or waits."""
+        with self._lock:
+            if key in self._arrays:
+                self._arrays.move_to_end(key)
+            return self._arrays.get(key)
+
     def __contains__(self, key: Hashable) -> bool:
         return key in self._arrays
 
@@ -60,11 +67,14 @@ WHOLE = Cache(512 * 2**20)
 STRIPS = Cache(48 * 2**20)
 """Compressed strips, which all the windows of a row of tiles need."""
 
+CHUNKS, WINDOWS = Cache(64 * 2**20), Cache(32 * 2**20)
+"""Computed chunks of Dask arrays, and the small windows that were cut from them."""
+
 
 def release_pixels() -> None:
-    """Empty both caches. A later read decodes again."""
-    WHOLE.clear()
-    STRIPS.clear()
+    """Empty the caches. A later read decodes again."""
+    for cache in WHOLE, STRIPS, CHUNKS, WINDOWS:
+        cache.clear()
 
 
 def decoding_once(decode: Callable[[], Array]) -> Callable[[Box], Array]:

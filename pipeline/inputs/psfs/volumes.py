@@ -16,6 +16,7 @@ from ...formats.base.metadata import Metadata
 from ...formats.base.raster import Location
 from ...formats.base.units import converted
 from ...formats.zarr.state import read_state
+from ..axes import unnamed
 from ..frames import FrameSet
 from ..items import Item, expand
 from ..pictures import Picture, open_picture, open_sequence
@@ -47,6 +48,17 @@ def read_volume_psfs(items: Sequence[Item], frames: FrameSet) -> Psfs | None:
     if len(frames.sources) == 1 and joined.shape[:2] == (channels, 1):
         joined = joined.swapaxes(0, 1)
     return label_psfs(for_every_frame(joined[None], len(frames.sources)))
+
+
+def has_planes(item: Item) -> bool:
+    """Whether a PSF is 3-D, or could be: its file need not name the third axis."""
+    entry, *others = expand([item])
+    if isinstance(entry, xr.DataArray) and "dy" in entry.dims:
+        return "dz" in entry.dims
+    with recording():
+        picture = open_picture(entry, "The PSF")
+    layers = others or picture.sizes["z"] > 1 or unnamed(picture.raster)
+    return bool(layers) and not picture.raster.metadata.psf_layout
 
 
 def alike(kernels: Sequence[Array]) -> list[Array]:

@@ -1,0 +1,118 @@
+"""What the axes of a caller's array mean, and putting a result back into their order."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...stages.errors import InputError
+from ...stages.operators.arrays import Shape
+from ..formats.base.arrays import open_array
+from ..formats.base.chunks import is_dask
+from ..formats.base.raster import Raster
+from ..inputs.axes import length, named, relabelled, unnamed
+from ..inputs.job import Job
+from ..inputs.setup import stack_axes
+
+_STORED_ORDER = "tcszyx"
+_MOST_BARE_CHANNELS = 4
+_EXAMPLES = {
+    3: '"zyx" for a stack, "cyx" for channels or "tyx" for a time-lapse',
+    4: '"czyx" or "tzyx"',
+    5: '"tczyx"',
+}
+
+
+def frames_of(image: Any) -> list[Any]:
+    """The arrays that `image` stands for: itself, or each of a list of frames."""
+    if isinstance(image, list | tuple) and image and all(np.ndim(one) > 1 for one in image):
+        return list(map(_as_array, image))
+    return [_as_array(image)]
+
+
+def _as_array(image: Any) -> Any:
+    if isinstance(image, xr.DataArray) or is_dask(image):
+        return image
+    is_array = hasattr(image, "__array__") or hasattr(image, "__array_interface__")
+    if isinstance(image, xr.Dataset) or not (is_array or isinstance(image, list)):
+        raise InputError(
+            f"`image` must be a NumPy, Dask or xarray array, not a {type(image).__name__}; "
+            "unsmear.restore() takes files."
+        )
+    try:
+        return np.asanyarray(image)
+    except ValueError:
+        raise InputError("`image` must be an array, or a list of arrays of one scene.") from None
+
+
+def opened(image: Any, job: Job) -> Raster:
+    """The array with a letter for every axis that is longer than 1."""
+    fill = None
+    if isinstance(image, xr.DataArray):
+        # Packed values stay packed, because the result keeps the attributes that unpack them.
+        fill = image.attrs.get("_FillValue", image.attrs.get("missing_value"))
+        image = image.copy(deep=False)
+        image.attrs = {}
+    raster = named(open_array(image, "`image`"), "`image`", job.axes)
+    if len(unnamed(raster)) == 1 and (letter := _letter_for_unnamed(raster, job)):
+        (position,) = unnamed(raster)
+        raster = relabelled(raster, raster.axes[:position] + letter + raster.axes[position + 1 :])
+    if raster.dtype.kind not in "buif" or 0 in raster.shape:
+        raise InputError(
+            f"`image` must hold real numbers, but is {raster.shape} of {raster.dtype}."
+        )
+    if unnamed(raster):
+        examples = _EXAMPLES.get(sum(n > 1 for n in raster.shape), _EXAMPLES[5])
+        raise InputError(
+            f"`image` has the shape {raster.shape}, so `axes` must name its axes, such as "
+            f"{examples}."
+        )
+    if fill is not None and np.size(fill) == 1 and np.isfinite(fill):
+        raster = replace(raster, metadata=raster.metadata.but(no_data=float(fill)))
+    return raster
+
+
+def _letter_for_unnamed(raster: Raster, job: Job) -> str | None:
+    if "t" in job.each and "t" not in raster.axes:
+        return "t"
+    if stack_axes(raster, job):
+        return "z"
+    few = length(raster, "?") <= _MOST_BARE_CHANNELS
+    return "c" if few and not {"c", "s"} & set(raster.axes) else None
+
+
+def psf_for(raster: Raster, psf: Any, frames: int) -> Any:
+    """Name the axes of a bare PSF in the order that `estimate_psf` gives them."""
+    names = {3: "zyx", 4: "czyx"} if "z" in raster.axes else {4: "tcyx"} if frames > 1 else {}
+    if isinstance(psf, str | os.PathLike | xr.DataArray):
+        return psf
+    bare = open_array(psf, "`psf`")
+    letters = names.get(len(bare.shape))
+    return relabelled(bare, letters) if letters else named(bare, "`psf`", None)
+
+
+def true_axes_of(result: xr.Dataset) -> xr.DataArray:
+    """The pixels of a result of `restore`, in the order t, c, z, y, x."""
+    return result.get("hyperstack", result["image"])
+
+
+def arranged(pixels: Any, axes: str, shape: Shape) -> Any:
+    """Pixels in the order t, c, z, y, x, as an array with these axes and this shape."""
+    order = sorted(range(len(axes)), key=lambda k: _STORED_ORDER.find(axes[k]))
+    return pixels.reshape([shape[k] for k in order]).transpose(np.argsort(order).tolist())
+
+
+def like(image: Any, pixels: Any, keep_type: bool) -> Any:
+    """The pixels as the kind of array that `image` is."""
+    if isinstance(image, np.ma.MaskedArray):  # it was restored in floats, with NaN under the mask
+        pixels = np.where(np.ma.getmaskarray(image), image.data, pixels).astype(pixels.dtype)
+        if keep_type and image.dtype.kind in "iu":
+            pixels = pixels.round().clip(np.iinfo(image.dtype).min, np.iinfo(image.dtype).max)
+        pixels = np.ma.array(pixels, mask=image.mask.copy(), fill_value=image.fill_value)
+    if keep_type:
+        pixels = pixels.astype(image.dtype, copy=False)
+    if type(pixels) is np.ndarray:
+        pixels = np.ascontiguousarray(pixels)
+    return image.copy(deep=False, data=pixels) if isinstance(image, xr.DataArray) else pixels
