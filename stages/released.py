@@ -9,7 +9,7 @@ import xarray as xr
 from .model import Frames, Inputs, Patches, Psfs, stage
 from .model.psf_estimate import PsfEstimate
 from .model.recording import Recording
-from .select.frames import without_outliers
+from .select.estimates import without_outliers
 from .select.model_error import ModelError, estimated_error
 
 

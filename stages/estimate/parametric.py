@@ -1,6 +1,6 @@
 """PSFs of a few parameters, fitted to a frame's spectrum.
 
-A free search prunes a broad PSF to a fragment, and cannot see its faint skirt.
+A free-form search prunes a broad PSF to a fragment, and misses its faint wings.
 """
 
 from collections.abc import Callable, Iterable
@@ -23,8 +23,8 @@ from ..scores.periodogram import SHARP_EXPONENT, Periodogram, periodogram
 Name = Literal["gaussian", "disc", "wave-optics", "line"]
 _SIDES = (40, 64, 96, 160)  # of the periodogram's blocks
 _BLURS_PER_BLOCK = 2.5
-_PER_PARAMETER = 0.0005  # nats per frequency that one more parameter must gain
-_SWEEPS = (1, 1, 0.5, 0.5, 0.25)
+_PARAMETER_PENALTY = 0.0005  # nats per frequency that one more parameter must gain
+_STEP_SCALES = (1, 1, 0.5, 0.5, 0.25)  # of the steps, in each sweep over the parameters
 
 
 @dataclass(frozen=True)
@@ -33,38 +33,41 @@ class _Family:
     starts: Callable[[Periodogram, float], Iterable[tuple[float, ...]]]
     """Parameters to try first, for a blur up to a radius."""
     steps: tuple[float, ...]
+    """The first step along each parameter."""
 
 
-def _log_radii(least: float, most: float, ratio: float) -> list[float]:
-    return list(np.arange(np.log(least), np.log(most), np.log(ratio)))
+def _log_radii(min_radius: float, max_radius: float, ratio: float) -> list[float]:
+    return list(np.arange(np.log(min_radius), np.log(max_radius), np.log(ratio)))
 
 
-def _line_starts(spectrum: Periodogram, most: float) -> Iterable[tuple[float, ...]]:
+def _line_starts(spectrum: Periodogram, max_radius: float) -> Iterable[tuple[float, ...]]:
     """The cepstrum of straight motion has its deepest dip at the path's length."""
     side = len(spectrum.taper)
     cepstrum = inverse(np.log(spectrum.measured + 1e-20), (side, side))[: side // 2]
     y, x = np.indices(cepstrum.shape)
     x = (x + side // 2) % side - side // 2
-    cepstrum[(np.hypot(y, x) < 3) | (np.hypot(y, x) > 2 * most)] = 0
+    cepstrum[(np.hypot(y, x) < 3) | (np.hypot(y, x) > 2 * max_radius)] = 0
     return [(x.flat[at], y.flat[at], 0.4) for at in np.argsort(cepstrum, None)[:4]]
 
 
 _FAMILIES: dict[Name, _Family] = {
     "gaussian": _Family(
         lambda sigma, a, b: families.gaussian(np.exp(sigma), complex(a, b)),
-        lambda _, most: product(_log_radii(0.4, most / 2, 1.3), [0], [0]),
+        lambda _, max_radius: product(_log_radii(0.4, max_radius / 2, 1.3), [0], [0]),
         (0.1, 0.1, 0.1),
     ),
     "disc": _Family(
         lambda radius, soft, rim: families.disc(np.exp(radius), abs(soft), rim),
-        lambda _, most: product(_log_radii(1.5, most, 1.1), [0.5], [0]),
+        lambda _, max_radius: product(_log_radii(1.5, max_radius, 1.1), [0.5], [0]),
         (0.04, 0.25, 0.5),
     ),
     "wave-optics": _Family(
         lambda radius, cutoff, spherical, a, b: families.wave_optics(
             np.exp(radius), min(np.exp(cutoff), 0.9), spherical, complex(a, b)
         ),
-        lambda _, most: product(_log_radii(2, most, 1.2), np.log([0.3, 0.55]), [0], [0], [0]),
+        lambda _, max_radius: product(
+            _log_radii(2, max_radius, 1.2), np.log([0.3, 0.55]), [0], [0], [0]
+        ),
         (0.07, 0.15, 0.15, 0.06, 0.06),
     ),
     "line": _Family(
@@ -97,26 +100,32 @@ def parametric_psf(patches: Patches, settings: FitParametric) -> PsfEstimate:
 
 
 def _fitted(frame: Patch, settings: FitParametric) -> Array:
-    """Small blocks give a quiet spectrum quickly; larger ones are taken if the blur needs them."""
+    """The likeliest kernel of any family, for one frame.
+
+    Small blocks give a periodogram of low variance; larger ones are used if the blur needs them.
+    """
     kernel, name = points((), 1), "none"
     for side in _SIDES[1:] if frame.side >= 2 * _SIDES[1] else _SIDES[:1]:
         spectrum = periodogram(frame, side)
         if spectrum is None:
             break
-        most = max(min(side / _BLURS_PER_BLOCK, settings.psf_size or np.inf) / 2, 2.1)
-        fits = {n: _best(_FAMILIES[n], spectrum, most, settings) for n in settings.families}
+        max_radius = max(min(side / _BLURS_PER_BLOCK, settings.psf_size or np.inf) / 2, 2.1)
+        fits = {
+            n: _coordinate_search(_FAMILIES[n], spectrum, max_radius, settings)
+            for n in settings.families
+        }
         name = min(fits, key=lambda each: fits[each][0])
         kernel = fits[name][1]
-        if extent(kernel, lost=0.15) < 1.4 * most:
+        if extent(kernel, lost=0.15) < 1.4 * max_radius:
             break
     journal.choose("family", name)
     return kernel
 
 
-def _best(
-    family: _Family, spectrum: Periodogram, most: float, settings: FitParametric
+def _coordinate_search(
+    family: _Family, spectrum: Periodogram, max_radius: float, settings: FitParametric
 ) -> tuple[float, Array]:
-    """The cost and the kernel that a search along each parameter in turn reaches."""
+    """The lowest cost in one family and its kernel, by stepping along each parameter in turn."""
     costs: dict[tuple[float, ...], float] = {}
 
     def kernel(point: tuple[float, ...]) -> Array:
@@ -125,11 +134,11 @@ def _best(
 
     def cost(point: tuple[float, ...]) -> float:
         if point not in costs:
-            fits = extent(own := kernel(point), lost=0.3) <= 2 * most + 1
+            fits = extent(own := kernel(point), lost=0.3) <= 2 * max_radius + 1
             costs[point] = spectrum.cost(own, 0, 2, settings.exponent) if fits else np.inf
         return costs[point]
 
-    best = min(family.starts(spectrum, most), key=cost)
-    for share, step in product(_SWEEPS, np.diag(family.steps)):
+    best = min(family.starts(spectrum, max_radius), key=cost)
+    for share, step in product(_STEP_SCALES, np.diag(family.steps)):
         best = min(best, tuple(best + share * step), tuple(best - share * step), key=cost)
-    return cost(best) + _PER_PARAMETER * len(best), kernel(best)
+    return cost(best) + _PARAMETER_PENALTY * len(best), kernel(best)

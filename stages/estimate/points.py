@@ -21,12 +21,12 @@ from ..scores.whittle import bin_means
 from .peaks import cut_out, find_peaks
 
 _BOX, _BOXES = 512, 3
-_LEAST_POINTS, _LEAST_SHARE = 5, 0.4
-_MISFIT = 0.05  # of a point's energy, beyond its noise
+_MIN_POINTS, _MIN_SHARE = 5, 0.4
+_MAX_MISFIT = 0.05  # of a point's energy, beyond its noise
 _SIZE_SCATTER = 0.06  # points are all as wide as the PSF; cells are not
 _PIXEL_PHASE = 0.1  # px²: a narrow point looks wider when it falls between pixels
-_FIELD_CHANGE, _NODES = 0.08, 5
-_REMAINING_WIDTH = 0.7  # a standard deviation in pixels
+_DEGREE_PENALTY, _NODES = 0.08, 5
+_TARGET_SIGMA = 0.7  # the width of a restored point, in pixels
 
 
 class PointPsf(Parameters):
@@ -34,8 +34,11 @@ class PointPsf(Parameters):
 
 
 @dataclass(frozen=True)
-class _Stamps:
-    """Cut-outs (point, frame, dy, dx), with the variance of each pixel; places run from −1 to 1."""
+class _Cutouts:
+    """Cut-outs (point, frame, dy, dx) around peaks, and the variance of each pixel.
+
+    `places` run from −1 to 1 across the picture. `scale` is the typical Gaussian σ, in pixels.
+    """
 
     values: Array
     variances: Array
@@ -52,6 +55,7 @@ class _Stamps:
 
     @property
     def distance(self) -> Array:
+        """(dy, dx): each pixel's distance from the centre."""
         radius = self.values.shape[-1] // 2
         return np.asarray(np.hypot(*np.mgrid[-radius : radius + 1, -radius : radius + 1]))
 
@@ -70,8 +74,8 @@ def point_psf(frames: Frames, settings: PointPsf) -> PsfEstimate | None:
     windows = [frames.window(*box) for box in boxes]
     fields, counts = [], []
     for c in range(frames.shape[0]):
-        stamps = _stamps_of([window.isel(c=c) for window in windows], frames.shape[1:])
-        points = None if stamps is None else _alike(stamps)
+        cutouts = _cutouts_of([window.isel(c=c) for window in windows], frames.shape[1:])
+        points = None if cutouts is None else _point_sources(cutouts)
         if points is None:
             return None
         fields.append(_kernels(points))
@@ -89,8 +93,8 @@ def point_psf(frames: Frames, settings: PointPsf) -> PsfEstimate | None:
     return PsfEstimate.of(label_psfs(kernels, centres, frames.usable), Origin.POINT_SOURCES)
 
 
-def _stamps_of(windows: list[Window], shape: Shape) -> _Stamps | None:
-    """The peaks that are about as narrow as the narrowest many."""
+def _cutouts_of(windows: list[Window], shape: Shape) -> _Cutouts | None:
+    """Cut out the peaks whose width is near the 40th percentile; None if they are too few."""
     dark, gain = (windows[0][name].values for name in ("dark_variance", "gain"))
     dark, count = np.maximum(dark, windows[0]["channel_noise"].values ** 2 / 2), len(dark)
     found = [
@@ -105,12 +109,12 @@ def _stamps_of(windows: list[Window], shape: Shape) -> _Stamps | None:
     scales, strengths = (
         np.concatenate([getattr(f, name) for f in found]) for name in ("scales", "strengths")
     )
-    if len(scales) < _LEAST_POINTS:
+    if len(scales) < _MIN_POINTS:
         return None
     scale = float(
         np.quantile(scales, 0.4, weights=np.minimum(strengths - 4.5, 30), method="inverted_cdf")
     )
-    radius, stamps, taken = math.ceil(min(5 * scale + 4, 3 * scale + 10)), [], set()
+    radius, cutouts, taken = math.ceil(min(5 * scale + 4, 3 * scale + 10)), [], set()
     for window, peaks in zip(windows, found, strict=True):
         value, corner = window["value"].values, np.array([window["y"][0], window["x"][0]])
         valid = window["valid"].values & (value < window["ceiling"].values[:, None, None])
@@ -123,53 +127,55 @@ def _stamps_of(windows: list[Window], shape: Shape) -> _Stamps | None:
                     ndimage.uniform_filter(cut[0], 3, axes=(1, 2)) + cut[2][:, None, None], 0
                 )
                 variance = np.where(cut[1], dark[:, None, None] + gain[:, None, None] * light, 1e20)
-                stamps.append((cut[0], variance, 2 * (place + corner) / np.subtract(shape, 1) - 1))
-    if len(stamps) < _LEAST_POINTS:
+                cutouts.append((cut[0], variance, 2 * (place + corner) / np.subtract(shape, 1) - 1))
+    if len(cutouts) < _MIN_POINTS:
         return None
-    values, variances, places = map(np.array, zip(*stamps, strict=True))
-    return _Stamps(values, variances, places, scale)
+    values, variances, places = map(np.array, zip(*cutouts, strict=True))
+    return _Cutouts(values, variances, places, scale)
 
 
-def _alike(stamps: _Stamps) -> _Stamps | None:
-    """Those that have the common shape, if they are many and their sizes do not scatter."""
-    core, kept = stamps.distance <= 2.5 * stamps.scale + 1, np.ones(len(stamps.values), bool)
-    values, variances = stamps.values[..., core], stamps.variances[..., core]
+def _point_sources(cutouts: _Cutouts) -> _Cutouts | None:
+    """The cut-outs that share one shape; None if they are few, or their widths scatter."""
+    core, kept = cutouts.distance <= 2.5 * cutouts.scale + 1, np.ones(len(cutouts.values), bool)
+    values, variances = cutouts.values[..., core], cutouts.variances[..., core]
     known = variances < 1e19
     for _ in range(3):
         degree = 2 if kept.sum() >= 40 else 1 if kept.sum() >= 15 else 0
-        shapes = np.tensordot(_terms(stamps.places, degree), _fit(stamps.only(kept), degree)[0], 1)
-        model = _scaled(shapes[..., core], values, known)
+        shapes = np.tensordot(
+            _monomials(cutouts.places, degree), _fit(cutouts.only(kept), degree)[0], 1
+        )
+        model = _with_fitted_flux(shapes[..., core], values, known)
         energy, noise = (np.sum(a * known, (1, 2)) for a in (model**2, variances))
         excess = np.sum((values - model) ** 2 * known, (1, 2)) - noise * (
             1 + 3 * np.sqrt(2 / core.sum())
         )
-        kept = excess < _MISFIT * energy
-        if kept.sum() < max(_LEAST_POINTS, _LEAST_SHARE * len(kept)):
+        kept = excess < _MAX_MISFIT * energy
+        if kept.sum() < max(_MIN_POINTS, _MIN_SHARE * len(kept)):
             return None
-    sizes, errors = _sizes(stamps, shapes)
-    telling = errors <= np.sort(errors)[max(len(errors) // 2, _LEAST_POINTS - 1)]
-    sizes, errors = sizes[telling], errors[telling]  # faint points were found where noise helped
+    sizes, errors = _relative_widths(cutouts, shapes)
+    precise = errors <= np.sort(errors)[max(len(errors) // 2, _MIN_POINTS - 1)]
+    sizes, errors = sizes[precise], errors[precise]  # faint points were found where noise helped
     deviations = np.abs(sizes - np.median(sizes)) / np.hypot(
-        errors, max(_SIZE_SCATTER, _PIXEL_PHASE / stamps.scale**2)
+        errors, max(_SIZE_SCATTER, _PIXEL_PHASE / cutouts.scale**2)
     )
-    return stamps.only(kept) if np.median(deviations) < 0.8 else None
+    return cutouts.only(kept) if np.median(deviations) < 0.8 else None
 
 
-def _scaled(shapes: Array, values: Array, known: Array) -> Array:
+def _with_fitted_flux(shapes: Array, values: Array, known: Array) -> Array:
     """Shapes (point, frame, pixel), each times the flux that fits its point best."""
     fluxes = np.sum(shapes * values * known, (1, 2)) / (np.sum(shapes**2 * known, (1, 2)) + 1e-30)
     return np.asarray(fluxes[:, None, None] * shapes)
 
 
-def _sizes(stamps: _Stamps, shapes: Array) -> tuple[Array, Array]:
-    """How much wider than its shape each point is, as a share, and the standard errors."""
-    core = stamps.distance <= 2.5 * stamps.scale + 1
-    smooth = ndimage.gaussian_filter(shapes, stamps.scale / 3, axes=(2, 3))
+def _relative_widths(cutouts: _Cutouts, shapes: Array) -> tuple[Array, Array]:
+    """By what fraction each point is wider than its model shape, and the standard errors."""
+    core = cutouts.distance <= 2.5 * cutouts.scale + 1
+    smooth = ndimage.gaussian_filter(shapes, cutouts.scale / 3, axes=(2, 3))
     offsets = np.indices(core.shape) - len(core) // 2
     widening = -sum(offset * np.gradient(smooth, axis=2 + k) for k, offset in enumerate(offsets))
     design = np.stack([shapes, widening], -1)[:, :, core].reshape(len(shapes), -1, 2)
     values, variances = (
-        a[..., core].reshape(len(shapes), -1) for a in (stamps.values, stamps.variances)
+        a[..., core].reshape(len(shapes), -1) for a in (cutouts.values, cutouts.variances)
     )
     solver = np.linalg.pinv(design * (variances < 1e19)[..., None])
     fluxes, changes = np.einsum("pkn,pn->kp", solver, values)
@@ -177,23 +183,24 @@ def _sizes(stamps: _Stamps, shapes: Array) -> tuple[Array, Array]:
     return changes / (np.abs(fluxes) + 1e-30), errors / (np.abs(fluxes) + 1e-30)
 
 
-def _terms(places: Array, degree: int) -> Array:
+def _monomials(places: Array, degree: int) -> Array:
+    """(place, term): the monomials in y and x up to `degree`."""
     y, x = places.T
     return np.stack([y**i * x**j for i in range(degree + 1) for j in range(degree + 1 - i)], 1)
 
 
-def _fit(stamps: _Stamps, degree: int) -> tuple[Array, Array]:
-    """Each pixel's polynomial in the place (term, frame, dy, dx), and the variance of its mean.
+def _fit(cutouts: _Cutouts, degree: int) -> tuple[Array, Array]:
+    """Fit each pixel of the PSF as a polynomial in the position; also give its variance.
 
-    The fit is robust, since other points lie in the cut-outs too.
+    The coefficients are (term, frame, dy, dx). The fit is robust against neighbouring sources.
     """
-    values, terms = stamps.values, _terms(stamps.places, degree)
-    fluxes = np.maximum(values[..., stamps.distance <= 2 * stamps.scale + 1].sum(2).mean(1), 1e-9)
+    values, terms = cutouts.values, _monomials(cutouts.places, degree)
+    fluxes = np.maximum(values[..., cutouts.distance <= 2 * cutouts.scale + 1].sum(2).mean(1), 1e-9)
     shapes = values / fluxes[:, None, None, None]
     model = np.median(shapes, axis=0)[None]
-    # Even the brightest point is not exactly like the rest, so that it cannot outvote them.
+    # A floor on the relative error keeps the brightest point from dominating the fit.
     variances = (
-        stamps.variances / fluxes[:, None, None, None] ** 2
+        cutouts.variances / fluxes[:, None, None, None] ** 2
         + (0.03 * model) ** 2
         + (0.001 * model.max()) ** 2
     )
@@ -208,11 +215,12 @@ def _fit(stamps: _Stamps, degree: int) -> tuple[Array, Array]:
 
 
 def _nodes() -> Array:
+    """(node, 2): the grid on which a field of PSFs is given, from −1 to 1."""
     return np.array(list(product(np.linspace(-1, 1, _NODES), repeat=2)))
 
 
-def _kernels(points: _Stamps) -> Array:
-    """(node, frame, dy, dx): at one node, or on a grid if that predicts other points better."""
+def _kernels(points: _Cutouts) -> Array:
+    """The PSFs (node, frame, dy, dx): one, or a field if cross-validation favours that."""
     degree = min(
         (d for d, least in ((0, 0), (1, 16), (2, 40)) if len(points.values) >= least),
         key=partial(_cross_validated, points),
@@ -221,16 +229,16 @@ def _kernels(points: _Stamps) -> Array:
     places = (
         _nodes().clip(points.places.min(0), points.places.max(0)) if degree else np.zeros((1, 2))
     )
-    shapes = np.tensordot(_terms(places, degree), polynomials, 1)
+    shapes = np.tensordot(_monomials(places, degree), polynomials, 1)
     shapes = _denoised(shapes, variance * len(polynomials), points)
-    kernels = _narrowed(normalised(shapes), min(_REMAINING_WIDTH, 0.6 * points.scale))
+    kernels = _without_gaussian(normalised(shapes), min(_TARGET_SIGMA, 0.6 * points.scale))
     return np.stack(
         [rescaled_kernels(k, 1, k.shape[-1], centroid(k[0])) if len(k) > 1 else k for k in kernels]
     )
 
 
-def _cross_validated(points: _Stamps, degree: int) -> float:
-    """The misfit of each half of the points under the fit to the other, plus a price of terms."""
+def _cross_validated(points: _Cutouts, degree: int) -> float:
+    """The log misfit in two-fold cross-validation, plus a penalty on the degree."""
     core, halves, misfits = (
         points.distance <= 2.5 * points.scale + 1,
         np.arange(len(points.values)) % 2 == 0,
@@ -242,36 +250,36 @@ def _cross_validated(points: _Stamps, degree: int) -> float:
         (points.only(halves), points.only(~halves)),
         (points.only(~halves), points.only(halves)),
     ):
-        shapes = np.tensordot(_terms(tested.places, degree), _fit(fitted, degree)[0], 1)[..., core]
+        shapes = np.tensordot(_monomials(tested.places, degree), _fit(fitted, degree)[0], 1)[
+            ..., core
+        ]
         values, variances = tested.values[..., core], tested.variances[..., core]
-        model = _scaled(shapes, values, variances < 1e19)
+        model = _with_fitted_flux(shapes, values, variances < 1e19)
         misfits += np.mean(
             (values - model) ** 2 / (variances + (0.02 * model.max((1, 2), keepdims=True)) ** 2),
             (1, 2),
         ).tolist()
-    return float(np.mean(np.log(misfits))) + _FIELD_CHANGE * degree
+    return float(np.mean(np.log(misfits))) + _DEGREE_PENALTY * degree
 
 
-def _denoised(shapes: Array, variance: Array, points: _Stamps) -> Array:
-    """Shapes drawn toward their mean over rings, as far as they differ from it only by noise."""
+def _denoised(shapes: Array, variance: Array, points: _Cutouts) -> Array:
+    """Shrink the shapes toward their radial profile, by a local Wiener gain."""
     rings = np.round(points.distance).astype(int)
     fine = np.round(points.distance * 2).astype(int)
     denoised = np.empty_like(shapes)
     for node, frame in np.ndindex(shapes.shape[:2]):
         shape, noise = shapes[node, frame], bin_means(variance[frame], rings)
-        round_part = bin_means(shape, fine)
-        signal = np.maximum(
-            ndimage.gaussian_filter((shape - round_part) ** 2, 1.5) - 1.3 * noise, 0
-        )
-        denoised[node, frame] = round_part + (shape - round_part) * signal / (signal + noise)
-        # The skirt ends at the first ring that holds no light.
+        radial = bin_means(shape, fine)
+        signal = np.maximum(ndimage.gaussian_filter((shape - radial) ** 2, 1.5) - 1.3 * noise, 0)
+        denoised[node, frame] = radial + (shape - radial) * signal / (signal + noise)
+        # The wings end at the first ring whose mean is not positive.
         dark = (bin_means(shape, rings) <= 0) & (rings > points.scale)
         denoised[node, frame] *= rings < rings[dark].min(initial=len(rings) // 2 + 1)
     return denoised
 
 
-def _narrowed(shapes: Array, sigma: float) -> Array:
-    """The kernels that give these shapes from a Gaussian, by Richardson and Lucy's method."""
+def _without_gaussian(shapes: Array, sigma: float) -> Array:
+    """Deconvolve the shapes by a Gaussian of `sigma` pixels, with Richardson–Lucy iterations."""
     blurred, kernels = (
         partial(ndimage.gaussian_filter, sigma=sigma, axes=(-2, -1), mode="constant"),
         shapes,

@@ -13,7 +13,7 @@ from ..operators.resampling import enlarged_latent
 from ..solvers.completion import complete_canvas
 
 _RATIO = np.sqrt(2)
-_CHEAP = 150**2  # pixels
+_SMALL_LEVEL = 150**2  # pixels; a larger level gets only part of the `coarse_iterations`
 
 
 class Alternation(Parameters):
@@ -23,7 +23,7 @@ class Alternation(Parameters):
     h_step: HStep = Field(description="Finds the PSFs for the current sharp picture.")
     iterations: PositiveInt = Field(6, description="Alternations at each level, at most.")
     coarse_iterations: NonNegativeInt = Field(
-        0, description="So many more at half size and below, as far as a level is small and cheap."
+        0, description="Extra alternations at half size and below; fewer on a large level."
     )
     tolerance: NonNegativeFloat = Field(
         0.01, description="A level ends when the PSFs change by less than this fraction."
@@ -32,7 +32,7 @@ class Alternation(Parameters):
         0,
         ge=0,
         lt=1,
-        description="Lengthens the PSFs' steps, all but the last two.",
+        description="Extrapolates the PSFs' updates, except a level's first and last two.",
     )
     prune: float = Field(
         0, ge=0, lt=1, description="Drop values under this fraction of the peak, and islands."
@@ -40,7 +40,7 @@ class Alternation(Parameters):
 
 
 def pyramid_scales(size: int, smallest: int, most: int | None = None) -> list[float]:
-    """Steps of √2, coarsest first, from where a support of `size` shrinks to about `smallest`."""
+    """Scales √2 apart, coarsest first. The coarsest shrinks `size` to about `smallest`."""
     count = 1 + max(0, round(np.log(size / smallest) / np.log(_RATIO)))
     return [float(_RATIO**-step) for step in reversed(range(min(count, most or count)))]
 
@@ -52,7 +52,7 @@ def coarse_to_fine(
     settings: Alternation,
     carry_latent: bool = False,
 ) -> tuple[Array, list[float]]:
-    """The kernels, and their relative change in each iteration.
+    """Alternate at each scale; give the kernels and their relative change in each iteration.
 
     `level_at(index, scale, kernels)` gives a level, or None to skip it, and the previous level's
     kernels on its support. The sharp picture can be carried on if all levels show the same area.
@@ -68,8 +68,8 @@ def coarse_to_fine(
         else:
             latent = level.canvas.observed.mean(0)
         previous = level
-        cheapness = min(_CHEAP / np.prod(level.canvas.size), 1) * (scale < 0.6)
-        count = settings.iterations + int(cheapness * settings.coarse_iterations)
+        extra_share = min(_SMALL_LEVEL / np.prod(level.canvas.size), 1) * (scale < 0.6)
+        count = settings.iterations + int(extra_share * settings.coarse_iterations)
         for iteration in range(count):
             complete_canvas(
                 level.canvas, kernels, level.noise, 4 if iteration else 12, jointly=False

@@ -12,27 +12,30 @@ from ..operators.kernels import centroid, extent, odd, points
 from ..operators.resampling import downscaled, rescaled_kernels
 from .pyramid import Alternation, coarse_to_fine, pyramid_scales
 
-_USUAL_SIDE = 704  # a larger patch is no likelier to hold a longer trail, so it is not shrunk more
+_REFERENCE_SIDE = 704  # larger patches hold no longer blurs, so they start at the same scale
 _FIRST_SUPPORT = 7
 _MARGIN = 3  # the room that a PSF has to grow at each level
 _BLURS_PER_SIDE = 6
-_LARGEST_WORKED = 135  # a wider blur leaves no detail that a finer level could use
+_MAX_SUPPORT = 135  # a wider blur leaves no detail that a finer level could use
 
 
 class Search(Alternation):
     psf_size: PositiveInt | None = Field(None, description="The blur's extent, at most.")
     levels: PositiveInt | None = Field(None, description="Levels of the √2 pyramid, at most.")
     coarsest: int = Field(
-        44, ge=16, description="The patch's side at the first level; less suits a longer trail."
+        44, ge=16, description="The patch's side at the first level; less suits longer motion blur."
     )
     coarse_support: PositiveInt = Field(
-        45, description="A blur of this extent has room at the coarse levels, found yet or not."
+        45,
+        description="The coarse levels' support holds a blur of this extent at full size.",
     )
     window: int = Field(
-        256, ge=32, description="Each level works on its busiest part of this side, or six blurs."
+        256,
+        ge=32,
+        description="Each level works on a square of this side, or of six supports.",
     )
     use_saturated: bool = Field(
-        False, description="Take saturated pixels as they are: a lamp's streak draws the PSF."
+        False, description="Keep saturated pixels in the fit, since a lamp's streak shows the PSF."
     )
 
 
@@ -46,7 +49,9 @@ class ShortSearch(Search):
         {"use": "significant"}, validate_default=True, description="Finds the PSFs."
     )
     iterations: PositiveInt = Field(3, description="Alternations at each level, at most.")
-    prune: float = Field(0.02, ge=0, lt=1, description="As in `search-psf`.")
+    prune: float = Field(
+        0.02, ge=0, lt=1, description="Drop values under this fraction of the peak, and islands."
+    )
 
 
 @stage("search-psf", per_patch=True)
@@ -73,7 +78,7 @@ def search_psf(patches: Patches, settings: Search, start: Psfs | None = None) ->
 
 @stage("short-search", role="refit")
 def short_search(patch: Patch, start: Array, settings: ShortSearch) -> Array:
-    """Run a few iterations of `search-psf`, to see where a start leads."""
+    """Run a few iterations of `search-psf`, from a start that is nearly right."""
     return _search(patch, start, settings)[0]
 
 
@@ -82,7 +87,7 @@ def _search(patch: Patch, start: Array | None, settings: Search) -> tuple[Array,
     first = points((len(patch.value), 1), 1) if start is None else start
     if patch.side < MIN_SIDE or not patch.known.any():
         return first, []
-    coarsest = round(settings.coarsest * max(patch.side / _USUAL_SIDE, 1))
+    coarsest = round(settings.coarsest * max(patch.side / _REFERENCE_SIDE, 1))
     if settings.psf_size:
         coarsest = max(coarsest, round(patch.side * 4 / settings.psf_size))
     scales = pyramid_scales(patch.side, coarsest, settings.levels)
@@ -95,8 +100,8 @@ def _search(patch: Patch, start: Array | None, settings: Search) -> tuple[Array,
             needed = max(needed, coarse, _FIRST_SUPPORT)
         most = min(patch.side / 2.5, (settings.psf_size or np.inf) + 2 * _MARGIN) * scale
         support = max(odd(min(needed, most)), 3)
-        kernels = rescaled_kernels(kernels, ratio, support, _anchor(kernels, ratio))
-        if support > _LARGEST_WORKED:
+        kernels = rescaled_kernels(kernels, ratio, support, _origin(kernels, ratio))
+        if support > _MAX_SUPPORT:
             return None, kernels
         part = patch.busiest(round(max(settings.window, _BLURS_PER_SIDE * support) / scale))
         level = Level(
@@ -107,10 +112,10 @@ def _search(patch: Patch, start: Array | None, settings: Search) -> tuple[Array,
     return coarse_to_fine(scales, level_at, first, settings)
 
 
-def _anchor(kernels: Array, ratio: float) -> Array:
-    """The point to put at the origin: the frames' mean centroid, near the first's own phase.
+def _origin(kernels: Array, ratio: float) -> Array:
+    """The offset to put at the origin: the frames' mean centroid, to the nearest whole pixel.
 
-    The first frame's centroid then falls on a whole pixel, so the result is not moved.
+    Whole pixels are counted from the first frame's centroid, so that the result is not shifted.
     """
     centroids = centroid(kernels)[:, 0]
     return np.asarray(centroids[0] + np.round((centroids.mean(0) - centroids[0]) * ratio) / ratio)

@@ -11,8 +11,7 @@ from scipy import ndimage
 from ..operators.arrays import Array
 from ..operators.boxes import box_around
 from ..operators.canvas import Canvas, lay_out
-from ..operators.derivatives import edge_strength
-from ..operators.edges import BIN, smaller_eigenvalue, structure_tensor
+from ..operators.derivatives import BIN, edge_strength, smaller_eigenvalue, structure_tensor
 from ..operators.kernels import stacked
 from ..operators.resampling import downscaled
 from ..solvers.completion import complete_canvas

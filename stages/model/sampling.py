@@ -12,7 +12,7 @@ from .frames import Frames
 from .ports import PATCHES, Patches
 
 _STRIP_PIXELS = 1 << 21
-_RIM = 11
+_RIM = 11  # the side of the dilation of saturated areas
 
 
 def overview(frames: Frames, frame: int, box: Box, factor: int) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
 
 
 def _with_rims(saturated: Array, colour: bool) -> Array:
-    """Saturated pixels (frame, c, y, x), and the rims of such areas, which a lamp's trail rules."""
+    """Saturated pixels (frame, c, y, x), with a rim around larger areas, where lamps glare."""
     if colour:  # A channel that is saturated all over is constant, and must not hide the others.
         blank = np.asarray(saturated.all((2, 3), keepdims=True))
         saturated = np.asarray((saturated & ~blank).any(1) | blank.all(1))[:, None]
@@ -78,7 +78,7 @@ def _with_rims(saturated: Array, colour: bool) -> Array:
 
 
 def normalised_range(frames: Frames) -> Frames:
-    """Frames with no scale or black yet, scaled alike so that the first spans about 0 to 1."""
+    """Set the frames' scale and black level, all alike, so that the first spans about 0 to 1."""
     value, valid = sample_blocks(frames, 0)
     if not valid.any():
         name = frames.inputs.sources[0].name

@@ -29,6 +29,7 @@ class Level:
 
     @cached_property
     def contrast(self) -> float:
+        """The typical squared gradient at strong edges."""
         return edge_strength(self.canvas.observed, self.canvas.known)
 
     @property
@@ -46,7 +47,9 @@ class Estimate:
     kernels: Array
     """(frame, c, dy, dx), odd and square. One entry along `c` serves all channels."""
     turn: int = 0
+    """The released name of `iteration`."""
     age: int = 0
+    """The released name of `total_iterations`."""
 
     iteration = property(lambda self: self.turn, doc="Iterations done at this level.")
     total_iterations = property(lambda self: self.age, doc="Iterations done at all levels.")

@@ -15,7 +15,7 @@ SIDE = 8
 _LANES = 32
 _ROW = SIDE * _LANES
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = np.cos(np.arange(1, 8) * np.pi / 16).astype(np.float32) / 2
-_CONTEXT = np.float32(0.35)  # the say of each neighbouring frequency
+_CONTEXT = np.float32(0.35)  # the weight of each neighbouring frequency
 _ONE = np.float32(1)
 _GRIDS = np.array([(0, 0), (4, 4), (2, 6), (6, 2), (1, 3), (5, 7), (3, 1), (7, 5)])
 
@@ -43,6 +43,7 @@ def shrink_blocks(pixels: Array, threshold: float, offsets: Array) -> None:
 
 @compiled
 def _split_phases(pixels: Array, phases: Array) -> None:
+    """Rearrange (y, x) as (y, x mod 8, block), and repeat the first block at the end."""
     blocks = pixels.shape[1] // SIDE
     for y in range(len(pixels)):
         for block in range(blocks):
@@ -54,6 +55,7 @@ def _split_phases(pixels: Array, phases: Array) -> None:
 
 @compiled
 def _join_phases(phases: Array, factor: np.float32, pixels: Array) -> None:
+    """The adjoint of `_split_phases`, times `factor`."""
     blocks = pixels.shape[1] // SIDE
     for y in range(len(pixels)):
         for phase in range(SIDE):
@@ -65,6 +67,7 @@ def _join_phases(phases: Array, factor: np.float32, pixels: Array) -> None:
 
 @compiled
 def _shrink(phases: Array, sums: Array, blocks: int, offsets: Array, precision: np.float32) -> None:
+    """Add the shrunk blocks of every grid to `sums`. `precision` is 1 / threshold²."""
     buffer = np.empty(SIDE * _ROW, np.float32)
     energy = np.zeros((SIDE + 2) * _ROW, np.float32)
     for top in range(0, len(phases), SIDE):

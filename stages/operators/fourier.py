@@ -10,6 +10,7 @@ from .compiled import compiled
 
 
 def forward(pixels: Array, ndim: int = 2) -> Array:
+    """The real FFT over the last `ndim` axes."""
     # Axis by axis, since `rfftn` takes longer over its arguments than over a small picture.
     spectrum = fft.rfft(pixels)
     for axis in range(-ndim, -1):
@@ -18,7 +19,7 @@ def forward(pixels: Array, ndim: int = 2) -> Array:
 
 
 def inverse(spectrum: Array, shape: Shape, overwrite: bool = False) -> Array:
-    """The picture of a spectrum. With `overwrite` the spectrum is spoilt, which spares a copy."""
+    """The picture of a spectrum. With `overwrite` the spectrum is destroyed, to save a copy."""
     for axis in range(-len(shape), -1):
         spectrum, overwrite = fft.ifft(spectrum, axis=axis, overwrite_x=overwrite), True
     return np.asarray(fft.irfft(spectrum, shape[-1]))

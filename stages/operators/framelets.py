@@ -65,6 +65,7 @@ def _split_line(
 
 @compiled
 def _merge(low: Array, details: Array, gap: int) -> Array:
+    """The adjoint of `_split`, from the low-pass band and the eight others."""
     rows, columns = low.shape
     picture = np.empty_like(low)
     lines = np.empty((3, columns + 2 * gap), np.float32)

@@ -17,7 +17,7 @@ def odd(size: float) -> int:
 
 
 def points(leading: tuple[int, ...], size: int) -> Array:
-    """Kernels of no blur."""
+    """Kernels of no blur: discrete delta functions."""
     kernels = np.zeros((*leading, size, size), np.float32)
     kernels[..., size // 2, size // 2] = 1
     return kernels
@@ -29,7 +29,7 @@ def is_point(kernels: Array) -> Array:
 
 
 def normalised(kernels: Array) -> Array:
-    """Not negative, and summing to 1. An empty kernel becomes a point."""
+    """The kernels clipped at 0 and scaled to sum to 1. An empty kernel becomes a point."""
     kernels = np.maximum(kernels, 0)
     mass = kernels.sum((-2, -1), keepdims=True)
     fallback = points(kernels.shape[:-2], kernels.shape[-1])
@@ -44,7 +44,7 @@ def centroid(kernels: Array) -> Array:
 
 
 def resized(kernels: Array, size: int, centre: Array | tuple[int, int] = (0, 0)) -> Array:
-    """Cropped or padded to `size`, with the whole-pixel offset `centre` as the new origin."""
+    """The kernels cropped or padded to `size`, with the whole-pixel offset `centre` as origin."""
     margin = size // 2 + int(np.abs(centre).max())
     padded = np.pad(kernels, [(0, 0)] * (kernels.ndim - 2) + [(margin, margin)] * 2)
     top, left = (padded.shape[-1] // 2 + int(offset) - size // 2 for offset in centre)
@@ -78,7 +78,7 @@ def centred(kernels: Array) -> Array:
 
 
 def pruned(kernels: Array, floor: float) -> Array:
-    """Without values under `floor` times the peak, and without small islands."""
+    """The kernels without values under `floor` times the peak, and without small islands."""
     if not floor:
         return normalised(kernels)
     kept = np.where(kernels >= floor * kernels.max((-2, -1), keepdims=True), kernels, 0)
@@ -90,7 +90,7 @@ def pruned(kernels: Array, floor: float) -> Array:
 
 
 def width_of(kernels: Array) -> float:
-    """About the widest kernel's width at half its height, from the area that its light covers."""
+    """The widest kernel's approximate FWHM, from its effective area 1 / Σh²."""
     return float(0.66 * np.sqrt(1 / np.square(kernels).sum((-2, -1)).min()))
 
 

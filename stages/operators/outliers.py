@@ -18,8 +18,8 @@ REACH = 36
 """Pixels beyond a place that decide whether it is a defect."""
 BINS = 20
 _SIGMAS = 6  # of the noise; chance would give about one such pixel in a gigapixel
-_RUN, _LEAST_IN_RUN = 32, 24  # a line has this many thin pixels along this length
-_LEAST, _INTERCEPT, _GAIN, _CEILING = range(4)  # the members of `noise`
+_RUN, _MIN_IN_RUN = 32, 24  # a line has this many thin pixels along this length
+_MIN_VARIANCE, _INTERCEPT, _GAIN, _CEILING = range(4)  # the members of `noise`
 _SPOT, _TRACK, _LINES, _HEIGHT = range(4)  # and of `limits`
 
 
@@ -38,6 +38,7 @@ def find_defects(pixels: Array, noise: Array, limits: Array) -> tuple[Array, Arr
 
 @compiled
 def _mark(g: Array, noise: Array, limits: Array, found: Array, counts: Array) -> None:
+    """Screen the padded picture `g`, then fill in `found` and the histograms `counts`."""
     rows, columns = g.shape
     abrupt, thin = np.zeros(g.size, np.bool_), np.zeros((2, g.size), np.int8)
     for axis, step in enumerate((1, columns)):
@@ -46,22 +47,22 @@ def _mark(g: Array, noise: Array, limits: Array, found: Array, counts: Array) ->
         _keep_spots(
             g.ravel(),
             columns,
-            limits[_SPOT] * limits[_HEIGHT] + _doubt(np.sqrt(noise[_LEAST]), limits),
+            limits[_SPOT] * limits[_HEIGHT] + _noise_margin(np.sqrt(noise[_MIN_VARIANCE]), limits),
             abrupt,
         )
     near = np.empty(25, np.float32)
-    for at in _set_places(abrupt.view(np.int8), rows, columns):
+    for at in _flagged_indices(abrupt.view(np.int8), rows, columns):
         _examine(g, at // columns, at % columns, noise, limits, found, counts, near)
     if limits[_LINES]:
         across, down = thin[0].reshape(g.shape), thin[1].reshape(g.shape)
-        for at in _set_places(thin[0], rows, columns):
+        for at in _flagged_indices(thin[0], rows, columns):
             _mark_run(across[:, at % columns], at // columns, found[:, at % columns])
-        for at in _set_places(thin[1], rows, columns):
+        for at in _flagged_indices(thin[1], rows, columns):
             _mark_run(down[at // columns], at % columns, found[at // columns])
 
 
 @compiled
-def _set_places(flags: Array, rows: int, columns: int) -> Array:
+def _flagged_indices(flags: Array, rows: int, columns: int) -> Array:
     """The flat indices of flags that are set, but for the padding. They are tested by eights."""
     places, count = np.empty(len(flags), np.int32), 0
     words = flags[: len(flags) // 8 * 8].view(np.int64)
@@ -79,14 +80,15 @@ def _screen(
 ) -> None:
     """Test the middle of every five pixels that lie `step` apart. This vectorises; few pass.
 
-    It is `abrupt` if a cubic predicts it hardly better than a line, unlike at a saddle; in
-    `counting`, if it stands out at all. `thin` is its offset's sign, if no neighbour shows that.
+    A pixel is `abrupt` if a cubic through its neighbours predicts it hardly better than a line.
+    While `counting` for the histograms, it need only stand out from the noise. `thin` is the sign
+    of its offset from its neighbours, if that offset is one pixel wide.
     """
     a, b, c, d, e = flat, flat[step:], flat[2 * step :], flat[3 * step :], flat[4 * step :]
     abrupt, thin = abrupt[2 * step :], thin[2 * step :]
     half, third, three = np.float32(0.5), np.float32(1 / 3), np.float32(3)
     least, intercept, gain, sigmas = (
-        noise[_LEAST],
+        noise[_MIN_VARIANCE],
         noise[_INTERCEPT],
         noise[_GAIN],
         np.float32(_SIGMAS - 1),
@@ -116,8 +118,8 @@ def _keep_spots(flat: Array, columns: int, least: float, abrupt: Array) -> None:
 
 
 @numba.njit(inline="always")
-def _doubt(sigma: Any, limits: Array) -> Any:
-    """Where faint defects do no harm, noise alone must not lift a feature over the limit."""
+def _noise_margin(sigma: Any, limits: Array) -> Any:
+    """A margin that keeps noise from lifting a feature over a limit; 0 if faint defects count."""
     return 0.7 * sigma * (limits[_HEIGHT] > 0)
 
 
@@ -125,26 +127,26 @@ def _doubt(sigma: Any, limits: Array) -> Any:
 def _examine(
     g: Array, y: int, x: int, noise: Array, limits: Array, found: Array, counts: Array, near: Array
 ) -> None:
+    """Measure one pixel's sharpness, count it, and mark it and its spill if it is a defect."""
     here = g[y, x]
-    bends = (
+    curvatures = (
         here - (g[y, x - 1] + g[y, x + 1]) / 2,
         here - (g[y - 1, x] + g[y + 1, x]) / 2,
         here - (g[y - 1, x - 1] + g[y + 1, x + 1]) / 2,
         here - (g[y - 1, x + 1] + g[y + 1, x - 1]) / 2,
     )
     # A hot pixel's own level says nothing of the noise, but Poisson's tail is long.
-    level = here - 0.75 * max(max(bends), 0.0) - min(min(bends), 0.0)
-    sigma = np.sqrt(max(noise[_LEAST], noise[_INTERCEPT] + noise[_GAIN] * level))
-    if max(max(bends), -min(bends)) < _SIGMAS * sigma:
+    level = here - 0.75 * max(max(curvatures), 0.0) - min(min(curvatures), 0.0)
+    sigma = np.sqrt(max(noise[_MIN_VARIANCE], noise[_INTERCEPT] + noise[_GAIN] * level))
+    if max(max(curvatures), -min(curvatures)) < _SIGMAS * sigma:
         return
-    least_size = max(
-        _SIGMAS * sigma, limits[_HEIGHT]
-    )  # a defect's height: this spares most sorting
-    spotty = max(min(bends), -max(bends)) > limits[_SPOT] * least_size
+    # A defect is at least this high, which rules out most pixels before any sorting.
+    min_height = max(_SIGMAS * sigma, limits[_HEIGHT])
+    is_spot = max(min(curvatures), -max(curvatures)) > limits[_SPOT] * min_height
     if (
         limits[_SPOT] < 1
-        and not spotty
-        and max(max(bends), -min(bends)) < limits[_TRACK] * least_size
+        and not is_spot
+        and max(max(curvatures), -min(curvatures)) < limits[_TRACK] * min_height
     ):
         return
     low, median, high = _quartiles(g, y, x, near)
@@ -152,16 +154,18 @@ def _examine(
     # Beside saturated pixels, only the steep foot of a smooth peak is seen.
     if not abs(height) > _SIGMAS * sigma or high >= noise[_CEILING]:
         return
-    spot, track = (min(bends), max(bends)) if height > 0 else (-max(bends), -min(bends))
+    spot, track = (
+        (min(curvatures), max(curvatures)) if height > 0 else (-max(curvatures), -min(curvatures))
+    )
     spot, track = spot / (abs(height) + spread), track / (abs(height) + spread)
     if abs(height) > 1.5 * _SIGMAS * sigma and np.isfinite(height + track):
         counts[0, min(max(int(spot * BINS), 0), BINS - 1)] += 1
         counts[1, min(max(int(track * BINS), 0), BINS - 1)] += 1
-    doubt = _doubt(sigma, limits) / (abs(height) + spread)
-    if abs(height) > limits[_HEIGHT] and max(spot - limits[_SPOT], track - limits[_TRACK]) > doubt:
+    margin = _noise_margin(sigma, limits) / (abs(height) + spread)
+    if abs(height) > limits[_HEIGHT] and max(spot - limits[_SPOT], track - limits[_TRACK]) > margin:
         found[y, x] = True
         least = 1.5 * spread + 4 * np.sqrt(
-            max(noise[_LEAST], noise[_INTERCEPT] + noise[_GAIN] * median)
+            max(noise[_MIN_VARIANCE], noise[_INTERCEPT] + noise[_GAIN] * median)
         )
         for i in range(y - 1, y + 2):
             for j in range(x - 1, x + 2):
@@ -170,7 +174,7 @@ def _examine(
 
 @numba.njit(inline="always")
 def _quartiles(g: Array, y: int, x: int, near: Array) -> tuple[Any, Any, Any]:
-    """Of 5 × 5 pixels, by an insertion sort that has no branch to mispredict."""
+    """The quartiles of the 5 × 5 pixels around (y, x), by an insertion sort without branches."""
     for n in range(25):
         value = g[y - 2 + n // 5, x - 2 + n % 5]
         for k in range(n):
@@ -181,8 +185,9 @@ def _quartiles(g: Array, y: int, x: int, near: Array) -> tuple[Any, Any, Any]:
 
 @compiled
 def _mark_run(signs: Array, last: int, found: Array) -> None:
+    """Mark the run that ends at `last` as a defective line, if most of it is offset one way."""
     first, total = max(last + 1 - _RUN, 0), 0
     for at in range(first, last + 1):
         total += signs[at]
-    if abs(total) >= _LEAST_IN_RUN:
+    if abs(total) >= _MIN_IN_RUN:
         found[first : last + 4] = True

@@ -57,6 +57,7 @@ def _resampler(old: int, new: int, ratio: float) -> Array:
 
 
 def _cubic(distance: Array) -> Array:
+    """Keys' cubic convolution kernel, with a = −0.5."""
     near = (1.5 * distance - 2.5) * distance**2 + 1
     far = ((-0.5 * distance + 2.5) * distance - 4) * distance + 2
     return np.where(distance < 1, near, np.where(distance < 2, far, 0))

@@ -15,7 +15,7 @@ def translation(rows: float, columns: float) -> Array:
 
 
 def project(transform: Array, points: Array) -> Array:
-    """Where points (n, 2) go."""
+    """The points (n, 2) under a projective transform."""
     moved = points @ transform[:, :2].T + transform[:, 2]
     return np.asarray(moved[:, :2] / moved[:, 2:])
 
@@ -43,6 +43,7 @@ def warp(
 def _shifted(
     pixels: Array, known: Array, shift: Array, shape: tuple[int, int]
 ) -> tuple[Array, Array]:
+    """`warp` for a shift by whole pixels, which needs no interpolation."""
     rows, columns = (np.arange(n) + start for n, start in zip(shape, shift, strict=True))
     y, x = rows.clip(0, known.shape[0] - 1), columns.clip(0, known.shape[1] - 1)
     inside = np.outer(y == rows, x == columns)
@@ -54,6 +55,7 @@ def _shifted(
 
 @compiled
 def _cubic(part: float) -> tuple[float, float, float, float]:
+    """The weights of the four pixels around a position whose fractional part is `part`."""
     rest = 1 - part
     before, after = _SHARPNESS * part * rest * rest, _SHARPNESS * rest * part * part
     near = ((_SHARPNESS + 2) * part - (_SHARPNESS + 3)) * part * part + 1
@@ -62,6 +64,7 @@ def _cubic(part: float) -> tuple[float, float, float, float]:
 
 @compiled
 def _resample(pixels: Array, known: Array, m: Array, result: Array, covered: Array) -> None:
+    """Fill `result` and `covered` by bicubic interpolation under the 3 × 3 transform `m`."""
     last_y, last_x = known.shape[0] - 1, known.shape[1] - 1
     for i in range(result.shape[1]):
         for j in range(result.shape[2]):

@@ -1,4 +1,4 @@
-"""Alternating minimisation on a support that is given."""
+"""The coarse-to-fine alternation on a fixed support, which the blind published methods share."""
 
 from typing import Literal
 
@@ -68,6 +68,7 @@ def alternate(patches: Patches, settings: Alternate, constraint: Constraint | No
 
 
 def _first_kernels(value: Array, channels: int, support: int, settings: Alternate) -> Array:
+    """The kernels (frame, c, dy, dx) that the coarsest level starts from."""
     kernels = points((len(value), channels), support)
     middle, near = support // 2, slice(support // 2 - 1, support // 2 + 2)
     if settings.start == "box":

@@ -1,4 +1,4 @@
-"""The least-squares problem for the kernels that every dense h-step starts from."""
+"""The normal equations of the kernel's least-squares fit, for the published h-steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -53,14 +53,14 @@ def normal_equations(
     """
     shape = latent.shape[-2:]
     edges = gradient(latent).reshape(-1, *shape)
-    mirrored = forward(edges).conj()
+    conjugates = forward(edges).conj()
     matrices: dict[bytes, Array] = {}
     equations = []
     for frame, weight in zip(observed, weights, strict=True):
         key = weight.tobytes()
         if key not in matrices:
             matrices[key] = gram(edges[:, None], weight, size)
-        seen = forward(gradient(frame).reshape(edges.shape) * weight)
-        target = near_origin((seen * mirrored).sum(0), shape, size)
+        spectra = forward(gradient(frame).reshape(edges.shape) * weight)
+        target = near_origin((spectra * conjugates).sum(0), shape, size)
         equations.append(NormalEquations(matrices[key], target.ravel()))
     return equations

@@ -1,4 +1,8 @@
-"""Šroubek and Milanfar (2012): multichannel blind deconvolution."""
+"""Šroubek and Milanfar (2012): multichannel blind deconvolution.
+
+The frames are gₖ = hₖ ∗ u + noise (eq. 1). The u-step minimises eq. 22, and the h-step eq. 28, in
+which R∆ of eq. 17 couples the kernels. `alternate` runs the two steps.
+"""
 
 from itertools import combinations
 
@@ -42,13 +46,14 @@ def multichannel_matrix(value: Array, known: Array, size: int) -> Array:
     count, area = len(value), size**2
     check_dense_size(count, size)
     margins = [(0, 0)] + [(0, fast_length(side) - side) for side in value.shape[1:]]
-    edges = [ndimage.laplace(frame) for frame in np.pad(value.astype(np.float64), margins)]
+    laplacians = [ndimage.laplace(frame) for frame in np.pad(value.astype(np.float64), margins)]
     reach = (1, size + 2, size + 2)
     valid = ndimage.minimum_filter(np.pad(known, margins), reach, mode="constant")
     matrix = np.zeros((count, area, count, area), np.float32)
     for i, j in combinations(range(count), 2):
         weights = (valid[i] & valid[j]).astype(np.float64)
-        pair = gram(np.stack([edges[j], -edges[i]])[None], weights, size).reshape(2, area, 2, area)
+        operands = np.stack([laplacians[j], -laplacians[i]])[None]
+        pair = gram(operands, weights, size).reshape(2, area, 2, area)
         for row, column in np.ndindex(2, 2):
             matrix[(i, j)[row], :, (i, j)[column]] += pair[row, :, column]
     return matrix.reshape(count * area, -1)
@@ -62,7 +67,7 @@ class TotalVariation(Parameters):
     weight: PositiveFloat = Field(
         0.01, description="Weight of the prior for frames of unit variance: the paper's 1/γ."
     )
-    iterations: PositiveInt = Field(10, description="Rounds of the augmented Lagrangian.")
+    iterations: PositiveInt = Field(10, description="Iterations of the augmented Lagrangian.")
 
 
 @stage("total-variation", role="u-step")
@@ -90,9 +95,9 @@ class SparsePositive(Parameters):
         10, description="Weight of R∆ for each pair of frames, if it is wired in: the paper's δ/γ."
     )
     weight: float = Field(
-        0.01, ge=0, lt=1, description="The ℓ1 weight, as a share of the one that empties a PSF."
+        0.01, ge=0, lt=1, description="The ℓ1 weight, as a fraction of that which zeroes a PSF."
     )
-    iterations: PositiveInt = Field(25, description="Rounds of the augmented Lagrangian.")
+    iterations: PositiveInt = Field(25, description="Iterations of the augmented Lagrangian.")
 
 
 @stage("sparse-positive", role="h-step")
@@ -123,18 +128,20 @@ def sparse_positive(level: Level, estimate: Estimate, settings: SparsePositive) 
 
 
 def _add_on_diagonal(matrix: Array, equations: list[NormalEquations]) -> Array:
+    """Add each frame's block of UᵀU to the matrix, in place."""
     for k, frame in enumerate(equations):
         own = slice(k * len(frame.target), (k + 1) * len(frame.target))
         matrix[own, own] += frame.matrix
     return matrix
 
 
-_BETA = 0.3  # the papers' β, over the mean diagonal
+_BETA = 0.3  # the paper's β/γ, over the matrix's mean diagonal
 
 
 def solve_nonnegative(matrix: Array, target: Array, start: Array, iterations: int) -> Array:
     """Approach the h ≥ 0 that minimises ½ hᵀ·matrix·h − targetᵀh, with one Cholesky factor.
 
+    This is the h-step's augmented Lagrangian (eq. 30), with the split w = h and the multiplier b.
     An ℓ1 term is a constant taken off `target`. `matrix` is overwritten.
     """
     from scipy import linalg
@@ -144,9 +151,9 @@ def solve_nonnegative(matrix: Array, target: Array, start: Array, iterations: in
         return start
     matrix[np.diag_indices_from(matrix)] += penalty
     factor = linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
-    positive, multiplier = start.astype(matrix.dtype), np.zeros(len(start), matrix.dtype)
+    w, b = start.astype(matrix.dtype), np.zeros(len(start), matrix.dtype)
     for _ in range(iterations):
-        wanted = (target + penalty * (positive - multiplier)).astype(matrix.dtype)
-        free = linalg.cho_solve(factor, wanted, check_finite=False) + multiplier
-        positive, multiplier = np.maximum(free, 0), np.minimum(free, 0)
-    return positive
+        right_side = (target + penalty * (w + b)).astype(matrix.dtype)
+        h = linalg.cho_solve(factor, right_side, check_finite=False)  # line 3
+        w, b = np.maximum(h - b, 0), np.maximum(b - h, 0)  # lines 4 and 5
+    return w

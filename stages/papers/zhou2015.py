@@ -1,4 +1,8 @@
-"""Zhou et al. (2015): variational Dirichlet kernel estimation."""
+"""Zhou et al. (2015): variational Dirichlet kernel estimation.
+
+The frame is y = Hx + noise (eq. 1). The picture x minimises eq. 9, and the kernel h is the mean of
+a Dirichlet distribution whose parameters α minimise eq. 31. `alternate` runs the two steps.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,9 +18,9 @@ from ..operators.derivatives import gradient
 from ..solvers.splitting import Splitting
 from .normal_equations import NormalEquations, fit_kernels
 
-_MASK_PENALTY = 0.1  # the paper's λu
-_FIRST_PENALTY = 0.001  # its first λv
-_FADING = 0.7  # of the boost, with each iteration
+_LAMBDA_U = 0.1  # the penalty in eq. 10 that splits off the unknown boundary
+_FIRST_LAMBDA_V = 0.001  # the penalty in eq. 10 on v = ∇x, in the first iteration
+_BOOST_DECAY = 0.7  # multiplies the boost in each alternation
 
 
 class Gaussianity(Parameters):
@@ -26,48 +30,48 @@ class Gaussianity(Parameters):
     boost: float = Field(
         10, ge=1, description="Multiplies the weight at a level's start, and then fades."
     )
-    iterations: PositiveInt = Field(24, description="Rounds of the continuation.")
+    iterations: PositiveInt = Field(24, description="Iterations of the continuation in λv.")
 
 
 @stage("gaussianity", role="u-step")
 def gaussianity(level: Level, estimate: Estimate, settings: Gaussianity) -> Array:
     """Find step edges under the nondimensional Gaussianity measure (Zhou et al. 2015, eq. 9).
 
-    The penalty λv grows by √2 a round, from 0.001, and reaches 1 in the 21st.
+    The penalty λv grows by √2 an iteration, from 0.001, and reaches 1 in the 21st.
     The paper's weight is constant. Here it is larger at coarse levels and at first, where the
     kernel would otherwise stay a point. The misfit is averaged over the frames.
     """
-    weight = settings.weight * max(settings.boost * _FADING**estimate.iteration, 1) / level.scale
-    latent = estimate.latent
-    splitting = Splitting(level.canvas, estimate.kernels, latent, _MASK_PENALTY)
-    edges = gradient(latent)
+    boost = max(settings.boost * _BOOST_DECAY**estimate.iteration, 1)
+    lambda_x, x = settings.weight * boost / level.scale, estimate.latent
+    splitting = Splitting(level.canvas, estimate.kernels, x, _LAMBDA_U)
+    v = gradient(x)
     for count in range(settings.iterations):
-        penalty = min(_FIRST_PENALTY * math.sqrt(2) ** min(count, 64), 1)
-        means = np.abs(edges).mean((1, 2, 3))
-        edges = gradient(latent)
-        for along, mean in zip(edges, means, strict=True):
-            shrink(along.ravel(), weight / penalty, max(float(mean), 1e-9))
-        latent = splitting.step(edges, penalty)
-    return latent
+        lambda_v = min(_FIRST_LAMBDA_V * math.sqrt(2) ** min(count, 64), 1)
+        means = np.abs(v).mean((1, 2, 3))  # E[|vᵢ|] of the previous iteration
+        v = gradient(x)
+        for v_i, mean in zip(v, means, strict=True):
+            shrink(v_i.ravel(), lambda_x / lambda_v, max(float(mean), 1e-9))  # eq. 15
+        x = splitting.step(v, lambda_v)  # eq. 12 to 14
+    return x
 
 
 @compiled
 def shrink(values: Array, weight: float, mean: float) -> None:
     """Replace each w by the z near it that minimises ½(z − w)² + weight·|z|/(|z| + mean).
 
-    Two rounds of the fixed point of eq. 19, as in the paper.
+    This is eq. 16, solved by two iterations of the fixed point in eq. 19, as in the paper.
     """
-    pull, offset, zero = np.float32(weight * mean), np.float32(mean), np.float32(0)
+    lambda_e, offset, zero = np.float32(weight * mean), np.float32(mean), np.float32(0)
     for i in range(len(values)):
         full = shrunk = abs(values[i])
         for _ in range(2):
-            shrunk = max(full - pull / ((shrunk + offset) * (shrunk + offset)), zero)
+            shrunk = max(full - lambda_e / ((shrunk + offset) * (shrunk + offset)), zero)
         values[i] = math.copysign(shrunk, values[i])
 
 
-_SUFFICIENT_DECREASE = 0.01  # the paper's δ1
-_BACKTRACK = 0.5  # its δ2
-_MOST_BACKTRACKS = 40
+_DELTA_1 = 0.01  # the sufficient decrease of eq. 34
+_DELTA_2 = 0.5  # the backtracking factor of eq. 35
+_MAX_BACKTRACKS = 40
 _TOLERANCE = 1e-5
 _FIRST_TOTAL = 1e5  # the sum S of the first α
 
@@ -79,7 +83,7 @@ class Dirichlet(Parameters):
     weight: NonNegativeFloat = Field(
         0.01, description="Weight of that prior for 256² pixels: the paper's λh."
     )
-    entropy: NonNegativeFloat = Field(1e-6, description="Weight of the negentropy: its γ.")
+    entropy: NonNegativeFloat = Field(1e-6, description="Weight of the negentropy: the paper's γ.")
     lower_bound: PositiveFloat = Field(1, description="The least value of a Dirichlet parameter.")
     iterations: PositiveInt = Field(20, description="The most steps of gradient projection.")
 
@@ -99,7 +103,7 @@ def dirichlet(level: Level, estimate: Estimate, settings: Dirichlet) -> Array:
         matrix = _with_prior(equations.matrix, settings.kernel_prior, weight)
         cost = Divergence(matrix, equations.target, settings.entropy)
         start = np.maximum(kernel.ravel().astype(float) * _FIRST_TOTAL, settings.lower_bound)
-        alpha = _descend(cost, start, settings)
+        alpha = _gradient_projection(cost, start, settings)
         return np.reshape(alpha / alpha.sum(), kernel.shape)
 
     return fit_kernels(level, estimate, lambda *both: np.stack(list(map(fit, *both))))
@@ -120,40 +124,40 @@ class Divergence:
         """
         total, diagonal = alpha.sum(), self.matrix.diagonal()
         product = self.matrix @ alpha.astype(self.matrix.dtype)
-        spread = 2 * total * (total + 1)
-        quadratic = (alpha @ product + alpha @ diagonal) / spread
+        denominator = 2 * total * (total + 1)
+        quadratic = (alpha @ product + alpha @ diagonal) / denominator
         linear = self.target @ alpha / total
         log_beta = special.gammaln(alpha).sum() - special.gammaln(total)
         negentropy = (alpha - 1) @ (special.digamma(alpha) - special.digamma(total)) - log_beta
-        slope = (2 * product + diagonal - quadratic * (4 * total + 2)) / spread
-        slope -= (self.target - linear) / total
-        slope += self.entropy * (alpha - 1) * special.polygamma(1, alpha)
-        slope -= self.entropy * (total - len(alpha)) * special.polygamma(1, total)
-        return float(self.entropy * negentropy + quadratic - linear), slope
+        grad = (2 * product + diagonal - quadratic * (4 * total + 2)) / denominator
+        grad -= (self.target - linear) / total
+        grad += self.entropy * (alpha - 1) * special.polygamma(1, alpha)
+        grad -= self.entropy * (total - len(alpha)) * special.polygamma(1, total)
+        return float(self.entropy * negentropy + quadratic - linear), grad
 
 
-def _descend(cost: Divergence, alpha: Array, settings: Dirichlet) -> Array:
-    """Backtracking gradient projection (eq. 33 to 35)."""
-    value, slope = cost(alpha)
+def _gradient_projection(cost: Divergence, alpha: Array, settings: Dirichlet) -> Array:
+    """Algorithm 2: minimise L(α) by backtracking gradient projection (eq. 33 to 35)."""
+    value, grad = cost(alpha)
     step = alpha.sum() ** 2 / max(float(cost.matrix.diagonal().mean()), 1e-12)
     for _ in range(settings.iterations):
-        for _ in range(_MOST_BACKTRACKS):
-            trial = np.maximum(alpha - step * slope, settings.lower_bound)
-            trial_value, trial_slope = cost(trial)
-            if trial_value <= value + _SUFFICIENT_DECREASE * (trial - alpha) @ slope:
+        for _ in range(_MAX_BACKTRACKS):
+            trial = np.maximum(alpha - step * grad, settings.lower_bound)
+            trial_value, trial_grad = cost(trial)
+            if trial_value <= value + _DELTA_1 * (trial - alpha) @ grad:
                 break
-            step *= _BACKTRACK
+            step *= _DELTA_2
         else:
             break
-        settled = value - trial_value <= _TOLERANCE * abs(value)
-        alpha, value, slope, step = trial, trial_value, trial_slope, 1.2 * step
-        if settled:
+        converged = value - trial_value <= _TOLERANCE * abs(value)
+        alpha, value, grad, step = trial, trial_value, trial_grad, 1.2 * step
+        if converged:
             break
     return alpha
 
 
 def _with_prior(matrix: Array, kind: str, weight: float) -> Array:
-    """The matrix plus weight · CᵀC, for a kernel that is zero beyond its support."""
+    """A of eq. 21: the matrix plus λh·CᵀC, for a kernel that is zero beyond its support."""
     from scipy import sparse  # slow to import, and only this step needs it
 
     operator = sparse.identity(len(matrix))

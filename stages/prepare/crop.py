@@ -9,7 +9,7 @@ from .. import journal
 from ..model import Frames, Parameters, Patches, centres_of, stage
 from ..model.sampling import cut_patches
 from ..operators.boxes import Box, box_around, centre_of, spread_boxes
-from ..operators.edges import structure, structure_tensor
+from ..operators.derivatives import structure, structure_tensor
 
 _BLURS_PER_SIDE = 6
 

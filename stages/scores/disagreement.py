@@ -10,7 +10,10 @@ from ..solvers.completion import smoothness
 
 
 def disagreement(patch: Patch, kernels: Array) -> Array:
-    """(frame): the noise that would explain how far each frame is from what all agree on."""
+    """(frame): the rms residual under the joint Wiener estimate, per degree of freedom.
+
+    It equals the noise's standard deviation if the kernels are exact.
+    """
     canvas = patch.completed(kernels)
     blur = Blur(kernels, canvas.known)
     divisor = blur.power.sum(0) + smoothness(float(patch.noise.mean()), canvas.shape)

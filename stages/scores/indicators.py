@@ -10,8 +10,7 @@ from ..model import Array
 from ..model.patch import Patch
 from ..operators.blur import Blur
 from ..operators.canvas import Canvas
-from ..operators.derivatives import edge_strength, gradient, gradient_power
-from ..operators.edges import regularity
+from ..operators.derivatives import edge_strength, gradient, gradient_power, regularity
 from ..operators.fourier import convolve, fast_length, inverse
 from ..operators.kernels import centred, extent, points, resized, similarity, stacked, trimmed
 from ..operators.resampling import downscaled_kernels

@@ -16,15 +16,15 @@ from ..operators.kernels import resized
 from .whittle import by_terms, fit_spectra
 
 _SOFTNESSES = (0, 0.6, 0.9, 1.2, 1.5)  # standard deviations in pixels
-_HAZE = 1e-4
-_PEAK, _PEAK_RADIUS = 5, 3  # times the most power so many frequencies away
+_LEAKAGE = 1e-4  # of the power at low frequencies
+_PEAK, _PEAK_RADIUS = 5, 3  # a peak has 5 times the power of any frequency 3 bins away
 SHARP_EXPONENT = 2.3
 """A typical sharp scene's power falls by this power of the frequency."""
 
 
 @dataclass(frozen=True)
 class Periodogram:
-    """A frame's mean periodogram, after a filter that flattens a typical scene's."""
+    """The mean periodogram of a frame's gradient, which is nearly flat for a sharp scene."""
 
     measured: Array
     taper: Array
@@ -47,32 +47,35 @@ class Periodogram:
     ) -> float:
         """Whittle's negative log likelihood, with the scene's power law and the noise fitted.
 
-        With `exponent`, the scene's power falls by that power of the frequency.
+        The scene is softened by a Gaussian of σ `softness`, and its power varies with direction by
+        so many `harmonics`. With `exponent`, the power law's exponent is fixed.
         """
         shape = self.taper.shape
         roughness = gradient_power(*shape)
         kernel = resized(kernel, min(len(kernel), shape[0] - 1))
-        passed = power(transfer(kernel, shape)) * np.exp(-roughness * softness**2)
-        passed = forward(inverse(passed, shape) * self.taper).real
+        blur_power = power(transfer(kernel, shape)) * np.exp(-roughness * softness**2)
+        blur_power = forward(inverse(blur_power, shape) * self.taper).real
         keep = roughness > 4 * roughness[1, 0]
-        passed, seen = np.maximum(passed[keep], 1e-12), self.measured[keep]
+        blur_power, measured = np.maximum(blur_power[keep], 1e-12), self.measured[keep]
         floor, slope = roughness[keep] * self.noise**2, np.log(roughness[keep])
         low = slope <= slope.min() + 1
         # The blur's zeros are filled in a little, so that a near miss scores better than a far one.
-        haze = _HAZE * np.mean(seen[low])
-        terms = np.stack([np.ones_like(slope), slope, *_waves(shape, harmonics)[:, keep]])
-        scene = np.ones_like(seen)
+        leakage = _LEAKAGE * np.mean(measured[low])
+        terms = np.stack(
+            [np.ones_like(slope), slope, *_angular_harmonics(shape, harmonics)[:, keep]]
+        )
+        scene = np.ones_like(measured)
         if exponent is not None:
             terms, scene = np.delete(terms, 1, 0), roughness[keep] ** (1 - exponent / 2)
-        scene *= np.median((seen / (passed * scene))[low]) + 1e-20
-        seen, steps = seen + haze, [by_terms(terms)] * (5 + 2 * harmonics)
-        scene, noise = fit_spectra(seen, passed, scene, floor, steps, haze)
-        variance = scene * passed + noise + haze
-        return float(np.mean(np.log(variance) + seen / variance))
+        scene *= np.median((measured / (blur_power * scene))[low]) + 1e-20
+        measured, steps = measured + leakage, [by_terms(terms)] * (5 + 2 * harmonics)
+        scene, noise = fit_spectra(measured, blur_power, scene, floor, steps, leakage)
+        variance = scene * blur_power + noise + leakage
+        return float(np.mean(np.log(variance) + measured / variance))
 
 
 @lru_cache(maxsize=2)
-def _waves(shape: Shape, harmonics: int) -> Array:
+def _angular_harmonics(shape: Shape, harmonics: int) -> Array:
     """(term, y, x): cosines and sines of each frequency's direction."""
     direction = np.arctan2(*frequencies(shape))
     phases = 2 * np.arange(1, harmonics + 1)[:, None, None] * direction
@@ -97,7 +100,7 @@ def periodogram(frame: Patch, side: int) -> Periodogram | None:
 
 
 def _without_peaks(half: Array) -> Array:
-    """A regular pattern's peaks would outweigh all else. A blur leaves ridges, never lone peaks."""
+    """Replace isolated peaks by their surroundings. Periodic patterns cause them; blur cannot."""
     side, width = half.shape
     ring = np.pad(np.zeros((2 * _PEAK_RADIUS - 1,) * 2), 1, constant_values=1)
     for _ in range(3):  # a long peak leaves its ends

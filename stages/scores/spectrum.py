@@ -46,22 +46,22 @@ class SceneModel:
 def fit_scene(canvas: Canvas, kernels: Array, sigma: float) -> SceneModel:
     """Fit the scene's power spectrum, as a function of radius times one of direction.
 
-    So free a spectrum explains any smooth blur away. What remains to be seen is the blur's
-    ripples, and how the frames differ.
+    So flexible a spectrum absorbs any smooth blur. The likelihood then depends only on the blur's
+    zeros and ripples, and on how the frames differ.
     """
     shape, coverage = canvas.shape, max(float(canvas.known.mean()), 1e-3)
     frames = forward(canvas.observed[:, 0]) * float(np.prod(shape)) ** -0.5
     frames[:, 0, 0] = 0
     blur = transfer(kernels[:, 0], shape)
-    passed = power(blur).sum(0) + 1e-12
-    seen = power((blur.conj() * frames).sum(0)) / passed / coverage
+    blur_power = power(blur).sum(0) + 1e-12
+    measured = power((blur.conj() * frames).sum(0)) / blur_power / coverage
     rings, sectors = rings_of(shape), sectors_of(shape, _SECTORS)
     noise = sigma**2 + _MODEL_ERROR**2 * bin_means(power(frames).mean(0), rings)
     scene = 1 / (gradient_power(*shape) + 2e-3)
-    scene *= np.median((seen / (scene * passed))[scene > 4]) + 1e-12
-    nearness = (gradient_power(*shape) + 1e-2) ** -0.5  # blur distorts the directions least there
-    steps = [by_bins(rings)] * 4 + [by_bins(sectors, nearness)] * 3 + [by_bins(rings)]
-    scene, _ = fit_spectra(seen, passed, scene, noise, steps)
+    scene *= np.median((measured / (scene * blur_power))[scene > 4]) + 1e-12
+    low_pass = (gradient_power(*shape) + 1e-2) ** -0.5  # blur distorts the directions least there
+    steps = [by_bins(rings)] * 4 + [by_bins(sectors, low_pass)] * 3 + [by_bins(rings)]
+    scene, _ = fit_spectra(measured, blur_power, scene, noise, steps)
     return SceneModel(frames, scene, noise, coverage, shape)
 
 
@@ -74,6 +74,7 @@ def spectral_cost(patch: Patch, kernels: Array, padding: int) -> float:
 
 
 def canvas_cost(canvas: Canvas, kernels: Array, sigma: float) -> float:
+    """`spectral_cost` for frames that already lie on a completed canvas."""
     model = fit_scene(canvas, kernels, sigma)
     return model.cost(kernels)[0] / model.coverage
 

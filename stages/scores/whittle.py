@@ -1,6 +1,6 @@
 """Whittle's likelihood: each frequency of a blurred Gaussian scene is an independent Gaussian.
 
-Its variance is `scene · passed + noise`, where `passed` is the blur's power spectrum.
+Its variance is `scene · blur_power + noise`, all three being power spectra.
 """
 
 import math
@@ -19,34 +19,34 @@ the steps of Fisher scoring for the logarithms of the scene and the noise."""
 
 
 def fit_spectra(
-    seen: Array,
-    passed: Array,
+    measured: Array,
+    blur_power: Array,
     scene: Array,
     noise: Array,
     steps: Iterable[Scoring],
     floor: float = 0,
 ) -> tuple[Array, Array]:
-    """The scene's and the noise's power, moved toward those that explain the periodogram `seen`."""
+    """Fit the scene's and the noise's power to the periodogram `measured`, by Fisher scoring."""
     for scoring in steps:
-        variance = scene * passed + noise + floor
-        excess = np.minimum(seen / variance - 1, 20)
-        scene_step, noise_step = scoring(scene * passed / variance, noise / variance, excess)
+        variance = scene * blur_power + noise + floor
+        excess = np.minimum(measured / variance - 1, 20)
+        scene_step, noise_step = scoring(scene * blur_power / variance, noise / variance, excess)
         scene, noise = scene * np.exp(scene_step), noise * math.exp(noise_step)
     return scene, noise
 
 
-def by_bins(bins: Array, emphasis: Array | float = 1) -> Scoring:
-    """The scene has a free level in each bin of frequencies, and the noise is known."""
+def by_bins(bins: Array, weights: Array | float = 1) -> Scoring:
+    """A step for a scene with a free level in each bin of frequencies, and known noise."""
 
     def scoring(share: Array, _: Array, excess: Array) -> tuple[Array, float]:
-        score, information = (bin_means(emphasis * share * x, bins) for x in (excess, share))
+        score, information = (bin_means(weights * share * x, bins) for x in (excess, share))
         return np.clip(score / (information + 0.02), -1, 1), 0.0
 
     return scoring
 
 
 def by_terms(terms: Array) -> Scoring:
-    """The scene's logarithm is a sum of `terms` (term, frequency), and the noise is scaled."""
+    """A step for a log spectrum that sums `terms` (term, frequency), and the noise's level."""
 
     def scoring(share: Array, noise_share: Array, excess: Array) -> tuple[Array, float]:
         basis = np.vstack([share * terms, noise_share])

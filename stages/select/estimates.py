@@ -1,7 +1,8 @@
 """Every choice among estimates of the blur, and how far the chosen one is trusted.
 
-Rival searches, a field against one PSF, a focus field and a polished PSF are all decided here. One
-frame is assessed by the judge; several by their edge energy, and by how well they agree.
+Rival searches, a field against one PSF, a focus field and a polished PSF are all decided here, and
+so are the frames to use. One frame is assessed by the judge; several by their edge energy, and by
+how well they agree.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from .. import journal
-from ..model import Array, Estimate, Level, Parameters, Patches, Psfs, centres_of, stage
+from ..model import Array, Estimate, Frames, Level, Parameters, Patches, Psfs, centres_of, stage
 from ..model.patch import (
     MIN_SIDE,
     Patch,
@@ -27,6 +28,7 @@ from ..scores.disagreement import disagreement
 from ..scores.edge_energy import above_the_noise, edge_energy
 from ..scores.judge import SURE, Verdict, evidence_on, judge, measured, verdicts
 from ..steps.significant import Significant, significant
+from .model_error import OUTLIER, WEAK
 
 LIKELY = 0.5
 """The confidence at which an estimate is as likely to help as not."""
@@ -303,3 +305,32 @@ def _report(
         )
     elif verdict.missed >= _PARTLY_FOUND:
         journal.warn(f"only part of the blur{where} seems to have been found. {_ADVICE}")
+
+
+@stage("select-frames")
+def select_frames(frames: Frames, psf: Psfs) -> Psfs:
+    """Leave out the frames that fit far worse than most, and name those that count for little."""
+    recording, names = frames.recording, [source.name for source in frames.inputs.sources]
+    error = np.hypot(recording.noise.mean(1), np.nan_to_num(recording.model_error))
+    return without_outliers(psf, error[psf["frame"].values], frames.usable, names)
+
+
+def without_outliers(psf: Psfs, error: Array, usable: Array, names: Sequence[str]) -> Psfs:
+    """The PSFs of the frames that fit. `error` (frame) combines the noise and the model error."""
+    if len(unused := np.setdiff1d(usable, psf["frame"])):
+        left_out = ", ".join(names[frame] for frame in unused)
+        journal.notice(f"only the sharpest frames are used; these are left out: {left_out}.")
+    if psf.sizes["patch"] > 1:
+        journal.notice("the blur changes across the picture, so a field of PSFs is used.")
+    journal.choose("psf_size", extent(psf.values, lost=0.01))
+    if len(error) < 3:
+        return psf
+    ratios = error / np.median(error)
+    kept = ratios <= OUTLIER
+    kept[0] = True  # it alone is sure to cover the whole picture
+    for frame, ratio, keep in zip(psf["frame"].values, ratios, kept, strict=True):
+        if not keep:
+            journal.warn(f"{names[frame]} disagrees with the other frames, and is left out.")
+        elif ratio > WEAK:
+            journal.notice(f"{names[frame]} fits the other frames poorly, and counts for less.")
+    return psf.isel(frame=kept)

@@ -11,7 +11,7 @@ from ..operators.kernels import extent
 from ..priors.l0_gradient import cartoon
 
 _TYPICAL_EDGE = 0.02  # the squared gradient of a typical photograph's strong edges
-_SMALL_BLUR = 7
+_SMALL_BLUR = 7  # pixels; the weight falls for wider blurs
 
 
 class SalientEdges(Parameters):
@@ -29,16 +29,17 @@ class SalientEdges(Parameters):
 
 @stage("salient-edges", role="u-step")
 def salient_edges(level: Level, estimate: Estimate, settings: SalientEdges) -> Array:
-    """Find a cartoon of the scene, under a penalty on the number of edge pixels (ℓ0).
+    """Find a cartoon (a piecewise constant picture) under an ℓ0 penalty on its gradient.
 
     The weight follows the patch's contrast, and falls as the blur widens, since a wide blur
-    leaves less of each edge to pay for it.
+    weakens the evidence for each edge.
     """
     weight = edge_weight(level, estimate, settings)
     return cartoon(level.canvas, estimate.kernels, weight, settings.penalty_growth)
 
 
 def edge_weight(level: Level, estimate: Estimate, settings: SalientEdges) -> float:
+    """The ℓ0 weight of this iteration. It never falls to where noise would count as edges."""
     widening = extent(estimate.kernels, lost=0.03) / _SMALL_BLUR
     weight = settings.weight * level.contrast / _TYPICAL_EDGE / max(widening, 1) ** 0.75
     floor = max(settings.min_weight, 4 * float(np.mean(level.noise**2)))
@@ -58,8 +59,8 @@ class MinimalPixels(SalientEdges):
 def minimal_pixels(level: Level, estimate: Estimate, settings: MinimalPixels) -> Array:
     """Find a cartoon as `salient-edges` does, in which most blocks have a black pixel.
 
-    Blur brightens the darkest pixel of every block, so this prior speaks against a blurred
-    picture where edges alone do not (Wen et al. 2021).
+    Blur brightens the darkest pixel of every block, so this prior penalises a blurred
+    picture where the count of edges does not (Wen et al. 2021).
     """
     weight = edge_weight(level, estimate, settings)
     darken = partial(_darken, threshold=np.float32(settings.threshold))
@@ -68,6 +69,7 @@ def minimal_pixels(level: Level, estimate: Estimate, settings: MinimalPixels) ->
 
 @compiled
 def _darken(plane: Array, threshold: np.float32) -> None:
+    """Set each block's darkest pixel to 0, in place, if it is within `threshold` of 0."""
     for top in range(0, plane.shape[0], _BLOCK):
         for left in range(0, plane.shape[1], _BLOCK):
             least, row, column = plane[top, left], top, left

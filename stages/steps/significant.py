@@ -1,4 +1,4 @@
-"""The h-step that admits only what stands out from its own uncertainty."""
+"""The h-step that keeps only the kernel values that exceed their standard error."""
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt
@@ -10,9 +10,9 @@ from ..operators.derivatives import gradient_power
 from ..operators.fourier import forward, near_origin, power, sectors_of, transfer
 from ..solvers.descent import descend_kernels
 
-_NOISY = 300
+_NOISE_SMOOTHING = 300  # how fast the smoothness grows with noise variance over edge strength
 _SECTORS = 16
-_RAREST = 0.1  # of the mean: a direction with fewer edges holds mostly noise
+_DIRECTION_FLOOR = 0.1  # of the mean: a direction with fewer edges holds mostly noise
 
 
 class Significant(Parameters):
@@ -24,10 +24,10 @@ class Significant(Parameters):
     )
     smoothness: NonNegativeFloat = Field(0.02, description="Damps the PSFs' finest detail.")
     ridge: NonNegativeFloat = Field(
-        0, description="Weight of the PSFs' squared norm, which favours a trail over a point."
+        0, description="Weight of the PSFs' squared norm, which favours a path over a point."
     )
     balance: float = Field(
-        0, ge=0, le=1, description="At 1, edges of every direction have the same say in the fit."
+        0, ge=0, le=1, description="At 1, edges of every direction have the same weight in the fit."
     )
     iterations: PositiveInt = Field(30, description="Steps of projected gradient descent.")
 
@@ -36,7 +36,7 @@ class Significant(Parameters):
 def significant(level: Level, estimate: Estimate, settings: Significant) -> Array:
     """Fit the PSFs to derivatives, with an ℓ1 penalty scaled by the fit's standard error.
 
-    When the picture says little, the penalty rises and the PSFs stay compact, so the support
+    When the picture has few edges, the penalty rises and the PSFs stay compact, so the support
     can be generous. No dense matrix is built: the cost hardly grows with the support.
     """
     kernels, shape = estimate.kernels, level.canvas.shape
@@ -56,9 +56,9 @@ def significant(level: Level, estimate: Estimate, settings: Significant) -> Arra
     hessian = pooled(hessian)
     diagonal = hessian.mean((-2, -1), keepdims=True)
     # The fainter the edges against the noise, the less the PSFs' detail can be known.
-    faintness = 1 + _NOISY * float(np.mean(level.noise**2)) / (level.contrast + 1e-12)
+    noise_factor = 1 + _NOISE_SMOOTHING * float(np.mean(level.noise**2)) / (level.contrast + 1e-12)
     hessian = hessian + diagonal * (
-        settings.ridge + settings.smoothness * faintness * (roughness / 4) ** 2
+        settings.ridge + settings.smoothness * noise_factor * (roughness / 4) ** 2
     )
     penalty = settings.threshold * reweighted_l1_weights(kernels, error, diagonal)
     target = near_origin(pooled(weight * seen * sharp.conj()), shape, size) - penalty
@@ -66,7 +66,7 @@ def significant(level: Level, estimate: Estimate, settings: Significant) -> Arra
 
 
 def reweighted_l1_weights(kernels: Array, error: Array | float, curvature: Array | float) -> Array:
-    """An ℓ1 weight of one standard `error` of the slope, waived beside the kernels' own light."""
+    """ℓ1 weights: one standard `error` of the gradient, falling to 0 near the kernels' mass."""
     nearby = ndimage.gaussian_filter(kernels, 1, axes=(-2, -1)) * curvature
     return np.asarray(error**2 / (error + nearby + 1e-30))
 
@@ -76,4 +76,4 @@ def _by_direction(spectra: Array, shape: Shape) -> Array:
     sectors = sectors_of(shape, _SECTORS)
     sums = np.bincount(sectors.ravel(), spectra.sum(0).ravel(), _SECTORS)
     means = sums / np.maximum(np.bincount(sectors.ravel(), minlength=_SECTORS), 1) + 1e-30
-    return np.asarray(means / means.mean() + _RAREST, np.float32)[sectors]
+    return np.asarray(means / means.mean() + _DIRECTION_FLOOR, np.float32)[sectors]

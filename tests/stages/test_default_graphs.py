@@ -21,8 +21,7 @@ from unsmear.stages.prepare.crop import Crop, crop
 from unsmear.stages.refine import polish
 from unsmear.stages.refine.polish import Polish, polish_psf
 from unsmear.stages.scores.spectrum import fit_scene
-from unsmear.stages.select.estimates import Pick, Vet, pick_psf, vet_psf
-from unsmear.stages.select.frames import select_frames
+from unsmear.stages.select.estimates import Pick, Vet, pick_psf, select_frames, vet_psf
 from unsmear.stages.select.model_error import ModelError, model_error
 from unsmear.stages.steps.significant import Significant, significant
 

@@ -11,7 +11,7 @@ from unsmear.stages.model.patch import Patch, channels_of
 from unsmear.stages.model.ports import Psfs, label_psfs
 from unsmear.stages.model.psf_estimate import Origin, PsfEstimate
 from unsmear.stages.model.registry import Stage
-from unsmear.stages.operators.edges import regularity, structure_tensor
+from unsmear.stages.operators.derivatives import regularity, structure_tensor
 from unsmear.stages.operators.kernels import is_point, normalised, resized
 from unsmear.stages.prepare.crop import Crop, crop
 from unsmear.stages.scores import judge

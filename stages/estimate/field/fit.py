@@ -16,15 +16,15 @@ from ...operators.resampling import rescaled_kernels
 from .linearisation import Linearisation, LocalPatches, quartered, whole_patches
 from .models import FieldModel, canvas_for, shake_model, smooth_model
 
-_MOST_NODES = 17
+_MAX_NODES = 17
 _MARGIN = 6  # around the typical patch's PSF, for tails that it missed
 _EDGE_WEIGHTS = (8e-3, 4e-4)  # in the first and the last iteration
 _TRIAL_ITERATIONS = 3
 _SHAKE_BONUS = 0.05  # the smooth model is the freer, so it must fit clearly better
-_LEAST_ROLL = 2.7
-_TIE = 0.02  # of the mean curvature: holds a PSF where its patch says nothing
-_BLANK = 0.1  # of the mean curvature
-_SMOOTHNESS = 0.1
+_MIN_ROLL = 2.7  # pixels; with less, the shake model is one PSF
+_DAMPING = 0.02  # of the mean Hessian: keeps a PSF in place where its patch has no edges
+_BLANK = 0.1  # a patch with less of the mean Hessian counts as blank
+_SMOOTHNESS = 0.1  # the weight of the PSFs' squared Laplacian
 
 
 class FitField(Parameters):
@@ -44,7 +44,7 @@ def fit_field(patches: Patches, psf: Psfs, settings: FitField) -> Psfs:
     PSF of the first frame has its centroid at the origin, so the picture neither tears nor warps.
     """
     rows, columns = (
-        np.linspace(0, side - 1, min(2 * len(line) + 3, _MOST_NODES))
+        np.linspace(0, side - 1, min(2 * len(line) + 3, _MAX_NODES))
         for side, line in zip(patches.attrs["picture_shape"], nodes_of(psf), strict=True)
     )
     nodes = np.array([(y, x) for y in rows for x in columns])
@@ -53,84 +53,87 @@ def fit_field(patches: Patches, psf: Psfs, settings: FitField) -> Psfs:
     fields = []
     for channel in range(psf.sizes["c"]):
         parts = [channels_of(patches, index)[channel] for index in range(psf.sizes["patch"])]
-        kernels = _anchored(normalised(resized(psf.values[:, :, channel], size)))
+        kernels = _centred_on_first(normalised(resized(psf.values[:, :, channel], size)))
         model = _best_model(parts, kernels, psf, settings)
-        fields.append(_anchored(pruned(model.kernels(nodes), 0.01)))
+        fields.append(_centred_on_first(pruned(model.kernels(nodes), 0.01)))
     field = np.stack(fields, axis=2)
     return label_psfs(resized(field, extent(field)), nodes, psf["frame"].values)
 
 
 def _best_model(patches: list[Patch], kernels: Array, psf: Psfs, settings: FitField) -> FieldModel:
-    """Give both models a few iterations, and the better one the rest."""
+    """Try the shake model and the smooth one briefly, then fit the better one in full."""
     frames, size = kernels.shape[1], kernels.shape[-1]
     weights = np.geomspace(*_EDGE_WEIGHTS, settings.iterations)
     quadratic = whole_patches(patches, centres_of(psf), size).linearise(kernels, weights[0])
     ys, xs = nodes_of(psf)
-    blank = {
+    initial = {
         True: shake_model(quadratic.places, frames, size),
         False: smooth_model(quadratic.places, (len(ys), len(xs)), np.median(kernels, axis=0)),
     }
     local = quartered(patches, centres_of(psf), size)
     tried = {
         shake: _alternated(
-            _following(blank[shake], kernels, quadratic), local, weights[:_TRIAL_ITERATIONS]
+            _fitted_to_kernels(initial[shake], kernels, quadratic),
+            local,
+            weights[:_TRIAL_ITERATIONS],
         )
-        for shake in (blank if settings.shake is None else [settings.shake])
+        for shake in (initial if settings.shake is None else [settings.shake])
     }
     journal.trace("energy of the models", (energy for _, energy in tried.values()))
     # Without roll, the shake model is one PSF, and cannot be why the blur changes.
-    rolling = True in tried and tried[True][0].roll() > _LEAST_ROLL
+    rolling = True in tried and tried[True][0].roll() > _MIN_ROLL
     shake = min(tried, key=lambda kind: tried[kind][1] - kind * (_SHAKE_BONUS if rolling else -1))
     journal.choose("shake", shake)
     return _alternated(tried[shake][0], local, weights[_TRIAL_ITERATIONS:])[0]
 
 
-def _following(model: FieldModel, kernels: Array, quadratic: Linearisation) -> FieldModel:
-    """The model fitted to the patches' own kernels, whatever the outliers among them."""
+def _fitted_to_kernels(model: FieldModel, kernels: Array, quadratic: Linearisation) -> FieldModel:
+    """Fit the model to the patches' own kernels, by iteratively reweighted least squares."""
     small = canvas_for(kernels.shape[-1])
     # Each patch found its own origin, so fine detail is not compared.
     hessian = quadratic.hessian * np.exp(-gradient_power(*small))
-    seen, influence = transfer(kernels, small), np.ones(len(kernels))
+    seen, robust_weights = transfer(kernels, small), np.ones(len(kernels))
     for _ in range(3):
         weighted = replace(
-            quadratic, hessian=hessian * influence[:, None, None], slope=np.zeros(())
+            quadratic, hessian=hessian * robust_weights[:, None, None], slope=np.zeros(())
         )
-        model = _stepped(model, weighted, seen)
-        misses = power(transfer(model.kernels(quadratic.places), small) - seen).sum(1)
-        error = (hessian * misses).sum((1, 2)) / (hessian * power(seen).sum(1)).sum((1, 2))
-        influence = 1 / (1 + (error / (2 * np.median(error) + 1e-9)) ** 2)
+        model = _updated(model, weighted, seen)
+        residual = power(transfer(model.kernels(quadratic.places), small) - seen).sum(1)
+        error = (hessian * residual).sum((1, 2)) / (hessian * power(seen).sum(1)).sum((1, 2))
+        robust_weights = 1 / (1 + (error / (2 * np.median(error) + 1e-9)) ** 2)
     return model
 
 
 def _alternated(model: FieldModel, local: LocalPatches, weights: Array) -> tuple[FieldModel, float]:
+    """Alternate cartoons and model, once for each edge weight; also give the last edge energy."""
     places, energy = local.centres, np.inf
     for weight in weights:
         kernels = model.kernels(places)
         quadratic = local.linearise(kernels, float(weight))
         spectra = transfer(kernels, canvas_for(kernels.shape[-1]))
         model, places, energy = (
-            _stepped(model, quadratic, spectra),
+            _updated(model, quadratic, spectra),
             quadratic.places,
             quadratic.energy,
         )
     return model, energy
 
 
-def _stepped(model: FieldModel, quadratic: Linearisation, spectra: Array) -> FieldModel:
-    """Fit the model to kernels' spectra (place, frame, ky, kx), moved along the slope."""
+def _updated(model: FieldModel, quadratic: Linearisation, spectra: Array) -> FieldModel:
+    """Minimise the quadratic misfit, which is taken around `spectra` (place, frame, ky, kx)."""
     curvature = quadratic.hessian.mean((1, 2), keepdims=True)
-    tie, resting = np.full_like(curvature, _TIE * curvature.mean()), spectra
-    if not model.one_path:  # nothing else holds a blank area's PSFs, so its neighbours do
-        tie += curvature.mean() / (1 + (curvature / (_BLANK * curvature.mean())) ** 2)
+    damping, default = np.full_like(curvature, _DAMPING * curvature.mean()), spectra
+    if not model.is_shake:  # a blank area's PSFs are drawn toward those of its neighbours
+        damping += curvature.mean() / (1 + (curvature / (_BLANK * curvature.mean())) ** 2)
         distances = np.linalg.norm(quadratic.places[:, None] - quadratic.places, axis=2)
         shares = curvature.ravel() / (1 + distances / (0.1 * distances.max() + 1)) ** 4
-        resting = np.tensordot(shares / shares.sum(1, keepdims=True), spectra, 1)
-    fineness = (gradient_power(*canvas_for(model.parts.shape[-1])) / 4) ** 2
-    hessian = quadratic.hessian + tie + _SMOOTHNESS * curvature * fineness
-    target = quadratic.hessian[:, None] * spectra + quadratic.slope + tie[:, None] * resting
-    return model.fitted(quadratic.places, hessian, target).tidied(quadratic.places)
+        default = np.tensordot(shares / shares.sum(1, keepdims=True), spectra, 1)
+    high_pass = (gradient_power(*canvas_for(model.parts.shape[-1])) / 4) ** 2
+    hessian = quadratic.hessian + damping + _SMOOTHNESS * curvature * high_pass
+    target = quadratic.hessian[:, None] * spectra + quadratic.slope + damping[:, None] * default
+    return model.fitted(quadratic.places, hessian, target).pruned(quadratic.places)
 
 
-def _anchored(field: Array) -> Array:
-    """Kernels (place, frame, dy, dx), each place's moved to centre the first frame's."""
+def _centred_on_first(field: Array) -> Array:
+    """Kernels (place, frame, dy, dx), shifted to centre the first frame's at each place."""
     return np.stack([rescaled_kernels(k, 1, k.shape[-1], centroid(k[0])) for k in field])

@@ -13,15 +13,15 @@ from ...model.patch import channels_of, kernels_of
 from ...model.sampling import cut_patches
 from ...model.steps import Refit
 from ...operators.boxes import box_around, spread_boxes
-from ...operators.edges import structure
+from ...operators.derivatives import structure
 from ...operators.kernels import extent, is_point
 from ...scores.edge_energy import edge_energy
 
-_BLURS_PER_SIDE, _LEAST_BLURS_PER_SIDE = 4, 2.5
+_BLURS_PER_SIDE, _MIN_BLURS_PER_SIDE = 4, 2.5
 _OVERLAP = 0.5
-_WIDEST_BLUR = 75  # beyond it a field costs minutes, and a patch spans much of the picture
-_SOFTER = 1.5  # the ratio of the PSFs' areas
-_PROBES = ((0.15, 0.15), (0.15, 0.85), (0.85, 0.15), (0.85, 0.85))
+_MAX_BLUR = 75  # beyond it a field costs minutes, and a patch spans much of the picture
+_MIN_AREA_RATIO = 1.5  # a corner's PSF is clearly wider if its area is so many times larger
+_CORNERS = ((0.15, 0.15), (0.15, 0.85), (0.85, 0.15), (0.85, 0.85))
 
 
 class Grid(Parameters):
@@ -50,9 +50,9 @@ def grid(frames: Frames, patches: Patches, psf: Psfs, settings: Grid) -> Patches
     if not settings.enabled:
         return _no_patches(frames)
     blur = extent(psf.values, lost=0.03)
-    snug = max(min(frames.shape[1:]) // 3, math.ceil(_LEAST_BLURS_PER_SIDE * blur))
-    side = settings.size or max(128, min(_BLURS_PER_SIDE * blur, snug))
-    if side < _LEAST_BLURS_PER_SIDE * blur:
+    max_side = max(min(frames.shape[1:]) // 3, math.ceil(_MIN_BLURS_PER_SIDE * blur))
+    side = settings.size or max(128, min(_BLURS_PER_SIDE * blur, max_side))
+    if side < _MIN_BLURS_PER_SIDE * blur:
         raise InputError(
             f"patches of {side} px are too small for a blur of {blur} px. "
             f"Set the grid's size to {_BLURS_PER_SIDE * blur} or more."
@@ -63,11 +63,11 @@ def grid(frames: Frames, patches: Patches, psf: Psfs, settings: Grid) -> Patches
             f"a field of PSFs needs at least four patches of {side} px, which do not fit in "
             f"{frames.shape[2]} × {frames.shape[1]} px. Use the default graph."
         )
-    roomy = min(frames.shape[1:]) >= 3 * side and blur <= _WIDEST_BLUR
+    feasible = min(frames.shape[1:]) >= 3 * side and blur <= _MAX_BLUR
     best = _best_frames(patches, settings.most_frames)
     psf = psf.sel(frame=best)
     frames = replace(frames, usable=best)
-    wanted = not settings.min_gain or (roomy and _corners_differ(frames, psf, side, settings))
+    wanted = not settings.min_gain or (feasible and _corners_differ(frames, psf, side, settings))
     journal.choose("enabled", wanted)
     return cut_patches(frames, boxes) if wanted else _no_patches(frames)
 
@@ -84,26 +84,26 @@ def _best_frames(patches: Patches, most: int) -> Array:
 
 
 def _corners_differ(frames: Frames, psf: Psfs, side: int, settings: Grid) -> bool:
-    """Whether local estimation finds a clearly other blur in a typical corner."""
+    """Whether local estimation finds a clearly different blur in a typical corner."""
     kernels = kernels_of(psf, 0)
     if len(kernels) == 1 and is_point(kernels).all():
         return False
     boxes = [
         box_around(np.multiply(place, frames.shape[1:]), 3 * side // 2, frames.shape)
-        for place in _PROBES
+        for place in _CORNERS
     ]
     patches = cut_patches(frames, boxes)
-    probes = [channels_of(patches, index)[0].busiest(side) for index in range(len(boxes))]
-    structures = [structure(probe.structure_tensor) for probe in probes]
-    gains, softenings = [], []
-    for probe, own in zip(probes, structures, strict=True):
+    corners = [channels_of(patches, index)[0].busiest(side) for index in range(len(boxes))]
+    structures = [structure(corner.structure_tensor) for corner in corners]
+    gains, area_ratios = [], []
+    for corner, own in zip(corners, structures, strict=True):
         if own > 0.1 * max(structures):
-            local = settings.refit(probe, kernels)
-            gains.append(edge_energy(probe, kernels) - edge_energy(probe, local))
-            softenings.append(np.square(kernels).sum() / np.square(local).sum())
+            local = settings.refit(corner, kernels)
+            gains.append(edge_energy(corner, kernels) - edge_energy(corner, local))
+            area_ratios.append(np.square(kernels).sum() / np.square(local).sum())
     journal.trace("gain in the corners", gains)
     if len(gains) < 2:
         return False
-    # Edges hardly tell how wide a round blur is. In one photograph, soft corners are often meant.
-    softer = len(kernels) > 1 and np.median(softenings) > _SOFTER and np.median(gains) > 0
+    # Edge energy hardly shows a round blur's width. One photograph's soft corners may be intended.
+    softer = len(kernels) > 1 and np.median(area_ratios) > _MIN_AREA_RATIO and np.median(gains) > 0
     return bool(softer or np.median(gains) > settings.min_gain)

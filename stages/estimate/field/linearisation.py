@@ -26,7 +26,7 @@ class Linearisation:
     places: Array
     """(place, 2): where each patch's edges lie."""
     hessian: Array
-    """(place, ky, kx): the curvature at each frequency. Stripes have none along them."""
+    """(place, ky, kx): the Hessian, which is diagonal in frequency."""
     slope: Array
     """(place, frame, ky, kx): minus the gradient."""
     energy: float
@@ -35,15 +35,17 @@ class Linearisation:
 
 @dataclass(frozen=True)
 class LocalPatches:
+    """Patches on their canvases, with their centres (patch, 2) and the frames' noise levels."""
+
     canvases: list[Canvas]
     centres: Array
     noise: Array
 
     def linearise(self, kernels: Array, weight: float) -> Linearisation:
-        """Around kernels (place, frame, dy, dx), with this weight on the cartoon's edges."""
+        """The misfit around kernels (place, frame, dy, dx), for cartoons of this ℓ0 weight."""
         size, shape = kernels.shape[-1], self.canvases[0].shape
         small, roughness = canvas_for(size), gradient_power(*shape)
-        emphasis = (roughness + _CURVATURE * roughness**2) / (shape[0] * shape[1])
+        derivative_weights = (roughness + _CURVATURE * roughness**2) / (shape[0] * shape[1])
         lags, weight = (small[0] - 1) | 1, max(weight, 4 * float(np.mean(self.noise**2)))
         offsets, hessians, slopes, misfits, energies = [], [], [], [], []
         for canvas, own in zip(self.canvases, kernels[:, :, None], strict=True):
@@ -51,12 +53,12 @@ class LocalPatches:
             latent = cartoon(canvas, own, weight)
             sharp = forward(latent[0])
             residual = forward(canvas.observed[:, 0]) - transfer(own[:, 0], shape) * sharp
-            offsets.append(_where_edges_are(canvas.crop(latent[0])))
+            offsets.append(_edge_centroid(canvas.crop(latent[0])))
             hessians.append(
-                near_origin((emphasis * power(sharp)).astype(np.complex64), shape, lags)
+                near_origin((derivative_weights * power(sharp)).astype(np.complex64), shape, lags)
             )
-            slopes.append(near_origin(emphasis * residual * sharp.conj(), shape, size))
-            misfits.append(np.mean(emphasis * power(residual)))
+            slopes.append(near_origin(derivative_weights * residual * sharp.conj(), shape, size))
+            misfits.append(np.mean(derivative_weights * power(residual)))
             energies.append(cartoon_energy(canvas, own, latent, weight))
         precision = (1 / (misfits + np.median(misfits) + 1e-12)).astype(np.float32)[:, None, None]
         # Tapered lags keep the hessian positive, and smooth enough for the small canvas.
@@ -73,7 +75,7 @@ def whole_patches(patches: list[Patch], centres: Array, size: int) -> LocalPatch
 
 
 def quartered(patches: list[Patch], centres: Array, size: int) -> LocalPatches:
-    """Smaller patches, across which the blur changes less. A model pools what little each says."""
+    """Four overlapping quarters of each patch, within which the blur changes less."""
     shape = patches[0].value.shape[-2:]
     boxes = spread_boxes(shape, round(_QUARTER * patches[0].side), 2, overlap=0.9)
     offsets = np.array([centre_of(box) for box in boxes]) - (np.array(shape) - 1) / 2
@@ -83,7 +85,7 @@ def quartered(patches: list[Patch], centres: Array, size: int) -> LocalPatches:
     return LocalPatches(canvases, (centres[:, None] + offsets).reshape(-1, 2), patches[0].noise)
 
 
-def _where_edges_are(latent: Array) -> Array:
-    """From a patch's centre to the place that its PSF belongs to."""
+def _edge_centroid(latent: Array) -> Array:
+    """The centroid of the squared gradient, from the patch's centre. The PSF holds there."""
     energy = np.square(np.gradient(latent)).sum(0) + 1e-8
     return np.asarray(ndimage.center_of_mass(energy) - (np.array(energy.shape) - 1) / 2)

@@ -13,10 +13,10 @@ from ...operators.fourier import near_origin, transfer
 from ...operators.kernels import normalised
 from ...solvers.descent import descend
 
-_STEP = 1.5  # pixels that neighbouring angles lie apart, at the farthest patch
-_MOST_ANGLES = 25
+_ANGLE_STEP = 1.5  # pixels that neighbouring angles lie apart, at the farthest patch
+_MAX_ANGLES = 25
 _SMOOTH_NODES = 5
-_FLOOR = 0.06  # of the peak
+_FLOOR = 0.06  # values below this fraction of the peak are pruned
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,8 @@ class FieldModel:
     """(frame, part, dy, dx): the kernels that are mixed. None has a negative value."""
     mixing: Callable[[Array], Array]
     """For places (place, 2): the spectra (ky, kx, place, part) that multiply the parts'."""
-    one_path: bool
-    """The parts are slices through one path, rather than PSFs in their own right."""
+    is_shake: bool
+    """Whether the parts are slices of the camera's path, one for each roll, rather than PSFs."""
 
     def kernels(self, places: Array) -> Array:
         """(place, frame, dy, dx). Fractional shifts leave small negative values."""
@@ -41,28 +41,28 @@ class FieldModel:
         """
         size = self.parts.shape[-1]
         mixing = self.mixing(places)
-        back = mixing.conj().swapaxes(2, 3)
-        gram = (back * hessian.transpose(1, 2, 0)[:, :, None].astype(np.float32)) @ mixing
+        adjoint = mixing.conj().swapaxes(2, 3)
+        gram = (adjoint * hessian.transpose(1, 2, 0)[:, :, None].astype(np.float32)) @ mixing
 
         def pixels(spectra: Array) -> Array:
             return near_origin(spectra.transpose(3, 2, 0, 1), canvas_for(size), size)
 
-        target = pixels(back @ target.transpose(2, 3, 0, 1).astype(np.complex64))
+        target = pixels(adjoint @ target.transpose(2, 3, 0, 1).astype(np.complex64))
         parts = descend(lambda x: pixels(gram @ self._spectra(x)), target, self.parts, steps=25)
         return replace(self, parts=parts)
 
     def roll(self) -> float:
-        """About how far roll spreads the farthest place's PSFs: a standard deviation, in pixels."""
-        time = self.parts.sum((2, 3)) / (self.parts.sum((1, 2, 3))[:, None] + 1e-12)
-        moves = np.linspace(-0.5, 0.5, time.shape[1]) * (self.parts.shape[-1] - 1)
-        return float(np.sqrt(np.abs(time @ moves**2 - (time @ moves) ** 2).max()))
+        """The standard deviation of the shift that roll causes at the farthest place, in pixels."""
+        exposure = self.parts.sum((2, 3)) / (self.parts.sum((1, 2, 3))[:, None] + 1e-12)
+        shifts = np.linspace(-0.5, 0.5, exposure.shape[1]) * (self.parts.shape[-1] - 1)
+        return float(np.sqrt(np.abs(exposure @ shifts**2 - (exposure @ shifts) ** 2).max()))
 
-    def tidied(self, places: Array) -> Self:
+    def pruned(self, places: Array) -> Self:
         """Without faint, scattered values, and scaled so that the kernels at `places` sum to 1."""
-        axes = (1, 2, 3) if self.one_path else (2, 3)
+        axes = (1, 2, 3) if self.is_shake else (2, 3)
         near = ndimage.gaussian_filter(self.parts, 0.8, axes=axes)
         parts = np.where(near > _FLOOR * near.max(axes, keepdims=True), self.parts, 0)
-        if not self.one_path:
+        if not self.is_shake:
             return replace(self, parts=normalised(parts))
         mass = replace(self, parts=parts).kernels(places).sum((2, 3)).mean(0)
         return replace(self, parts=parts / np.maximum(mass, 1e-9)[:, None, None, None])
@@ -73,7 +73,7 @@ class FieldModel:
 
 
 def canvas_for(size: int) -> tuple[int, int]:
-    """Room for a kernel that is moved by half its size, so that nothing wraps into view."""
+    """An FFT shape on which a kernel can be shifted by half its size without wrapping round."""
     side = int(fft.next_fast_len(3 * size // 2, real=True))
     return side, side
 
@@ -81,11 +81,11 @@ def canvas_for(size: int) -> tuple[int, int]:
 def shake_model(places: Array, frames: int, size: int) -> FieldModel:
     """Camera shake: a part holds the time spent at each shift, for one angle of roll.
 
-    A roll moves each point across its radius.
+    Roll, a rotation about the optical axis, shifts each place at right angles to its radius.
     """
     centre = (places.min(0) + places.max(0)) / 2
     radius = max(float(np.linalg.norm(places - centre, axis=1).max()), 1)
-    count = min(2 * int(size / 2 / _STEP) + 1, _MOST_ANGLES)
+    count = min(2 * int(size / 2 / _ANGLE_STEP) + 1, _MAX_ANGLES)
     angles = np.linspace(-0.5, 0.5, count) * (size - 1) / radius
     rows, columns = canvas_for(size)
 
@@ -93,10 +93,12 @@ def shake_model(places: Array, frames: int, size: int) -> FieldModel:
         y, x = (at - centre).T
         down = np.multiply.outer(fft.fftfreq(rows), np.outer(-x, angles))
         across = np.multiply.outer(fft.rfftfreq(columns), np.outer(y, angles))
-        down, across = (np.exp(-2j * np.pi * turn).astype(np.complex64) for turn in (down, across))
+        down, across = (
+            np.exp(-2j * np.pi * phase).astype(np.complex64) for phase in (down, across)
+        )
         return np.asarray(down[:, None] * across)
 
-    return FieldModel(np.zeros((frames, count, size, size), np.float32), mixing, one_path=True)
+    return FieldModel(np.zeros((frames, count, size, size), np.float32), mixing, is_shake=True)
 
 
 def smooth_model(places: Array, counts: tuple[int, int], typical: Array) -> FieldModel:
@@ -114,4 +116,4 @@ def smooth_model(places: Array, counts: tuple[int, int], typical: Array) -> Fiel
         return bilinear_shares(at, rows, columns).astype(np.complex64)[None, None]
 
     parts = normalised(typical)[:, None].repeat(len(rows) * len(columns), axis=1)
-    return FieldModel(parts, mixing, one_path=False)
+    return FieldModel(parts, mixing, is_shake=False)

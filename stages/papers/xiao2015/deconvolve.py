@@ -17,8 +17,8 @@ from .misfit import Observations
 from .sampler import Effort, Walk, Walker
 
 _START_PENALTY = 0.02
-_START_ROUNDS = 8
-_MOST = 2 / 3
+_START_ITERATIONS = 8
+_MAX_LOST_SHARE = 2 / 3  # a pixel is unreliable if more of its light falls on lost pixels
 _HIGHLIGHT_QUANTUM = 32  # a clipped light may be many times brighter than the rest
 _HIGHLIGHT_EFFORT = 4
 
@@ -50,6 +50,7 @@ def walk_deconvolve(frames: Window, psf: Psfs, settings: WalkDeconvolve) -> Imag
 
 
 def _solve(window: Window, kernels: Array, settings: WalkDeconvolve) -> Array:
+    """Restore a window that has one set of kernels."""
     # Poisson noise and the cross-channel prior need light that starts at zero.
     black = np.float32(window.attrs["black"])
     value, known = window["value"].values, window["known"].values
@@ -75,17 +76,17 @@ def _solve(window: Window, kernels: Array, settings: WalkDeconvolve) -> Array:
 def _in_two_phases(
     canvas: Canvas, walker: Walker, observations: Observations, lost: Array, effort: Effort
 ) -> Array:
-    """First without all that lost pixels taint (eq. 20), then only their sources (eq. 21).
+    """Restore the reliable pixels (eq. 20), then those behind clipped or missing data (eq. 21).
 
-    The paper distrusts a pixel if any of its light is lost, which leaves a wide ring with no data.
-    Here most of it must be.
+    The paper calls a pixel unreliable if any of its light is `lost`, which leaves a wide ring with
+    no data. Here most of its light must be.
     """
     lost_share = convolve(lost.astype(np.float32), walker.kernels[..., ::-1, ::-1])
-    unreliable = lost_share.max(0) > _MOST
-    tainted = _reached(unreliable, walker.kernels)
-    first = replace(observations, trusted=observations.trusted & ~tainted & ~lost, clipped=None)
+    unreliable = lost_share.max(0) > _MAX_LOST_SHARE
+    affected = _reached(unreliable, walker.kernels)
+    first = replace(observations, trusted=observations.trusted & ~affected & ~lost, clipped=None)
     picture = walker.improve(_linear_estimate(canvas, walker.kernels, first.trusted), first, effort)
-    second = replace(observations, trusted=observations.trusted & tainted)
+    second = replace(observations, trusted=observations.trusted & affected)
     longer = Effort(
         _HIGHLIGHT_EFFORT * effort.iterations, effort.samples, _HIGHLIGHT_QUANTUM * effort.quantum
     )
@@ -107,6 +108,6 @@ def _linear_estimate(canvas: Canvas, kernels: Array, trusted: Array) -> Array:
         picture = picture[:, y, x]
     splitting = Splitting(replace(canvas, known=known), kernels, picture, mask_penalty=0.5)
     flat = np.zeros((2, *picture.shape), np.float32)
-    for _ in range(_START_ROUNDS):
+    for _ in range(_START_ITERATIONS):
         picture = splitting.step(flat, _START_PENALTY)
     return picture

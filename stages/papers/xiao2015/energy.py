@@ -1,4 +1,4 @@
-"""What a prior of the walk is: an energy of a few neighbouring pixels, summed over all places."""
+"""The walk's priors: each is an energy of a few neighbouring pixels, summed over the array."""
 
 import math
 import threading
@@ -24,7 +24,7 @@ HERE: tuple[Offset, ...] = ((0, 0, 0),)
 FORWARD = (*HERE, (0, 1, 0), (0, 0, 1))
 """A pixel, then those below and to the right of it."""
 CROSS = (*FORWARD, (0, -1, 0), (0, 0, -1))
-"""Those, then the ones above and to the left."""
+"""The pixels of `FORWARD`, then those above and to the left."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Sparse(Weighted):
 
 
 class WalkPrior(Step):
-    """Gives a `LocalEnergy`. Its settings derive from `Weighted`."""
+    """A step that gives a `LocalEnergy`. Its settings derive from `Weighted`."""
 
     role = "walk-prior"
 
@@ -144,6 +144,7 @@ def penalty_for(
 
 @cache
 def _callback(function: Callable[[Array, float], float]) -> Any:
+    """The energy compiled as a C function, so that one compiled walk serves every prior."""
     try:
         return numba.cfunc(_SIGNATURE, cache=True, error_model="numpy")(function)
     except RuntimeError:  # no folder is writable
@@ -151,6 +152,8 @@ def _callback(function: Callable[[Array, float], float]) -> Any:
 
 
 def _type_call(typing: Any, address: Any, pixels: Any, shape: Any) -> Any:
+    """numba's intrinsic for calling such a function by its address."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(pixels)(context, builder, arguments[1]).data
         kind = ir.FunctionType(ir.FloatType(), [data.type, ir.FloatType()])

@@ -20,6 +20,7 @@ class Taps(NamedTuple):
     """(c, tap): from a site of the flattened picture into the flattened frames, less `back`."""
     amounts: Array
     back: int
+    """The flat offset from a kernel's corner to its origin."""
     plane: int
     """Pixels in one channel."""
     share: float
@@ -34,7 +35,7 @@ class LinearMisfit(NamedTuple):
     """Zero where not trusted."""
     trusted: Array
     curvature: Array
-    """By site: the sum of the squared taps that land on trusted pixels."""
+    """For each site, the sum of the squared taps that land on trusted pixels."""
 
     def change(self, values: Array, site: int, quantum: float) -> tuple[float, float]:
         c, residual = site // self.taps.plane, self.residual[site - self.taps.back :]
@@ -55,7 +56,7 @@ class LinearMisfit(NamedTuple):
 
 
 class SensorMisfit(NamedTuple):
-    """The same for a sensor that clips (eq. 21), or counts photons (eq. 23)."""
+    """The squared misfit for a sensor that clips (eq. 21), or counts photons (eq. 23)."""
 
     taps: Taps
     predicted: Array
@@ -123,11 +124,15 @@ def misfit_for(
 
 
 def pedestal_for(photons: float) -> float:
+    """The Anscombe transform's 3/8 photon (eq. 22), in the picture's units."""
     return 3 / (8 * photons)
 
 
 def anscombe(light: Array, pedestal: float) -> Array:
-    """Eq. 22 over 2√photons. Its slope is 1 at a quarter of full light, so weights carry over."""
+    """The Anscombe transform (eq. 22), divided by 2√photons.
+
+    Its slope is 1 at a quarter of full scale, so the priors' weights suit both kinds of noise.
+    """
     return np.asarray(np.sqrt(np.maximum(light, 0) + pedestal))
 
 
@@ -141,7 +146,7 @@ def _squared_error(light: float, recorded: float, clipped: bool, pedestal: float
 
 
 def _without_faint_taps(kernels: Array) -> Array:
-    """Drop the faintest pixels, a thousandth of the light: each costs time in every sample."""
+    """Drop the pixels that hold the faintest thousandth of the light, to speed up each sample."""
     ordered = np.sort(np.abs(kernels).reshape(*kernels.shape[:2], -1))
     kept = np.where(ordered.cumsum(-1) > _NEGLIGIBLE_MASS, ordered, np.inf)
     strong = kernels * (np.abs(kernels) >= kept.min(-1)[..., None, None])

@@ -13,10 +13,10 @@ from ...operators.compiled import compiled
 from .energy import Penalty, WalkPrior, margin_for, penalty_for
 from .misfit import Observations, misfit_for
 
-_STRIDE = 4.0  # standard deviation of a step, in pixels
+_STEP_SIGMA = 4.0  # the σ of eq. 7, in pixels
 _JUMP_CHANCE = 0.02
-_FEW = 0.1  # the paper's γ: a lower share of accepted samples halves the quantum
-_NEGLIGIBLE = 0.001  # its ε
+_GAMMA = 0.1  # a lower fraction of accepted samples halves the quantum
+_EPSILON = 0.001  # the walk stops when both that fraction and the quantum are lower
 # Without numba's runtime, arrays are passed with no counting of references, which would cost
 # more than a sample itself.
 _OPTIONS: Any = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "_nrt": False}
@@ -26,15 +26,15 @@ class Misfit(Protocol):
     """A data term: a named tuple of arrays, with methods that numba can compile."""
 
     def change(self, values: Array, site: int, quantum: float) -> tuple[float, float]:
-        """How it would change if the quantum were added at the site, or taken away."""
+        """How the term would change if the quantum were added at the site, or taken away."""
 
     def accept(self, site: int, amount: float) -> None:
-        """Take note that the amount was added at the site."""
+        """Update the term's state after the amount was added at the site."""
 
 
 @dataclass(frozen=True)
 class Effort:
-    """How long a walk goes on."""
+    """A walk's length and its first step size."""
 
     iterations: int
     samples: float
@@ -56,9 +56,9 @@ def walk(
     proposals, quantum = round(effort.samples * len(sites)), effort.quantum
     for _ in range(effort.iterations if proposals else 0):
         accepted = _sample(values, free.ravel(), sites, misfit, penalty, quantum, proposals, rng)
-        if accepted < _NEGLIGIBLE * proposals and quantum < _NEGLIGIBLE:
+        if accepted < _EPSILON * proposals and quantum < _EPSILON:
             break
-        if accepted < _FEW * proposals:
+        if accepted < _GAMMA * proposals:
             quantum /= 2
 
 
@@ -83,12 +83,15 @@ def _sample(
     proposals: int,
     rng: np.random.Generator,
 ) -> int:
-    """One iteration. The chain moves on to the next channel at every step."""
+    """Run one iteration, and count the accepted samples. Each step moves to the next channel."""
     _, rows, columns = picture.shape
     values = picture.reshape(-1)
     accepted, chain, last_change = 0, sites[int(rng.random() * len(sites))], 0.0
     for _ in range(proposals):
-        dy, dx = round(_STRIDE * rng.standard_normal()), round(_STRIDE * rng.standard_normal())
+        dy, dx = (
+            round(_STEP_SIGMA * rng.standard_normal()),
+            round(_STEP_SIGMA * rng.standard_normal()),
+        )
         site = chain + (rows + dy) * columns + dx
         site -= len(values) if site >= len(values) else 0
         if rng.random() < _JUMP_CHANCE or not (0 <= site < len(values) and free[site]):
@@ -99,7 +102,7 @@ def _sample(
             accepted += 1
             values[site] += amount
             _accept(misfit, site, amount)
-        # Russian roulette: stay where the last sample gained more.
+        # Russian roulette (eq. 5): the chain tends to stay where the objective fell more.
         if last_change >= 0 or change / last_change >= rng.random():
             chain = site
         last_change = change
@@ -124,7 +127,7 @@ overload(_accept, _OPTIONS, strict=False)(lambda term, site, amount: term.instan
 class Walk(Parameters):
     """The settings that every walk has."""
 
-    iterations: PositiveInt = Field(5, description="Chances to halve the quantum: the paper's N.")
+    iterations: PositiveInt = Field(5, description="Iterations; each may halve the quantum.")
     samples: PositiveFloat = Field(1, description="Proposals per pixel in each iteration.")
     quantum: PositiveFloat = Field(0.02, description="What a sample adds or takes away at first.")
     seed: NonNegativeInt = Field(0, description="Seed of the random numbers.")

@@ -40,11 +40,11 @@ def walk_picture(level: Level, estimate: Estimate, settings: PictureWalk) -> Arr
     return walker.improve(estimate.latent, observations, effort)
 
 
-_RUN = 16  # rows that share a weight under Poisson noise
+_BAND = 16  # rows that share a weight under Poisson noise
 
 
 class KernelWalk(Walk):
-    iterations: PositiveInt = Field(20, description="Chances to halve the quantum: the paper's N.")
+    iterations: PositiveInt = Field(20, description="Iterations; each may halve the quantum.")
     quantum: PositiveFloat = Field(0.01, description="What a sample adds or takes away at first.")
     priors: tuple[WalkPrior, ...] = Field(
         default_factory=priors(
@@ -83,13 +83,13 @@ def walk_kernels(level: Level, estimate: Estimate, settings: KernelWalk) -> Arra
 
 
 class KernelMisfit(NamedTuple):
-    """The normal equations, which price a sample without a pass over the picture."""
+    """Eq. 13's data term as normal equations, so that a sample needs no pass over the picture."""
 
     matrix: Array
     slope: Array
     """matrix · kernel − target."""
     unknowns: Array
-    """By site: its row of the matrix."""
+    """For each site, its row of the matrix."""
     scale: float
 
     def change(self, values: Array, site: int, quantum: float) -> tuple[float, float]:
@@ -114,14 +114,14 @@ def clean_up(kernel: Array, floor: float) -> Array:
     """Clear faint and isolated pixels, but never the peak, and scale the rest to sum 1."""
     peak = kernel.max()
     strong = kernel > floor * peak
-    company = ndimage.convolve(strong.astype(int), np.ones((3, 3), int), mode="constant") > 1
-    kept = kernel * (strong & company | (kernel == peak))
+    has_neighbour = ndimage.convolve(strong.astype(int), np.ones((3, 3), int), mode="constant") > 1
+    kept = kernel * (strong & has_neighbour | (kernel == peak))
     return np.asarray(kept / kept.sum()) if peak > 0 else kernel
 
 
 def _photon_weights(level: Level, photons: float) -> Array:
-    """The squared slope of the Anscombe transform, at the mean light of each run of rows."""
+    """The squared slope of the Anscombe transform, at the mean light of each band of rows."""
     light = np.maximum(level.canvas.observed.mean((0, 1)), 0)
-    smooth = ndimage.uniform_filter(light, _RUN, mode="wrap")
-    middles = np.minimum(np.arange(len(light)) // _RUN * _RUN + _RUN // 2, len(light) - 1)
+    smooth = ndimage.uniform_filter(light, _BAND, mode="wrap")
+    middles = np.minimum(np.arange(len(light)) // _BAND * _BAND + _BAND // 2, len(light) - 1)
     return np.asarray(1 / (4 * (smooth[middles] + pedestal_for(photons))))
