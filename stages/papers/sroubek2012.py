@@ -59,8 +59,8 @@ def multichannel_matrix(value: Array, known: Array, size: int) -> Array:
     return matrix.reshape(count * area, -1)
 
 
-_PENALTY = 0.1  # the paper's α/γ
-_MASK_PENALTY = 0.5
+_ALPHA = 0.1  # the paper's α/γ
+_MASK_PENALTY = 0.5  # splits off the unknown boundary
 
 
 class TotalVariation(Parameters):
@@ -79,14 +79,14 @@ def total_variation(level: Level, estimate: Estimate, settings: TotalVariation) 
     """
     canvas = level.canvas
     contrast = float(canvas.crop(canvas.observed).std())
-    threshold = max(settings.weight * contrast / _PENALTY, 1e-12)
+    threshold = max(settings.weight * contrast / _ALPHA, 1e-12)
     splitting = Splitting(canvas, estimate.kernels, estimate.latent, _MASK_PENALTY)
-    u, multiplier = estimate.latent, np.zeros((), np.float32)
-    for _ in range(settings.iterations):
-        edges = gradient(u) + multiplier
-        length = np.sqrt(np.square(edges).sum(0).mean(0))
-        multiplier = edges * (threshold / np.maximum(length, threshold))
-        u = splitting.step(edges - 2 * multiplier, _PENALTY)
+    u, a = estimate.latent, np.zeros((), np.float32)
+    for _ in range(settings.iterations):  # on the augmented Lagrangian of eq. 24
+        shifted = gradient(u) - a
+        s = np.sqrt(np.square(shifted).sum(0).mean(0))
+        a = -shifted * (threshold / np.maximum(s, threshold))  # lines 4 and 5: v is shifted + a
+        u = splitting.step(shifted + 2 * a, _ALPHA)  # line 3, toward v + a
     return u
 
 
