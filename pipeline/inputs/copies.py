@@ -6,13 +6,14 @@ from functools import partial
 from pathlib import Path
 from threading import Lock
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 
 from ...stages.model import Array, Source
 from ...stages.model.source import Block
 from ..formats.base.cache import WHOLE
-from ..storage import AnyPath, Url, files_under
+from ..storage import AnyPath, Url, files_under, move
 
 _CHUNK, _CHANNELS = 512, 4
 _BAND_BYTES = 64 * 2**20
@@ -57,13 +58,12 @@ def _publish(source: Source, store: AnyPath) -> None:
     if isinstance(store, Url):
         _upload(source, store)
         return
-    store.parent.mkdir(parents=True, exist_ok=True)
-    draft = Path(tempfile.mkdtemp(dir=store.parent, suffix=".partial"))
+    draft = store.with_name(uuid4().hex[:8])
     try:
-        _copy(source, draft / "copy")
-        (draft / "copy").rename(store)
+        _copy(source, draft)
+        move(draft, store)
     except OSError:
-        if not store.exists():  # Else another process was quicker.
+        if not store.exists():  # if it does, another process was quicker
             raise
     finally:
         shutil.rmtree(draft, ignore_errors=True)
@@ -73,12 +73,14 @@ def _publish(source: Source, store: AnyPath) -> None:
 def _copy(source: Source, store: Path) -> None:
     import zarr
 
+    from ..storage.zarr_store import WritableStore
+
     _, planes, channels, rows, columns = source.sizes.values()
     row_bytes = planes * channels * columns * source.dtype.itemsize
     band = int(np.clip(_BAND_BYTES // row_bytes, 16, _CHUNK))
     outer = min(planes, max(_CHANNELS // channels, 1)), min(channels, _CHANNELS)
     copy = zarr.create_array(
-        store,
+        WritableStore(store),
         shape=(planes, channels, rows, columns),
         dtype=source.dtype,
         chunks=(*outer, band, _CHUNK * _CHUNK // band),

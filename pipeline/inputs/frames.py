@@ -13,7 +13,7 @@ from ...stages.model.inputs import Stated
 from ...stages.model.source import join
 from ..formats.base.cache import STRIPS, WHOLE
 from ..formats.base.cropping import cropped
-from ..formats.base.limits import check_frame_count, check_shape
+from ..formats.base.limits import check_frame_count, check_shape, check_time_points
 from ..formats.base.metadata import Metadata
 from ..formats.base.raster import Location
 from ..storage import AnyPath
@@ -163,6 +163,7 @@ def _opened(entries: list[Any], axes: str | None, time_lapse: bool) -> list[Pict
 def _check_size(picture: Picture, frames: int) -> None:
     channels, rows, columns = picture.shape
     check_shape(picture.name, frames, (picture.sizes["z"] * channels, rows, columns))
+    check_time_points(picture.name, picture.sizes["t"])
 
 
 def _with_all_axes_named(picture: Picture, alone: bool) -> Picture:

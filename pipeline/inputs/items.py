@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ...stages.errors import InputError
 from ..formats import formats
 from ..formats.base.raster import Location, blaming
-from ..storage import AnyPath, Url, path_for
+from ..storage import AnyPath, Url, matches, path_for, redacted
 
 if TYPE_CHECKING:
     import dask.array
@@ -43,16 +43,28 @@ def _without_part(path: AnyPath, part: str) -> AnyPath:
 
 
 def expand(items: Sequence[Item]) -> list[Any]:
-    """Turn paths into locations, and folders into those of their pictures. Arrays stay."""
+    """Turn paths and patterns into locations, and folders into their pictures'. Arrays stay."""
     expanded: list[Any] = []
     for item in items:
         if not isinstance(item, str | os.PathLike | Url):
             expanded.append(item)
-        elif (place := locate(item)).path.is_dir() and not is_store(place.path):
-            expanded.extend(_folder(place))
-        else:
-            expanded.append(place)
+            continue
+        for place in _locate_all(item):
+            is_folder = place.path.is_dir() and not is_store(place.path)
+            expanded.extend(_folder(place) if is_folder else [place])
     return expanded
+
+
+def _locate_all(item: "str | os.PathLike[str] | Url") -> list[Location]:
+    """The file of this name, or else those that match it. Windows' shells expand no wildcards."""
+    try:
+        return [locate(item)]
+    except InputError:
+        with blaming(redacted(item)):
+            paths = matches(path_for(item)) if re.search(r"[*?]", redacted(item)) else []
+        if not paths:
+            raise
+    return [locate(path) for path in sorted(paths, key=_natural_order)]
 
 
 def _folder(place: Location) -> list[Location]:
@@ -92,4 +104,4 @@ def pictures_in(folder: AnyPath) -> list[AnyPath]:
 
 
 def _natural_order(path: AnyPath) -> tuple[str, str]:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name.casefold()), path.name
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path).casefold()), str(path)

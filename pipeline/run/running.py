@@ -77,7 +77,7 @@ def prepared(job: Job, machines: Machines, observer: Observer) -> Iterator["Run"
 def _workplace(job: Job) -> Iterator[tuple[AnyPath, Claim | None]]:
     """A scratch folder, and the claim to the output."""
     if job.out is None:
-        with tempfile.TemporaryDirectory(prefix="unsmear-") as folder:
+        with tempfile.TemporaryDirectory(prefix="unsmear-", ignore_cleanup_errors=True) as folder:
             yield Path(folder), None
     else:
         with claim(job.out) as held:

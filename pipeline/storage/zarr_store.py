@@ -1,13 +1,15 @@
-"""Read-only Zarr stores on a path or a URL."""
+"""Zarr stores on a path or a URL."""
 
 import asyncio
 from threading import RLock
 from zipfile import ZipFile
 
 from fsspec.asyn import AsyncFileSystem
+from zarr.abc.buffer import Buffer
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
+from .files import put
 from .url import AnyPath, Url
 
 
@@ -16,6 +18,13 @@ def zarr_store(path: AnyPath) -> Store:
     if isinstance(path, Url):
         return FsspecStore(_UrlFiles(path), read_only=True, path="")
     return LocalStore(path, read_only=True)
+
+
+class WritableStore(LocalStore):
+    """A local store whose drafts have short names, and whose renames wait for a file in use."""
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await asyncio.to_thread(put, self.root / key, value.to_bytes())
 
 
 class ZippedStore(ZipStore):

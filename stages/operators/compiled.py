@@ -11,6 +11,7 @@ from uuid import uuid4
 
 import numba
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.ccallback import CFunc
 from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,6 +27,15 @@ def compiled(function: Function) -> Function:
     dispatcher = numba.njit(**options)(function)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
+
+
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function that compiled code calls by its address, as `numba.cfunc` does."""
+    types = signature.args, signature.return_type
+    result: Any = CFunc(function, types, {}, {"error_model": "numpy"})
+    result._cache = _Cache(function)
+    result.compile()
+    return result
 
 
 class _Cache(NullCache):

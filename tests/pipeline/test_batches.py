@@ -188,6 +188,7 @@ def test_paths_in_a_list_start_from_its_folder(scans):
         ("jobs.csv", b"frames\n\n", "holds no jobs"),
         ("jobs.csv", b"frames\n" + b"a.tif\n" * 51, "more jobs than the limit"),
         ("jobs.csv", b"frames\n" + b"a," * 2000, "line 2: has more columns than the limit"),
+        ("jobs.csv", b"frames" + b",a" * 1100, "line 1: has more columns than the limit"),
         ("jobs.csv", b'frames\n"' + b"a" * 200_000, "line 2: field larger"),
         ("jobs.csv", LIST.encode("cp1252"), "do not tell which code page"),
         ("jobs.xlsx", b"PK", "saved as .csv or .toml"),

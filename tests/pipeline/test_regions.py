@@ -41,6 +41,37 @@ def test_only_its_tiles_are_restored_and_the_whole_run_reuses_its_estimates(
     assert "an earlier run measured" not in command(*words, "-o", "other.tif").err
 
 
+@pytest.mark.parametrize("harm", ["truncated", "overwritten", "unwritable", "off"])
+def test_a_cache_that_is_of_no_use_only_costs_time(desk, events, monkeypatch, harm):
+    monkeypatch.setenv("XDG_CACHE_HOME", "scan.tif" if harm == "unwritable" else "cache")
+    monkeypatch.setenv("UNSMEAR_CACHE_SIZE", "0" if harm == "off" else "")
+    options = {"graph": "toy.toml", "region": "30:40,:10"}
+    first = restore("scan.tif", **options)["image"]
+    entries = list(Path("cache").glob("*/*/*/*"))
+    assert len(entries) == (harm in ("truncated", "overwritten"))
+    for entry in entries:
+        data = entry.read_bytes()
+        entry.write_bytes(data[:-9] + bytes(9 * (harm == "overwritten")))
+    events.clear()
+    assert_array_equal(restore("scan.tif", **options)["image"], first)
+    assert ("patches",) in events
+
+
+def test_a_full_cache_drops_the_job_that_was_used_longest_ago(desk, events, monkeypatch):
+    def estimates(name):
+        events.clear()
+        restore(f"{name}.tif", graph="toy.toml", region="30:40,:10")
+        return ("patches",) in events
+
+    monkeypatch.setenv("XDG_CACHE_HOME", "cache")
+    for name in "abc":
+        toys.write_scan(Path(f"{name}.tif"), seed=ord(name))
+    estimates("a")
+    (entry,) = Path("cache").glob("*/*/*/*")
+    monkeypatch.setenv("UNSMEAR_CACHE_SIZE", str(entry.stat().st_size * 5 // 2))
+    assert list(map(estimates, "bacab")) == [True, False, True, False, True]
+
+
 def test_a_region_of_a_time_lapse_of_stacks(desk):
     film = np.stack([specimen((6, 24, 40), seed)[0] for seed in range(2)])
     options = {"psf": widefield(), "axes": "tzyx", "each": "t", "tile": 20}

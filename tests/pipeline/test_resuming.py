@@ -78,7 +78,6 @@ def read(out):
     return open_store(out)["image"].values if out.endswith("zarr") else tifffile.imread(out)[None]
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.parametrize(
     ("out", "owner", "name", "number", "sent", "redone"),
     [
@@ -94,12 +93,14 @@ def read(out):
 def test_a_killed_run_continues_exactly(
     expected, command, events, monkeypatch, out, owner, name, number, sent, redone
 ):
-    sent = getattr(signal, sent)
+    if os.name == "nt" and sent == "SIGINT":
+        pytest.skip("Windows sends Ctrl-C only to all the processes of a console")
+    sent = getattr(signal, sent, 9)  # Windows ends the process, with that number as its status
     doomed = toys.python(
         "-c", DOOMED, owner, name, number, int(sent), *RESTORE, out, stderr=subprocess.PIPE
     )
     errors = doomed.communicate(timeout=120)[1]
-    assert doomed.returncode == (130 if sent == signal.SIGINT else -sent), errors
+    assert abs(doomed.returncode) == (130 if sent == signal.SIGINT else sent), errors
     assert "Traceback" not in errors
     assert not Path("out.tif").exists()
     with pytest.raises(InputError, match=r"unfinished|not an unsmear store"):

@@ -117,3 +117,10 @@ def test_a_colour_film_keeps_each_frame_s_alpha(film):
     result = restore(frames, "out.zarr", psf=bell(1.2), axes="tyxs", each="t")
     assert_array_equal(result["hyperstack"].sel(channel="alpha"), frames[..., 3])
     assert result["psf"].values[0, 0, 3::4].max((1, 2)).tolist() == [1, 1, 1]
+
+
+def test_ten_million_time_points_are_refused_by_the_limit(command):
+    zarr.create_array("long.zarr", shape=(10**7, 32, 32), chunks=(1000, 32, 32), dtype="u2")
+    ending = command("plan", "long.zarr", "--axes", "tyx", "--each", "t")
+    assert ending.status == 2
+    assert "10,000,000 time points; the limit is 1,000,000" in ending.err

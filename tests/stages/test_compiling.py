@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numba
 import pytest
+from unsmear.stages.operators.compiled import callback
 
 MODULE = """\
 from unsmear.stages.operators.compiled import compiled
@@ -77,6 +78,16 @@ def test_two_workers_that_save_at_once_keep_both_signatures(start, tmp_path):
     later = start()
     assert (later(0.25), later(21)) == (0.5, 42)
     assert len(later.stats.cache_hits) == 2
+
+
+def test_a_callback_has_the_same_cache(start, tmp_path):
+    def define():
+        return callback(start().py_func, numba.int64(numba.int64))
+
+    define()
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(file.read_bytes()[:100])
+    assert [(one.ctypes(21), one.cache_hits) for one in (define(), define())] == [(42, 0), (42, 1)]
 
 
 def test_edited_source_is_compiled_again(start, tmp_path):

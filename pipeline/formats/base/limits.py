@@ -3,6 +3,7 @@
 from ....stages.errors import InputError
 
 MAX_FRAMES = 1000
+MAX_TIME_POINTS = 1_000_000
 MAX_CHANNELS = 4096
 """Channels times z-planes."""
 MAX_SIDE = 2**22
@@ -46,3 +47,8 @@ def check_shape(name: str, frames: int, shape: tuple[int, int, int]) -> None:
 def check_frame_count(name: str, frames: int) -> None:
     if frames > MAX_FRAMES:
         raise InputError(f"{name} has {frames:,} frames; the limit is {MAX_FRAMES:,}.")
+
+
+def check_time_points(name: str, count: int) -> None:
+    if count > MAX_TIME_POINTS:
+        raise InputError(f"{name} has {count:,} time points; the limit is {MAX_TIME_POINTS:,}.")

@@ -47,7 +47,9 @@ def write_pyramids(
     big = size > _BIGTIFF_FROM or layout.pyramid
     with TiffWriter(path, bigtiff=big, ome=False, byteorder="<") as tiff:
         for number, (pixels, own, layout) in enumerate(pictures):
-            with tempfile.TemporaryDirectory(dir=path.parent, prefix=f"{path.name}-") as scratch:
+            with tempfile.TemporaryDirectory(
+                dir=path.parent, ignore_cleanup_errors=True
+            ) as scratch:
                 kept = own.but(exif=None) if number else own
                 _write_levels(tiff, pixels, kept, layout, Path(scratch), workers)
     if metadata.exif:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -16,6 +15,7 @@ from pydantic import Field, PositiveFloat
 
 from ...errors import InputError
 from ...model import Array, Parameters, Step
+from ...operators.compiled import callback
 
 Offset = tuple[int, int, int]
 """Channels, rows and columns from a place. The channel after the last is the first."""
@@ -145,10 +145,7 @@ def penalty_for(
 @cache
 def _callback(function: Callable[[Array, float], float]) -> Any:
     """The energy compiled as a C function, so that one compiled walk serves every prior."""
-    try:
-        return numba.cfunc(_SIGNATURE, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # no folder is writable
-        return numba.cfunc(_SIGNATURE, error_model="numpy")(function)
+    return callback(function, _SIGNATURE)
 
 
 def _type_call(typing: Any, address: Any, pixels: Any, shape: Any) -> Any:
