@@ -5,7 +5,7 @@
 Readers state what a file knows, the stage `load` measures the rest, and all others ask here.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,7 +16,10 @@ from ..operators.arrays import Array
 NO_DATA = 1e19
 """Floats this large, and far above the picture's own, are how files mark missing pixels."""
 
-ADDED_LATER = "strength", "psf_origin", "psf_confidence"
+NOISE_FREQUENCIES = 0.12, 0.16, 0.2, 0.31, 0.41, 0.52
+"""Where the noise's spectrum is given, in cycles per pixel. The last lies along a diagonal."""
+
+ADDED_LATER = "spectrum", "strength", "psf_origin", "psf_confidence"
 """Members that stores and saved PSFs of earlier versions lack. They then have their defaults."""
 
 NO_DEFECTS = 9, 9, 0, 0
@@ -40,13 +43,15 @@ class Recording:
     saturation: Array
     """The sample from which on the sensor counts as saturated, or infinity."""
     sigma: Array
-    """The noise's standard deviation over `unit`, for methods that take one level for all."""
+    """The noise's standard deviation over `unit`, at the frequencies where it is strongest."""
+    spectrum: Array
+    """(frame, c, frequency): the noise's variance as a share of `sigma`'s; all 1 if it is white."""
     sure_share: Array
-    """The share of `sigma` that is surely noise, and not the texture of a sharp scene."""
+    """The share of the finest noise that is surely noise, and not the texture of a sharp scene."""
     variance: Array
     """(frame, c, term): the variance of s / unit as a polynomial in it, constant term first."""
     compression: Array
-    """The error that lossy compression leaves at edges, in working units; 0 if there was none."""
+    """The error that compression or noise reduction left at edges, in working units, or 0."""
     model_error: Array
     """How far the frame is from the blurred scene beyond its noise, in working units, or NaN."""
     strength: Array
@@ -80,6 +85,7 @@ class Recording:
             slope=one,
             saturation=saturation[:, None] * ones,
             sigma=0 * ones,
+            spectrum=ones[..., None] * np.ones(len(NOISE_FREQUENCIES)),
             sure_share=ones,
             variance=0 * ones[..., None],
             compression=0 * one,
@@ -93,6 +99,16 @@ class Recording:
             fill_rim=0 * ones,
             sharpness=ones[..., None] * NO_DEFECTS,
             transparent=one < 0,
+        )
+
+    def with_noise_below(self, limit: Array) -> Self:
+        """With the plateau cut down to `limit` (frame, c), but never below the finest noise."""
+        share = np.clip((limit / self.noise) ** 2, self.spectrum[..., -1], 1)[..., None]
+        return replace(
+            self,
+            sigma=self.sigma * np.sqrt(share[..., 0]),
+            spectrum=np.minimum(self.spectrum / share, 1),
+            variance=self.variance * share,
         )
 
     @cached_property

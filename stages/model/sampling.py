@@ -29,9 +29,14 @@ def overview(frames: Frames, frame: int, box: Box, factor: int) -> tuple[Array, 
     return np.concatenate(values), np.concatenate(knowns)
 
 
+def sample_boxes(frames: Frames, frame: int) -> list[Box]:
+    """The places, all over a frame, at which its recording is measured."""
+    return spread_boxes(frames.inputs.sources[frame].shape, 128, 5, overlap=0.3)
+
+
 def sample_blocks(frames: Frames, frame: int) -> tuple[Array, Array]:
-    """Values (block, c, y, x) from all over a frame, and which of them are valid."""
-    boxes = spread_boxes(frames.inputs.sources[frame].shape, 128, 5, overlap=0.3)
+    """The values (block, c, y, x) in `sample_boxes`, and which of them are valid."""
+    boxes = sample_boxes(frames, frame)
     blocks = (np.broadcast_arrays(*frames.read_own(frame, *box)) for box in boxes)
     values, valid = zip(*blocks, strict=True)
     return np.stack(values), np.stack(valid)
@@ -59,6 +64,7 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
             "saturated": (("patch", "frame", "y", "x"), np.stack(lit)),
             "noise": window["noise"],
             "channel_noise": (("frame", "c"), noise),
+            "spectrum": (("frame", "frequency"), frames.recording.spectrum[frames.usable].mean(1)),
             "compression": ("frame", frames.recording.compression[frames.usable]),
         },
         {"patch_y": ("patch", centres[:, 0]), "patch_x": ("patch", centres[:, 1])},

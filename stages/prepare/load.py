@@ -15,7 +15,6 @@ from .exposure_range import find_saturation
 from .sensor import ByChannel, Sensor, by_channel_of, is_photograph, measure_sensor
 
 _LEAST_NOISE = 3e-4  # of the range: single precision and real PSFs support no more
-_COMPRESSION = 0.009  # of the range: its error is largest at edges, where noise is not measured
 _SATURATION_MARGIN = 0.99  # compression and resampling leave such pixels a little below the top
 
 
@@ -52,9 +51,10 @@ def _measured(inputs: Inputs, settings: Load) -> Frames:
     if not settings.noise:
         sigma = np.maximum(sigma, _LEAST_NOISE / frames.recording.scale)
         journal.choose("noise", float(sigma[0].mean() * units[0]))
-    return frames.recorded(
-        sigma=sigma, compression=np.full(count, _COMPRESSION * inputs.stated.lossy)
-    )
+        if (spectrum := raw.recording.spectrum[0].mean(0)).min() < 1:
+            journal.choose("noise_spectrum", spectrum.round(3).tolist())
+    compression = raw.recording.compression * frames.recording.scale.mean(1)
+    return frames.recorded(sigma=sigma, compression=compression)
 
 
 def _without_fill(raw: Frames) -> Frames:

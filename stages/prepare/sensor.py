@@ -9,16 +9,12 @@ from .. import journal
 from ..errors import InputError
 from ..model import Array, Frames, Inputs, Parameters
 from ..model.inputs import Stated
-from ..model.sampling import channel_groups, sample_blocks
+from ..model.sampling import channel_groups, sample_blocks, sample_boxes
 from ..model.steps import NoiseModel
-from ..noise.level import measure_noise, noise_if_sharp, noise_level
-from ..operators.resampling import binned
+from ..noise.measurement import measure
 from .exposure_range import background_and_top, holds_counts
 
 ByChannel = float | list[float] | None
-_JPEG_NOISE = 5  # times the noise of rounding
-_LEAST_SHARE = 0.01
-_MOSAIC_BIN = 4
 _AGREEMENT = 2  # a stated gain is dropped if the picture's is this many times larger or smaller
 
 
@@ -62,7 +58,7 @@ def by_channel_of(value: ByChannel, name: str, frames: Frames) -> Array:
 
 
 def measure_sensor(raw: Frames, settings: Sensor) -> Frames:
-    """Add `sigma`, `variance`, `counts` and `background` to a recording that has no scale yet."""
+    """Add the noise, `counts` and `background` to a recording that has no scale yet."""
     unit = raw.recording.unit
     names = "gain", "intercept", "offset", "read_noise", "background"
     given = {name: by_channel_of(getattr(settings, name), name, raw) for name in names}
@@ -70,61 +66,41 @@ def measure_sensor(raw: Frames, settings: Sensor) -> Frames:
     if settings.noise:
         even = np.full_like(raw.recording.sigma, settings.noise / unit[0])
         return raw.recorded(sigma=even, variance=even[..., None] ** 2)
-    # Interpolation leaves the noise its coarse part only, which binning makes white again.
-    found, step = [], _MOSAIC_BIN if raw.inputs.stated.demosaiced else 1
+    noises, variances, counted, records = [], [], [], []
     for frame in raw.usable:
         value, valid = sample_blocks(raw, frame)
         valid &= value < raw.recording.ceiling(frame)[:, None, None]
-        if step > 1:  # What the black level cut off has lost its noise.
-            value, valid = binned(value, step), binned(valid & (value > 0), step) == 1
+        origins = np.array([[span.start for span in box] for box in sample_boxes(raw, frame)])
+        step = (raw.inputs.sources[frame].dtype.kind != "f") / unit[frame]
         for channels in channel_groups(raw):
-            blocks, seen = (a[:, channels].reshape(-1, *a.shape[2:]) for a in (value, valid))
-            sigma, levels = _sigma(raw, frame, blocks, seen), background_and_top(blocks, seen)
-            share = _sure_share(value[:, channels], valid[:, channels], sigma)
-            measured = (
-                np.array([sigma**2])
-                if raw.inputs.stated.lossy
-                else step**2 * settings.noise_model(blocks, seen)
-            )
+            blocks, seen = value[:, channels], valid[:, channels]
+            noise = measure(blocks, seen, origins, step, settings.noise_model)
+            levels = background_and_top(np.concatenate(blocks), np.concatenate(seen))
             for c in range(channels.start, channels.stop):
                 own = {name: float(values[c]) for name, values in given.items()}
-                variance, facts = _reconciled(measured, levels[0], own, raw.inputs.stated, unit[0])
-                counts = own["gain"] > 0 or (
-                    not is_photograph(raw.inputs) and holds_counts(levels, variance)
+                line, facts = _reconciled(
+                    noise.variance, levels[0], own, raw.inputs.stated, unit[0]
                 )
-                found.append((step * sigma, share, variance, counts, facts))
-    sigmas, shares, variances, counted, records = zip(*found, strict=True)
+                noises.append(noise)
+                variances.append(line)
+                records.append(facts)
+                counted.append(
+                    own["gain"] > 0
+                    or (not is_photograph(raw.inputs) and holds_counts(levels, line))
+                )
     for name in names:
         first = [facts[name] for facts in records[: raw.shape[0]]]
         if np.isfinite(first).any():
             journal.choose(name, first)
     shape = raw.recording.sigma.shape
     return raw.recorded(
-        sigma=np.reshape(sigmas, shape),
-        sure_share=np.reshape(shares, shape),
+        sigma=np.reshape([noise.sigma for noise in noises], shape),
+        spectrum=np.reshape([noise.spectrum for noise in noises], (*shape, -1)),
+        sure_share=np.reshape([noise.sure_share for noise in noises], shape),
+        compression=np.reshape([noise.compression for noise in noises], shape).mean(1),
         variance=np.reshape(variances, (*shape, -1)),
         counts=np.reshape(counted, shape),
     )
-
-
-def _sigma(raw: Frames, frame: int, blocks: Array, valid: Array) -> float:
-    whole_numbers = raw.inputs.sources[frame].dtype.kind != "f"
-    rounding = whole_numbers / raw.recording.unit[frame] / np.sqrt(12)
-    sigma = max(measure_noise(blocks, valid), rounding)
-    if raw.inputs.stated.lossy:
-        # A camera and JPEG wipe out the finest noise, but not the coarser, and add their own.
-        sigma = max(sigma, _JPEG_NOISE * rounding)
-        coarse = 2 * noise_level(binned(blocks, 2), binned(valid, 2) == 1)
-        sigma = max(sigma, min(1.3 * coarse, 2 * sigma))
-    return float(sigma)
-
-
-def _sure_share(blocks: Array, valid: Array, sigma: float) -> float:
-    sure = noise_if_sharp(blocks, valid)
-    if blocks.shape[1] == 3:  # colours share their texture, and not their noise
-        chroma = (blocks[:, 0] - blocks[:, 2]) / 2**0.5
-        sure = min(sure, noise_if_sharp(chroma, valid[:, 0] & valid[:, 2]))
-    return float(np.clip(sure / (sigma or 1), _LEAST_SHARE, 1))
 
 
 def _reconciled(

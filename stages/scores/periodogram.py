@@ -38,6 +38,18 @@ class Periodogram:
         low = (roughness > 0) & (roughness <= 25 * roughness[1, 0])
         return bool(np.median(self.measured[low] / roughness[low]) > 4 * self.noise**2)
 
+    @property
+    def noise_power(self) -> Array:
+        """The periodogram that white noise alone would have."""
+        return np.asarray(gradient_power(*self.taper.shape) * self.noise**2)
+
+    def blur_power(self, kernel: Array, softness: float = 0) -> Array:
+        """The power of a kernel and a Gaussian of σ `softness`, as the window smooths it."""
+        shape = self.taper.shape
+        kernel = resized(kernel, min(len(kernel), shape[0] - 1))
+        exact = power(transfer(kernel, shape)) * np.exp(-gradient_power(*shape) * softness**2)
+        return np.asarray(np.maximum(forward(inverse(exact, shape) * self.taper).real, 1e-12))
+
     def lenient_cost(self, kernel: Array) -> float:
         """The cost if the scene may be soft by itself, and favour some directions."""
         return min(self.cost(kernel, softness, harmonics=3) for softness in _SOFTNESSES)
@@ -52,17 +64,14 @@ class Periodogram:
         """
         shape = self.taper.shape
         roughness = gradient_power(*shape)
-        kernel = resized(kernel, min(len(kernel), shape[0] - 1))
-        blur_power = power(transfer(kernel, shape)) * np.exp(-roughness * softness**2)
-        blur_power = forward(inverse(blur_power, shape) * self.taper).real
         keep = roughness > 4 * roughness[1, 0]
-        blur_power, measured = np.maximum(blur_power[keep], 1e-12), self.measured[keep]
-        floor, slope = roughness[keep] * self.noise**2, np.log(roughness[keep])
+        blur_power, measured = self.blur_power(kernel, softness)[keep], self.measured[keep]
+        floor, slope = self.noise_power[keep], np.log(roughness[keep])
         low = slope <= slope.min() + 1
         # The blur's zeros are filled in a little, so that a near miss scores better than a far one.
         leakage = _LEAKAGE * np.mean(measured[low])
         terms = np.stack(
-            [np.ones_like(slope), slope, *_angular_harmonics(shape, harmonics)[:, keep]]
+            [np.ones_like(slope), slope, *angular_harmonics(shape, harmonics)[:, keep]]
         )
         scene = np.ones_like(measured)
         if exponent is not None:
@@ -75,7 +84,7 @@ class Periodogram:
 
 
 @lru_cache(maxsize=2)
-def _angular_harmonics(shape: Shape, harmonics: int) -> Array:
+def angular_harmonics(shape: Shape, harmonics: int) -> Array:
     """(term, y, x): cosines and sines of each frequency's direction."""
     direction = np.arctan2(*frequencies(shape))
     phases = 2 * np.arange(1, harmonics + 1)[:, None, None] * direction

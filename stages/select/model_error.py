@@ -1,27 +1,29 @@
 """How far the frames are from the blurred scene beyond their noise, since no PSF is exact."""
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from .. import journal
-from ..model import Array, Frames, Parameters, Patches, Psfs, stage
-from ..model.channels import is_compressed
-from ..model.patch import channels_of
+from ..model import Array, Frames, Parameters, Patches, Psfs, centres_of, stage
+from ..model.patch import channels_of, kernels_of
 from ..model.psf_estimate import PsfEstimate
-from ..operators.canvas import lay_out
-from ..operators.derivatives import edge_strength
+from ..model.recording import Recording
+from ..noise.floor import noise_floors
 from ..operators.kernels import is_point, resized
 from ..scores.disagreement import excess_variance
 
-_ALONE = 0.009  # one frame cannot show how wrong its PSF is
-_SMALL, _MOST_SPREAD = 450, 1.4
-_OF_A_FAMILY = 0.002  # so few parameters fit no noise
-_TOGETHER = 0.0015
-_CORRECTED = 0.004  # a corrected PSF is close, not exact
+# Errors are standard deviations, as shares of the picture's range.
+_SINGLE_FRAME_ERROR = 0.009  # one frame cannot show how wrong its PSF is
+_SMALL_SIDE, _MAX_GROWTH = 450, 1.4  # that error grows in pictures of more pixels, up to a factor
+_PARAMETRIC_ERROR = 0.002  # so few parameters fit no noise
+_MULTI_FRAME_ERROR = 0.0015  # the least, however well the frames agree
+_CORRECTED_ERROR = 0.004  # a corrected PSF is close, not exact
 _SHARED = 2.2  # the error that the frames share is about twice the one in which they differ
-_COARSE_NOISE = 3.35  # the prior would take such noise for texture
+_FLOOR_MARGIN = 1.3  # a noise floor may be this many times too high or too low by chance
 OUTLIER, WEAK = 2.5, 1.6
-"""Times the frames' median error."""
+"""A frame is an outlier, or weak, if its error is this many times the frames' median."""
 
 
 class ModelError(Parameters):
@@ -42,18 +44,24 @@ def model_error(
     """Add to the recording how badly the PSFs fit each frame, and how gently to apply them.
 
     The final pass then weights the frames, and holds back where the model is poor. A field is
-    judged on the patches of `grid`. PSFs that are still as `given` count as exact.
+    judged on the patches of `grid`. PSFs that are still as `given` count as exact, unless the
+    frequencies that they remove hold more than the noise.
     """
-    used, errors = psf.psfs["frame"].values, frames.recording.model_error.copy()
+    used, recording = psf.psfs["frame"].values, frames.recording
+    patches, errors = patches.sel(frame=used), recording.model_error.copy()
+    limit, unexplained = _noise_under_psfs(patches, psf.psfs, recording)
+    recording = recording.with_noise_below(limit)
+    patches = patches.assign(noise=("frame", recording.noise[used].mean(1)))
+    unexplained = np.maximum(unexplained, recording.compression[used])
     if given is None or settings.model_error is not None:
-        errors[used] = estimated_error(patches.sel(frame=used), psf, grid, settings.model_error)
+        errors[used] = estimated_error(patches, psf, grid, settings.model_error, unexplained)
     else:
         size = max(psf.psfs.sizes["dy"], given.sizes["dy"])
         now, before = (resized(each.sel(frame=used).values, size) for each in (psf.psfs, given))
-        corrected = used[(now != before).any((0, 2, 3, 4))]
-        errors[corrected] = np.maximum(frames.recording.compression[corrected], _CORRECTED)
-    shape = frames.recording.strength.shape
-    return frames.recorded(
+        corrected = (now != before).any((0, 2, 3, 4))
+        errors[used] = np.maximum(unexplained, _CORRECTED_ERROR * corrected)
+    shape = recording.strength.shape
+    return replace(frames, recording=recording).recorded(
         model_error=errors,
         strength=np.full(shape, psf.strength),
         psf_origin=np.full(shape, psf.origin),
@@ -61,37 +69,57 @@ def model_error(
     )
 
 
+def _noise_under_psfs(patches: Patches, psf: Psfs, recording: Recording) -> tuple[Array, Array]:
+    """Test the noise of the flat areas against that at the frequencies which the PSFs remove.
+
+    Gives the most noise (frame, c) that those allow, and for each frame of the patches the error
+    that its noise does not explain.
+    """
+    limit, used = np.full(recording.sigma.shape, np.inf), patches["frame"].values
+    parts, colour = channels_of(patches), patches.attrs["colour"]
+    excess = np.zeros((len(used), len(parts)))
+    for c, whole in enumerate(parts):
+        kernels, channels = kernels_of(psf, c, centres_of(patches)[0]), slice(None) if colour else c
+        part = whole.scoring_region(kernels.shape[-1])
+        for k, frame in enumerate(used):
+            if is_point(kernels[k, 0]):  # with no blur to remove, losing detail is the only risk
+                limit[frame, channels] = 0
+            elif (floors := noise_floors(part.of_frames([k]), kernels[k, 0])) is not None:
+                floors *= 3**0.5 if colour else 1  # the patch is the mean of three channels
+                limit[frame, channels] = _FLOOR_MARGIN * floors.max()
+                dark, gain = (line[c] for line in recording.noise_line(frame))
+                typical = dark + gain * part.value[k, 0][part.known[k]].mean()
+                allowed = _FLOOR_MARGIN**2 * max(typical, part.noise[k] ** 2)
+                excess[k, c] = 0 if recording.counts[frame, c] else max(floors[0] ** 2 - allowed, 0)
+    return limit, np.sqrt(excess.mean(1))
+
+
 def estimated_error(
-    patches: Patches, estimate: PsfEstimate, grid: Patches | None, fixed: float | None
+    patches: Patches,
+    estimate: PsfEstimate,
+    grid: Patches | None,
+    fixed: float | None,
+    unexplained: Array | float = 0,
 ) -> Array:
     """(frame): the model error of PSFs that were estimated, unless it is `fixed`."""
-    psf, parametric = estimate.psfs, estimate.is_parametric
-    noise, sharp = patches["noise"].values, is_point(psf.values)
+    psf, count = estimate.psfs, patches.sizes["frame"]
     if fixed is not None:
-        return np.full(len(noise), fixed)
-    if len(noise) == 1:
-        # A camera also turns, so one trail fits a large picture less well than a small one.
-        spread = np.clip(np.sqrt(min(patches.attrs["picture_shape"]) / _SMALL), 1, _MOST_SPREAD)
-        alone = (
-            max(_OF_A_FAMILY, _ALONE * is_compressed(patches)) if parametric else _ALONE * spread
-        )
-        error = np.array([0 if sharp.all() else alone])
-    else:
-        error = _from_disagreement(patches, psf, grid if psf.sizes["patch"] > 1 else None)
-    if not sharp.any() and _has_coarse_noise(patches):
-        error = np.maximum(error, _COARSE_NOISE * noise)
+        return np.full(count, fixed)
+    if count > 1:
+        error = _from_disagreement(patches, psf, grid if estimate.is_field else None)
+    elif is_point(psf.values).all():
+        error = np.zeros(1)
+    elif estimate.is_parametric:
+        error = np.full(1, np.clip(unexplained, _PARAMETRIC_ERROR, _SINGLE_FRAME_ERROR))
+    else:  # A camera also turns, so one trail fits a large picture less well than a small one.
+        growth = np.sqrt(min(patches.attrs["picture_shape"]) / _SMALL_SIDE)
+        error = np.full(1, _SINGLE_FRAME_ERROR * np.clip(growth, 1, _MAX_GROWTH))
     journal.choose("model_error", float(np.median(error)))
     return error
 
 
-def _has_coarse_noise(patches: Patches) -> bool:
-    """Whether the finest detail is weaker than white noise of the measured level would be."""
-    part = channels_of(patches)[0].scoring_region(1)
-    canvas = lay_out(part.value, part.known, 2)
-    return edge_strength(canvas.observed, canvas.known) < 7 * float(np.mean(part.noise**2))
-
-
 def _from_disagreement(patches: Patches, psf: Psfs, grid: Patches | None) -> Array:
+    """(frame): the error, from how much the frames contradict each other under their PSFs."""
     noise, sharp = patches["noise"].values, is_point(psf.values).all((0, 2))
     # In a field, most comes from change within a patch, which the final pass follows.
     excess = excess_variance(patches, psf) if grid is None else excess_variance(grid, psf) / 4
@@ -101,4 +129,4 @@ def _from_disagreement(patches: Patches, psf: Psfs, grid: Patches | None) -> Arr
         excess = np.where(np.arange(len(noise)) == best, excess.min(), WEAK**2 * excess[best])
     # A frame that is taken as sharp is the reference, and so is each that agrees with it.
     exact = sharp & ((excess < noise**2) | (np.arange(len(noise)) == sharp.argmax()))
-    return np.where(exact, 0, np.sqrt(_SHARED**2 * excess + _TOGETHER**2))
+    return np.where(exact, 0, np.sqrt(_SHARED**2 * excess + _MULTI_FRAME_ERROR**2))
