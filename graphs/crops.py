@@ -8,6 +8,7 @@ import numpy as np
 
 from ..stages import journal
 from ..stages.model import Array
+from ..stages.operators.boxes import Box
 from .final_pass import FinalPass, run_final_pass
 from .findings import Findings
 from .tasks import Executor, Ledger, Progress
@@ -33,8 +34,11 @@ class _Restored(FinalPass):
         return pixels, Findings() if any(index) else self.findings
 
 
-def restore_crop(crop: FinalPass, box: Region, executor: Executor, progress: Progress) -> FinalPass:
-    """`crop` has the whole run's tile and halo, but the shape of `box`, its rows and columns."""
+def restore_crop(crop: FinalPass, box: Box, executor: Executor, progress: Progress) -> FinalPass:
+    """Restore the tiles under `box`, and give a pass that hands out their pixels in it.
+
+    `crop` has the whole run's tile and halo, but the shape of `box`.
+    """
     shape = *crop.tiling.shape[:-2], *crop.frames.shape[1:]
     whole, wanted = replace(crop.tiling, shape=shape), (*crop.tiling.whole[:-2], *box)
     spans = zip(wanted, whole.tile, strict=True)
@@ -48,7 +52,7 @@ def restore_crop(crop: FinalPass, box: Region, executor: Executor, progress: Pro
         own = whole.region(index)
         assembled[0][_within(whole, own, wanted)] = tile[_within(whole, wanted, own)]
 
-    final = replace(crop, tiling=whole, sink=None)
+    final = replace(crop, tiling=whole, sink=None, crop=box)
     ledger, findings = run_final_pass(final, executor, progress, collect, tiles)
     members: dict[str, Any] = vars(crop) | {"pixels": assembled[0], "ledger": ledger}
     return _Restored(**members, findings=replace(findings, cells=[]))

@@ -5,7 +5,7 @@ whose tasks can be counted, and its results stay on the workers for the next.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 from uuid import uuid4
@@ -17,8 +17,9 @@ from dask.typing import Key
 
 from ..stages.errors import InputError
 from ..stages.model import Frames, Inputs, Psfs
-from ..stages.model.ports import PATCHES, PSFS
+from ..stages.model.ports import PATCHES, PSFS, moved
 from ..stages.model.psf_estimate import PsfEstimate, as_psfs
+from ..stages.operators.warp import translation
 from ..stages.released import error_into_recording
 from .graph import Graph, Node
 from .tasks import Account, Executor, Ledger, Progress, accounted
@@ -47,7 +48,7 @@ class _Outcome:
 
 def estimate(graph: Graph, inputs: Inputs, executor: Executor, progress: Progress) -> Estimates:
     """Run the tables that feed the final pass."""
-    waves = _Waves(graph, executor, progress, executor.share(inputs))
+    waves = _Waves(graph, executor, progress, executor.share(inputs.selected()))
     progress.expect(ESTIMATION, len(waves.waiting))
     while waves.waiting:
         waves.run_next()
@@ -60,6 +61,10 @@ def estimate(graph: Graph, inputs: Inputs, executor: Executor, progress: Progres
     if psf is None:
         raise InputError(f"[{feeders['psf']}] found nothing to estimate the blur on.")
     frames = Frames.calibrated(inputs, calibration)
+    if inputs.within:  # the stages counted from the corner of its rectangle
+        corner = [span.start for span in inputs.within.box]
+        transforms = translation(*corner) @ frames.transforms @ translation(*np.negative(corner))
+        frames, psf = replace(frames, transforms=transforms), moved(psf, *corner)
     # Given PSFs know nothing of the frames that were left out since.
     psf = psf.isel(frame=np.isin(psf["frame"], frames.usable)).transpose(
         *PSFS.dims[:3], ..., *PSFS.dims[3:]

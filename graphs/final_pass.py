@@ -3,27 +3,31 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any, Protocol
 from uuid import uuid4
 
 import numpy as np
 from dask.task_spec import Task
 
-from ..stages.model import Array, Frames, Psfs, Source
+from ..stages.model import Array, Frames, Image, Psfs, Source, Window
+from ..stages.model.channels import select_channels
 from ..stages.model.frames import sample_range
 from ..stages.model.validity import ABSENT, states_of
 from ..stages.operators.arrays import Shape
+from ..stages.operators.boxes import Box, overlap, relative
+from ..stages.operators.kernels import is_point
 from .findings import Findings, map_cell
 from .graph import Node
 from .tasks import Account, Executor, Ledger, Progress, accounted
-from .tiling import Index, Region, Tiling
+from .tiling import Index, Tiling
 
 _PLACES = {"t": "time point", "z": "layer", "y": "row", "x": "column"}
 Write = Callable[[Index, Array], None]
 
 
 class Sink(Protocol):
-    """Where the tasks themselves put their tiles. It pickles."""
+    """Where the tasks write their tiles. It is sent to the workers."""
 
     @property
     def group(self) -> Shape:
@@ -33,7 +37,7 @@ class Sink(Protocol):
         """The findings of a block that an earlier run left there, intact."""
 
     def writing(self, block: Index, findings: Findings) -> AbstractContextManager[Write]:
-        """Takes the block's tiles one by one. At the end it keeps them, with `findings`."""
+        """Yields a function that takes the block's tiles, and stores them with `findings`."""
 
 
 @dataclass(frozen=True)
@@ -49,9 +53,11 @@ class FinalPass:
     dtype: np.dtype[Any] | None = None
     """The result's sample type, if it is not the first frame's."""
     each: Sequence[tuple[Frames, Psfs]] = ()
-    """Of a time-lapse whose blur was found for each time point."""
+    """The estimates of each time point, if they differ."""
     copies: bool = False
     """At a strength of 0 the first frame's samples are copied, bad pixels and all."""
+    crop: Box | None = None
+    """The rows and columns that the result shows, if not all. The strength is mapped there."""
 
     @property
     def group(self) -> Shape:
@@ -59,74 +65,102 @@ class FinalPass:
 
     def restore(self, index: Index) -> tuple[Array, Findings]:
         """One tile on the tiling's `dims`, in the result's sample type."""
-        tiling = self.tiling
-        region = tiling.region(index)
+        tiling, region = self.tiling, self.tiling.region(index)
         frames, psf = self._at(tiling.along("t", region))
-        if self.copies:
-            planes = tiling.along("z", region) if frames.inputs.planes > 1 else None
-            samples = frames.inputs.sources[0].read_planes(region[-2], region[-1], planes)
-            pixels = _converted(samples, samples.dtype if self.dtype is None else self.dtype)
-            findings = Findings()
+        inputs, box, findings = frames.inputs, (region[-2], region[-1]), Findings()
+        within, planes = inputs.within, tiling.along("z", region) if inputs.planes > 1 else None
+        part = None if self.copies else overlap(box, within.box) if within else box
+        weights = within.weights(part) if within and part else np.ones((1, 1), np.float32)
+        channels = [c for c in range(frames.shape[0]) if c not in inputs.copied]
+        if part == box and not inputs.copied and weights.min() == 1:
+            pixels = self._solve(index, frames, psf, box, channels, weights, findings)
         else:
-            pixels, findings = self._solved(index, frames, psf)
-        if frames.inputs.alphas and (alpha := frames.inputs.alphas[0]):
-            pixels = np.concatenate([pixels, _carried(alpha, region[-2:], pixels.dtype)], 1)
+            samples = inputs.sources[0].read_planes(*box, planes)
+            pixels = _converted(samples, self.dtype or samples.dtype).copy()
+            if part and weights.any():
+                solved = self._solve(index, frames, psf, part, channels, weights, findings)
+                place = slice(None), channels, *relative(part, box)
+                pixels[place] = _mixed(solved, pixels[place], weights, inputs.stated.no_data)
+        if inputs.alphas and (alpha := inputs.alphas[0]):
+            pixels = np.concatenate([pixels, _opacity(alpha, box, pixels.dtype)], 1)
         return tiling.on_dims(pixels, region), findings
 
-    def _solved(self, index: Index, frames: Frames, psf: Psfs) -> tuple[Array, Findings]:
-        tiling = self.tiling
-        region, outer = tiling.region(index), tiling.window(index)
-        planes = tiling.along("z", outer) if frames.inputs.planes > 1 else None
-        window = frames.window(outer[-2], outer[-1], psf["frame"].values, planes)
-        image = self.node.stage.run(
-            {"frames": window, "psf": psf}, self.node.settings, frames.inputs
-        )
-        inner = tiling.within_window(index)[1 - image.ndim :]
-        restored = _by_plane(image.values[:, *inner])
-        if not np.isfinite(restored).all():
-            raise FloatingPointError("the result is not finite")
-        valid = dict(zip(window["frame"].values, window["valid"].values, strict=True))
-        planes = planes and tiling.along("z", region)
-        findings, absent, first = self._left_out(frames, valid, region[-2:], planes, inner)
-        pixels, findings.cut_off, findings.light_lost = frames.to_samples(
-            np.where(absent, 0, restored) if absent.any() else restored, self.dtype
-        )
-        _step_off(pixels, frames.inputs.stated.no_data)
-        if absent.any():
-            np.copyto(pixels, _converted(first, pixels.dtype), where=absent)
-        return pixels, findings
-
     def _at(self, times: slice | None) -> tuple[Frames, Psfs]:
+        """The estimates for a tile's time point."""
         if times is None:
             return self.frames, self.psf
         if self.each:
             return self.each[int(times.start)]
         return replace(self.frames, inputs=self.frames.inputs.isel(t=times)), self.psf
 
-    def _left_out(
+    def _solve(
         self,
+        index: Index,
         frames: Frames,
-        valid: dict[int, Array],
-        box: Region,
-        planes: slice | None,
-        inner: Region,
-    ) -> tuple[Findings, Array, Array]:
-        """The findings, where no frame has data, and the first frame's samples for those places."""
-        findings, absent, first = Findings(), np.zeros((1, 1, 1), bool), np.zeros(())
-        for frame, seen in valid.items():
-            sides = frames.inputs.sources[frame].shape[1:]
-            rows, columns = (
-                slice(min(s.start, n), min(s.stop, n)) for s, n in zip(box, sides, strict=True)
+        psf: Psfs,
+        box: Box,
+        channels: list[int],
+        weights: Array,
+        findings: Findings,
+    ) -> Array:
+        """Run the stage for a box in a tile, and give the samples (z, c, y, x) of `channels`."""
+        tiling, inputs = self.tiling, frames.inputs
+        region, haloed, in_3d = tiling.region(index), tiling.window(index), inputs.planes > 1
+        outer = haloed[-2], haloed[-1]
+        if inputs.within:  # what lies beyond its rectangle has another blur
+            outer = overlap(outer, inputs.within.box) or outer
+        planes = tiling.along("z", haloed) if in_3d else None
+        window = frames.window(*outer, psf["frame"].values, planes)
+        inner = *tiling.within_window(index)[-3:-2][: int(in_3d)], *relative(box, outer)
+        seen = [_by_plane(valid[:, *inner]) for valid in window["valid"].values]
+        incomplete = window["frame"].values[[not valid.all() for valid in seen]]
+        if inputs.copied:
+            window = select_channels(window, channels)
+            psf = psf.isel(c=np.mod(channels, psf.sizes["c"]))
+        image = self.node.stage.run({"frames": window, "psf": psf}, self.node.settings, inputs)
+        restored = _by_plane(image.values[:, *inner])
+        if not np.isfinite(restored).all():
+            raise FloatingPointError("the result is not finite")
+        strength = weights * _strength_of(image, window, psf)[inner[-2:]]
+        self._map(strength, box, prod(s.stop - s.start for s in region[:-2]), findings)
+
+        planes = tiling.along("z", region) if in_3d else None
+        absent, first = self._count_bad_pixels(frames, incomplete, box, planes, findings)
+        if absent.any():  # a pixel stays absent unless another frame has it
+            absent = (absent & ~np.any(seen, 0))[:, channels]
+        unused = absent | (weights == 0)
+        pixels, findings.cut_off, findings.light_lost = frames.to_samples(
+            np.where(unused, 0, restored) if unused.any() else restored, self.dtype, channels
+        )
+        _avoid_no_data(pixels, inputs.stated.no_data)
+        if absent.any():
+            np.copyto(pixels, _converted(first[:, channels], pixels.dtype), where=absent)
+        return pixels
+
+    def _map(self, strength: Array, box: Box, planes: int, findings: Findings) -> None:
+        """Enter the strength (y, x) of a box in the map of the result."""
+        shown = self.crop or (self.tiling.whole[-2], self.tiling.whole[-1])
+        if part := overlap(box, shown):
+            cell = map_cell(tuple(span.stop - span.start for span in shown))
+            findings.sum_strength(
+                strength[relative(part, box)], relative(part, shown), cell, planes
             )
-            if not seen.all() and rows.stop > rows.start and columns.stop > columns.start:
-                found = states_of(frames.inputs, frames.recording, frame, (rows, columns), planes)
+
+    def _count_bad_pixels(
+        self, frames: Frames, numbers: Array, box: Box, planes: slice | None, findings: Findings
+    ) -> tuple[Array, Array]:
+        """Count them in these frames. Give where the first frame has no data, and its samples."""
+        absent, first = np.zeros((1, 1, 1), bool), np.zeros(())
+        for frame in numbers:
+            _, rows, columns = frames.inputs.sources[frame].shape
+            if own := overlap(box, (slice(0, rows), slice(0, columns))):
+                found = states_of(frames.inputs, frames.recording, frame, own, planes)
                 by_plane = zip(*(np.broadcast_arrays(*plane) for plane in found), strict=True)
                 samples, states = map(np.stack, by_plane)
-                findings.note(states.max(0), box, map_cell(self.tiling.shape[-2:]))
+                findings.count_states(states.max(0), box, map_cell(self.tiling.shape))
                 if frame == 0:
-                    unseen = ~np.any([_by_plane(each[:, *inner]) for each in valid.values()], 0)
-                    absent, first = (states == ABSENT) & unseen, samples
-        return findings, absent, first
+                    absent, first = states == ABSENT, samples
+        return absent, first
 
 
 @dataclass
@@ -134,7 +168,7 @@ class _Block:
     index: Index
     findings: Findings
     accounts: dict[Index, Account] = field(default_factory=dict)
-    """Of the tiles that were restored now."""
+    """One for each tile that was restored now, and not kept from an earlier run."""
     pixels: dict[Index, Array] = field(default_factory=dict)
 
 
@@ -205,14 +239,35 @@ def _by_plane(pixels: Array) -> Array:
     return pixels.swapaxes(0, 1) if pixels.ndim == 4 else pixels[None]
 
 
-def _step_off(pixels: Array, no_data: float | None) -> None:
+def _strength_of(image: Image, window: Window, psf: Psfs) -> Array:
+    """(y, x): the strength that the stage states, or else the PSFs'. Denoising alone has none."""
+    if "strength" in image.coords:
+        stated = image["strength"].values
+        return np.asarray(stated.reshape(-1, *stated.shape[-2:]).mean(0).clip(0, 1))
+    blurred = ~is_point(psf.values.reshape(*psf.shape[:3], -1, psf.shape[-1]))
+    return np.broadcast_to(
+        np.mean(window["strength"].values * blurred[:, 0].any(0)), image.shape[-2:]
+    )
+
+
+def _mixed(restored: Array, samples: Array, weights: Array, no_data: float | None) -> Array:
+    """The weighted mean of two arrays of one type. It is exact where a weight is 0 or 1."""
+    has_data = np.isfinite(samples) & (samples != no_data)
+    mean = weights * restored.astype(float) + (1 - weights) * np.where(has_data, samples, restored)
+    mixed = np.where(has_data & (weights < 1), _converted(mean, samples.dtype), restored)
+    if no_data is not None:
+        np.copyto(mixed, restored, where=mixed == no_data)
+    return np.where(weights > 0, mixed, samples)
+
+
+def _avoid_no_data(pixels: Array, no_data: float | None) -> None:
     """A pixel that was recorded must not be restored to the value that marks missing ones."""
     if no_data is not None and pixels.dtype.kind != "f" and (marked := pixels == no_data).any():
         pixels[marked] = no_data - 1 if no_data > 0 else no_data + 1
 
 
-def _carried(alpha: Source, box: Region, dtype: np.dtype[Any]) -> Array:
-    """Opacity is not restored, but it follows the sample type."""
+def _opacity(alpha: Source, box: Box, dtype: np.dtype[Any]) -> Array:
+    """The alpha channel, which is only rescaled to the sample type."""
     opacity = alpha.read(*box)[None]
     if opacity.dtype != dtype:
         opacity = opacity * (_opaque(dtype) / _opaque(opacity.dtype))

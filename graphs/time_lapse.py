@@ -68,7 +68,7 @@ def _measure(load: Node | None, inputs: Inputs) -> tuple[Recording | None, Accou
     if load is None:
         return None, None
     with accounted(load) as account:
-        recording = load.stage.run({}, load.settings, inputs).recording
+        recording = load.stage.run({}, load.settings, inputs.selected()).recording
     return recording, account
 
 

@@ -67,6 +67,7 @@ def restore(
 
     Returns:
         `image` (c, y, x), `psf` (patch, frame, c, dy, dx) and the attribute `record`.
+        `strength_map` (map_y, map_x) shows where the blur was removed, from 0 to 1.
         Planes and time points are folded into `c`; `hyperstack` has them on their own axes,
         and `psf_3d` is the PSF of a stack that was restored in 3-D. A plate, or several
         series, give an `xarray.DataTree` with such a result for each.
@@ -87,7 +88,7 @@ def restore(
     pixels = result.pixels
     if job.out and pixels is None:
         pixels = read_lazily(job.out, time_lapse=result.metadata.times > 1)
-    return as_dataset(pixels, result.psf, result.metadata, result.record)
+    return as_dataset(pixels, result.psf, result.metadata, result.record, result.strength)
 
 
 @takes_options(*OPTIONS)
@@ -192,7 +193,10 @@ def _restore_parts(job: Job, parts: Parts, machines: Machines, observer: Observe
     if job.out is None:
         results = {path: run(parts.job(job, path), machines, observer) for path in parts.names}
         return xr.DataTree.from_dict(
-            {path: as_dataset(r.pixels, r.psf, r.metadata, r.record) for path, r in results.items()}
+            {
+                path: as_dataset(r.pixels, r.psf, r.metadata, r.record, r.strength)
+                for path, r in results.items()
+            }
         )
     record = run_collection(job, parts, machines, observer)
     if record["counts"]["failed"]:

@@ -144,6 +144,16 @@ class ArrayOptions(TypedDict, total=False):
         str | tuple[slice, slice] | None,
         Option(OUTPUT, "Y0:Y1,X0:X1", "Only these rows and columns.", example="np.s_[:1000, 500:]"),
     ]
+    within: Annotated[
+        "str | tuple[slice, slice] | Item | None",
+        Option(
+            INPUT,
+            "Y0:Y1,X0:X1|MASK",
+            "Find and remove the blur of this part only; the rest is copied.",
+            example="np.s_[150:290, 70:330]",
+            is_file=True,
+        ),
+    ]
 
 
 class Options(ArrayOptions, total=False):

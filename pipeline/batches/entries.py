@@ -13,6 +13,7 @@ from ...graphs.definition import builtin_graphs
 from ...stages.errors import InputError
 from ...stages.model.registry import suggest
 from ..formats import writers
+from ..inputs.areas import is_rectangle
 from ..inputs.items import is_picture, pictures_in
 from ..inputs.job import Job
 from ..options import OPTIONS, Option
@@ -121,7 +122,7 @@ def _value(values: Mapping[str, Any], option: Option, base: AnyPath) -> Any:
     key = option.column
     if key == "set" and not isinstance(values[key], dict):
         raise InputError('"set" must be a table, as in set = { "patches.size" = 384 }.')
-    if option.is_file:
+    if option.is_file and not (key == "within" and is_rectangle(str(values[key]))):
         paths = _paths(values, key, base)
         if option.kind is str and len(paths) > 1:
             raise InputError(f"a job takes one {key}.")

@@ -75,7 +75,7 @@ def _code_page(
 
 
 def _non_ascii_paths(jobs: Jobs) -> set[str]:
-    cells = (job.get(key) for job in jobs for key in ("frames", "psf", "mask", "graph"))
+    cells = (job.get(key) for job in jobs for key in ("frames", "psf", "mask", "within", "graph"))
     texts = (text for cell in cells for text in (cell if isinstance(cell, list) else [cell]))
     return {text for text in texts if isinstance(text, str) and not text.isascii()}
 

@@ -16,9 +16,9 @@ from ...stages.errors import InputError
 from ..options import OPTIONS, Option
 from ..sizes import whole_number
 from ..storage import AnyPath, Url, is_url, path_for
+from .areas import Bounds, is_rectangle, parse_rectangle
 from .items import Item
 from .optics import Typed, parse_optics
-from .regions import Bounds, parse_region
 
 _SAMPLE_TYPES = "uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64"
 _SEPARATE = {"t": "t", "time": "t", "z": "z"} | dict.fromkeys(["series", "position", "p"], "series")
@@ -45,6 +45,7 @@ class Job:
     each: tuple[str, ...] = ()
     share_psf: bool = False
     region: Bounds | None = None
+    within: "Bounds | Item | None" = None
     strength: float = 1.0
     member: bool = False
     """`out` is a store within a plate or a set of series, whatever its name."""
@@ -72,7 +73,8 @@ class Job:
 
     @property
     def masks(self) -> tuple[Item, ...]:
-        return () if self.mask is None else (self.mask,)
+        """The masks of `--mask` and `--within`."""
+        return tuple(m for m in (self.mask, self.within) if not isinstance(m, tuple | None))
 
     @property
     def outputs(self) -> list[AnyPath]:
@@ -160,6 +162,7 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "dtype": _sample_type,
     "optics": parse_optics,
     "each": _separate_axes,
-    "region": parse_region,
+    "region": partial(parse_rectangle, flag="--region"),
+    "within": lambda given: parse_rectangle(given, "--within") if is_rectangle(given) else given,
     "strength": _strength,
 }

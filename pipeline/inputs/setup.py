@@ -22,17 +22,24 @@ from ..formats.base.limits import MAX_PSF_SIDE
 from ..formats.base.raster import Raster
 from ..options import OPTIONS
 from ..storage import AnyPath
+from .areas import box_of, open_mask, open_within, with_outside
 from .axes import named, suggestion, unnamed
 from .fingerprints import fingerprint
 from .frames import FrameSet, open_frames
 from .items import paths_of
 from .job import Job
-from .masks import open_mask
-from .optics import UnknownOpticsError, optics_of, with_typed_voxel
+from .optics import (
+    TRANSMITTED,
+    UnknownOpticsError,
+    optics_of,
+    transmitted_channels,
+    with_typed_voxel,
+)
 from .psfs.reading import read_psfs, saved_calibration
 from .psfs.volumes import alike, has_planes, read_volume_psfs
-from .regions import box_of
 
+Reasons = Mapping[int, str]
+"""The channels that are copied, each with the reason."""
 _CHANGES = {
     "frames": "other frames",
     "psf": "another PSF",
@@ -97,16 +104,19 @@ class Setup:
         recipe |= {
             "frames": self.frames.fingerprints,
             "psf": [fingerprint(item) for item in job.psf],
-            "mask": [fingerprint(item) for item in job.masks],
+            "mask": [] if job.mask is None else [fingerprint(job.mask)],
+            "within": job.within
+            if isinstance(job.within, tuple | None)
+            else fingerprint(job.within),
             "graph": self.graph.definition.written,
             "tables": self.graph.as_tables(),
         }
         return dict(json.loads(json.dumps(recipe, default=str)))
 
     def change_from(self, earlier: Mapping[str, Any]) -> str | None:
-        """In words, what sets this job apart from an earlier `recipe`, if anything does."""
+        """How this job differs from an earlier `recipe`, in words; None if it does not."""
         changed = [key for key, value in self.recipe.items() if earlier.get(key) != value]
-        # Another version may fill in the same words differently, and other words may mean the same.
+        # The graph has changed only if it differs both as written and with its defaults filled in.
         if "tables" not in changed or "graph" not in changed:
             changed = [key for key in changed if key not in ("graph", "tables")]
         if not changed:
@@ -123,19 +133,31 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
     frames = replace(frames, metadata=with_typed_voxel(frames.metadata, job.optics))
     planes = frames.metadata.planes
     in_3d = _in_3d(job, frames) if planes > 1 and not folded and "z" not in job.each else None
-    graph, psfs = in_3d or _in_2d(job, frames)
+    graph, psfs, copied = in_3d or _in_2d(job, frames)
     graph = graph.with_strength(job.strength)
     for table in graph.unused:
         journal.warn(f"[{table}] has no effect, because the result does not depend on it.")
+    for c, reason in copied.items():
+        name = "".join(f", {own}," for own in frames.metadata.channel_names[c : c + 1])
+        tell = journal.notice if reason == TRANSMITTED else journal.warn
+        tell(f"channel {c + 1}{name} is copied, not restored: {reason}.")
     seen = frames if in_3d else frames.planes_as_channels()
+    mask = None if job.mask is None else open_mask(job.mask, frames, bool(in_3d))
+    within = None if job.within is None else open_within(job.within, frames)
+    if within and not isinstance(job.within, tuple):
+        mask = with_outside(mask, within)
     inputs = Inputs(
         seen.sources,
         colour=frames.colour,
         stated=frames.stated,
-        mask=None if job.mask is None else open_mask(job.mask, frames, bool(in_3d)),
+        mask=mask,
         psfs=psfs,
         alphas=frames.alphas,
-        saved=saved_calibration(job.psf, frames) if _may_replay(job) and not in_3d else None,
+        saved=saved_calibration(job.psf, frames)
+        if _reuses_calibration(job) and not in_3d
+        else None,
+        within=within,
+        copied=tuple(c for c in range(seen.shape[0]) if c % frames.shape[0] in copied),
     )
     if job.dtype:
         frames = replace(frames, dtype=job.dtype, metadata=frames.metadata.but(ceiling=None))
@@ -144,7 +166,8 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
     whole = Setup(
         replace(job, region=None, out=job.out or Path("whole.zarr")), graph, frames, inputs
     )
-    return Setup(job, graph, frames.cropped(*box_of(job.region, frames)), inputs, whole=whole)
+    crop = frames.cropped(*box_of(job.region, frames.sources[0], "--region"))
+    return Setup(job, graph, crop, inputs, whole=whole)
 
 
 def _implied_axes(job: Job) -> str | None:
@@ -164,17 +187,20 @@ def stack_axes(raster: Raster, job: Job) -> str | None:
     return suggestion(raster, "z").removeprefix("--axes ")
 
 
-def _in_3d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs] | None:
-    """The graph and the PSFs of a stack, unless it has to be restored plane by plane."""
+def _in_3d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs, Reasons] | None:
+    """A stack's graph, PSFs and copied channels, unless it has to be restored plane by plane."""
     graph, psfs, name = None, None, frames.first.name
+    copied: Reasons = {}
     with suppress(InputError):  # the options may be meant for another graph
         chosen = "volume" if job.graph in (None, "known-psf") else job.graph
         graph = load_graph(chosen or "", job.overrides, job.psf_size)
     if graph and graph.takes_volumes and job.psf:
         psfs = read_volume_psfs(job.psf, frames)
+        if psfs is not None and psfs.sizes["c"] == 1:
+            copied = _transmitted(job, frames)
     elif graph and graph.takes_volumes and (job.optics or not (job.psf_size or graph.unused)):
         try:
-            psfs = _modelled(job, frames, most_planes=frames.metadata.planes - 1)
+            psfs, copied = _modelled(job, frames, max_planes=frames.metadata.planes - 1)
             journal.notice(f"the PSF follows from the optics of {name}.")
         except UnknownOpticsError as faults:
             journal.warn(
@@ -184,7 +210,7 @@ def _in_3d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs] | None:
             return None
     if graph and psfs is not None:
         graph.check_fits(len(frames.sources), psf_given=True)
-        return graph, psfs
+        return graph, psfs, copied
     journal.notice(
         f"{name} is a z-stack of {frames.metadata.planes} planes. Each is restored on its own, in "
         "2-D: light from other planes is not removed. If they are frames of one scene, name that "
@@ -193,12 +219,13 @@ def _in_3d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs] | None:
     return None
 
 
-def _in_2d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs | None]:
+def _in_2d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs | None, Reasons]:
+    """The graph, the PSFs and the copied channels, for a picture or for a stack's planes."""
     count, planes = len(frames.sources), frames.metadata.planes
     modelled = None
     if job.optics and not job.psf:
         try:
-            modelled = focal_planes(_modelled(job, frames, most_planes=1))
+            modelled, copied = _modelled(job, frames, max_planes=1)
         except UnknownOpticsError as faults:
             if planes == 1 or "z" in job.each:
                 journal.warn(f"the blur is estimated, since the optics are incomplete: {faults}.")
@@ -206,20 +233,30 @@ def _in_2d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs | None]:
     graph = load_graph(job.graph or default_graph(count, known), job.overrides, job.psf_size)
     graph.check_fits(count, known)
     if modelled is not None:
-        return graph, modelled.isel(c=np.arange(planes * frames.shape[0]) % modelled.sizes["c"])
-    return graph, read_psfs(job.psf, frames) if job.psf else None
+        channels = np.arange(planes * frames.shape[0]) % modelled.sizes["c"]
+        return graph, focal_planes(modelled).isel(c=channels), copied
+    return graph, read_psfs(job.psf, frames) if job.psf else None, {}
 
 
-def _modelled(job: Job, frames: FrameSet, most_planes: int) -> Psfs:
+def _modelled(job: Job, frames: FrameSet, max_planes: int) -> tuple[Psfs, Reasons]:
+    """The PSFs that follow from the optics, and the channels for which none does."""
     optics = optics_of(frames.metadata, frames.shape[0], job.optics)
-    kernels = np.stack(alike(optics.kernels(most_planes)))
-    return label_psfs(np.repeat(kernels[None, None], len(frames.sources), axis=1))
+    kernels = np.stack(alike(optics.kernels(max_planes)))
+    return label_psfs(
+        np.repeat(kernels[None, None], len(frames.sources), axis=1)
+    ), optics.unmodelled
 
 
-def _may_replay(job: Job) -> bool:
-    """A run's saved measurements must not overrule what the user sets now."""
+def _transmitted(job: Job, frames: FrameSet) -> Reasons:
+    """The channels that one PSF of fluorescence does not suit. If all are such, it is theirs."""
+    channels = transmitted_channels(frames.metadata, frames.shape[0], job.optics)
+    return dict.fromkeys(channels, TRANSMITTED) if len(channels) < frames.shape[0] else {}
+
+
+def _reuses_calibration(job: Job) -> bool:
+    """Whether the calibration in saved PSFs may be used: only if no option could change it."""
     own = [key for key in job.overrides if key.partition(".")[0] not in ("image", "deconvolve")]
-    return len(job.psf) == 1 and not own and job.graph in (None, "known-psf")
+    return len(job.psf) == 1 and not own and job.graph in (None, "known-psf") and job.within is None
 
 
 def _check_numbers(job: Job) -> None:

@@ -7,21 +7,30 @@ import numpy as np
 import xarray as xr
 
 from ...graphs.estimation import Estimates
+from ...graphs.findings import FULL_STRENGTH, map_cell
 from ...stages.journal import recording
 from ...stages.model import Array, Psfs, Source, label_psfs
 from ...stages.model.ports import IMAGE, focal_planes
 from ...stages.model.source import join
+from ...stages.operators.arrays import Shape
 from ..formats.base.labelled import labelled_as_input
 from ..formats.base.metadata import Metadata
 from ..inputs.frames import open_frames
 from ..inputs.items import Item
 from ..inputs.setup import Setup
 
+STRENGTH_MAP, MAP_DIMS = "strength_map", ("map_y", "map_x")
 _LAZY_CHUNK = 2048
 _MAX_EAGER_REPEATS = 256
 
 
-def as_dataset(pixels: Any, psf: Psfs, metadata: Metadata, record: dict[str, Any]) -> xr.Dataset:
+def as_dataset(
+    pixels: Any,
+    psf: Psfs,
+    metadata: Metadata,
+    record: dict[str, Any],
+    strength: xr.DataArray | None = None,
+) -> xr.Dataset:
     """Label a result (t, z, c, y, x). Only here are its time points and planes folded into `c`."""
     pixels = pixels.reshape(-1, *pixels.shape[-2:])
     channels, times = len(pixels), metadata.times
@@ -34,10 +43,22 @@ def as_dataset(pixels: Any, psf: Psfs, metadata: Metadata, record: dict[str, Any
         "image": (IMAGE.dims, pixels),
         "psf": each.isel(c=np.arange(channels) % each.sizes["c"]),
     }
+    if strength is not None:
+        variables[STRENGTH_MAP] = strength
     if "dz" in psf.dims:
         count = channels // (times * metadata.planes)
         variables["psf_3d"] = psf_by_channel(psf, count, alpha=False).rename(c="channel")
     return with_coordinates(xr.Dataset(variables), metadata, record)
+
+
+def labelled_strength(levels: Array, shape: Shape) -> xr.DataArray:
+    """The map of the strength, with its cells' centres in the pixels of a result of `shape`."""
+    starts = (np.arange(0, n, map_cell(shape)) for n in shape[-2:])
+    centres = [
+        (at + np.append(at[1:], n) - 1) / 2 for at, n in zip(starts, shape[-2:], strict=True)
+    ]
+    coords = dict(zip(MAP_DIMS, centres, strict=True))
+    return xr.DataArray((levels / FULL_STRENGTH).astype(np.float32), coords, MAP_DIMS, STRENGTH_MAP)
 
 
 def result_psf(estimates: Estimates, setup: Setup) -> Psfs:

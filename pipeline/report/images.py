@@ -12,6 +12,7 @@ from ..formats.base.metadata import Metadata
 
 _TINTS = np.array([(0, 1, 0), (1, 0, 1), (0, 0.5, 1), (1, 0.7, 0), (1, 0, 0), (0, 1, 1)])
 MAX_CHANNELS = len(_TINTS)
+_STRENGTH_TINT = 0, 230, 120, 150  # red, green, blue, and the opacity at full strength
 _MOSTLY_DARK = 0.1
 
 
@@ -79,3 +80,10 @@ def data_url(image: Image.Image, lossless: bool = True, icc: bytes | None = None
         image.save(stream, "JPEG", icc_profile=icc, quality=90, subsampling=0)
     kind = "png" if lossless else "jpeg"
     return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"
+
+
+def strength_overlay(strength: Array) -> tuple[str, float]:
+    """A tint whose opacity is the strength (y, x), as a data URL, and the mean strength."""
+    tint = np.empty((*strength.shape, 4), np.uint8)
+    tint[..., :3], tint[..., 3] = _STRENGTH_TINT[:3], np.rint(_STRENGTH_TINT[3] * strength)
+    return data_url(Image.fromarray(tint)), float(strength.mean())

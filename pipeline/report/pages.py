@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ...stages.model import Psfs, Source
@@ -16,6 +17,7 @@ from ..inputs.frames import FrameSet
 from ..storage import AnyPath, replacing
 from .charts import convergence_charts, graph_arcs
 from .comparison import compare
+from .images import strength_overlay
 from .kernels import field_of, profiles_of, psf_views
 
 _templates = Environment(
@@ -40,7 +42,12 @@ class IndexEntry:
 
 
 def write_report(
-    path: AnyPath, record: Mapping[str, Any], frames: FrameSet, pixels: Source, psfs: Psfs
+    path: AnyPath,
+    record: Mapping[str, Any],
+    frames: FrameSet,
+    pixels: Source,
+    psfs: Psfs,
+    strength: xr.DataArray | None = None,
 ) -> None:
     """Describe a run. `pixels` is its result, which is read in bounded blocks."""
     comparison = compare(frames.sources[0], pixels, frames.metadata)
@@ -49,6 +56,7 @@ def write_report(
         record=record,
         facts=_picture_facts(frames, in_3d="dz" in psfs.dims),
         comparison=comparison,
+        strength=None if strength is None else strength_overlay(strength.values),
         psfs=psf_views(focal_planes(psfs), record["frames"], frames.metadata),
         field=field_of(psfs, frames.shape[1:]),
         profiles=profiles_of(psfs, frames.metadata),

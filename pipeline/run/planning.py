@@ -25,6 +25,7 @@ from .budget import (
     estimation_budget,
     goes_through_store,
 )
+from .peaks import may_outgrow, peak_warning
 from .record import Messages, Observer, Record, Silent, describe_job, describe_tiling, plain
 
 if TYPE_CHECKING:
@@ -89,7 +90,7 @@ def first_budget(setup: Setup, capacity: Capacity) -> Budget:
 
 
 def make_plan(job: Job, machines: Machines, observer: Observer, audit: bool = True) -> Record:
-    """Plan a job. Without `audit`, a finished store of it is assumed to need repair."""
+    """Plan a job. Without `audit` no pixel is read, and a finished store is assumed damaged."""
     capacity, messages = machines.capacity, Messages(observer)
     check_folders(job)
     with journal.recording() as entries:
@@ -101,6 +102,9 @@ def make_plan(job: Job, machines: Machines, observer: Observer, audit: bool = Tr
         first = check_run(setup, capacity, store_for(job).bytes_written() if earlier else 0)
         if earlier and audit:
             store_for(job).audit_for_repair(setup, machines, observer)
+        given = setup.inputs.psfs if audit and may_outgrow(setup) else None
+        if given is not None and (text := peak_warning(setup.inputs, given, setup.frames.dtype)):
+            journal.warn(text)
         resumable = earlier and earlier.estimates
         psf = resumable.psf if resumable else assumed_psf(setup)
         stored = (

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ...graphs.aliases import Table
-from ...graphs.findings import Findings
 from ...graphs.tasks import Ledger
 from ...graphs.tiling import Tiling
 from ...stages import journal
@@ -20,6 +19,7 @@ from ..progress import Meter
 from ..version import __version__
 
 Record = dict[str, Any]
+_FEW_CUT_OFF = 0.01  # of all samples
 _log = logging.getLogger("unsmear")
 
 
@@ -137,24 +137,28 @@ def _tables_that_ran(setup: Setup, ledgers: Mapping[str, Ledger]) -> dict[str, T
     return tables | {result.name: now[result.name] | {"inputs": wires}}
 
 
-def tell_findings(findings: Findings, setup: Setup) -> None:
-    left_out = {
-        f"{findings.defects:,} hot or dead pixels and cosmic rays": findings.defects,
-        f"{findings.absent:,} pixels of fill or with no data": findings.absent,
+def tell_findings(counts: Mapping[str, Any], setup: Setup, photons: bool) -> None:
+    """Tell of the pixels that were left out, and of those that the sample type cut off."""
+    kinds = {
+        "defects": "hot or dead pixels and cosmic rays",
+        "absent": "pixels of fill or with no data",
     }
-    if found := " and ".join(words for words, count in left_out.items() if count):
+    if found := " and ".join(f"{counts[k]:,} {words}" for k, words in kinds.items() if counts[k]):
         journal.notice(
             f"{found} were left out. "
             "If they are part of the scene, add --set load.bad_pixels=false."
         )
-    if findings.cut_off:
-        # In a photograph, what is brighter than white is meant to be white.
-        serious = findings.light_lost and (setup.job.dtype or not is_photograph(setup.inputs))
-        for_display = setup.job.out and setup.job.out.suffix.lower() in (".png", ".jpg", ".jpeg")
-        advice = " and write a .tif" if for_display else ""
-        (journal.warn if serious else journal.notice)(
-            f"{findings.cut_off:,} pixels lie beyond the range of {setup.frames.dtype.name}, "
-            f"and are cut off. To keep them, add --dtype float32{advice}."
+    # In a photograph, what is brighter than white is meant to be white.
+    few = counts["cut_off"] < _FEW_CUT_OFF * math.prod(setup.sizes.values())
+    for_display = is_photograph(setup.inputs) or (
+        setup.frames.dtype == "u1" and few and not photons
+    )
+    if counts["cut_off"] and (setup.job.dtype or not for_display):
+        png_or_jpeg = setup.job.out and setup.job.out.suffix.lower() in (".png", ".jpg", ".jpeg")
+        advice = "add --dtype float32" + " and write a .tif" * bool(png_or_jpeg)
+        (journal.warn if counts["light_lost"] else journal.notice)(
+            f"{counts['cut_off']:,} pixels lie beyond the range of {setup.frames.dtype.name}, and "
+            f"are cut off. To keep them, {advice}."
         )
 
 

@@ -4,17 +4,17 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
 from ...graphs.crops import restore_crop
 from ...graphs.estimation import Estimates, estimate
 from ...graphs.final_pass import FinalPass, run_final_pass
-from ...graphs.findings import Findings, map_cell
 from ...graphs.packing import pack, unpack
 from ...graphs.tasks import Ledger
 from ...graphs.tiling import Index, Tiling
@@ -24,17 +24,18 @@ from ...stages.model import Array, Psfs, Source
 from ...stages.operators.arrays import Shape
 from ..executors import Machines
 from ..formats.base.metadata import Metadata
+from ..inputs.areas import box_of
 from ..inputs.job import Job
-from ..inputs.regions import box_of
 from ..inputs.setup import Setup
 from ..outputs.claims import Claim, claim
-from ..outputs.dataset import result_psf
+from ..outputs.dataset import labelled_strength, result_psf
 from ..outputs.destination import check_folders, check_outputs, try_writing, work_folder
 from ..outputs.pictures import write_picture
 from ..outputs.psfs import write_psfs
 from ..storage import AnyPath
 from .budget import Budget, budget_for, check_memory, goes_through_store
 from .cache import Cache
+from .peaks import may_outgrow, peak_warning
 from .planning import check_run, first_budget, set_up_or_resume, store_for
 from .record import Messages, Observer, Record, describe_run, plain, tell_findings
 
@@ -51,6 +52,7 @@ class Result:
     metadata: Metadata
     pixels: Array | None
     """(t, z, c, y, x), unless the picture went through a store."""
+    strength: xr.DataArray | None
 
 
 def run(job: Job, machines: Machines, observer: Observer) -> Result:
@@ -97,7 +99,7 @@ class Run:
 
     def execute(self) -> Result:
         staged = goes_through_store(self.setup, self.machines.capacity)
-        result = self._through(store_for(self.setup.job)) if staged else self._in_memory()
+        result = self._through_store(store_for(self.setup.job)) if staged else self._in_memory()
         if self.setup.estimates_each and not self.setup.whole:
             Cache.of(self.setup).close()
         return result
@@ -120,7 +122,7 @@ class Run:
     def _in_memory(self) -> Result:
         setup, out = self.setup, self.setup.job.out
         budget = check_run(setup, self.machines.capacity)
-        self._seize(long_names=bool(setup.frames.copied_bytes))
+        self._claim_outputs(long_names=bool(setup.frames.copied_bytes))
         estimates = self._estimate(budget)
         shape = setup.frames.sizes["t"], setup.frames.sizes["z"], *setup.shape
         pixels = np.empty(shape, setup.frames.dtype)
@@ -133,19 +135,20 @@ class Run:
             ledger, findings = run_final_pass(final, machines, self.messages.observer, collect)
             if out:
                 self._write_draft(Source.of(pixels), machines)
-        record = self._record(estimates, ledger, findings, tiling)
-        with self._after_extras(record, estimates, Source.of(pixels)):
+        counts, strength = findings.for_record(tiling.shape), findings.strength_map(tiling.shape)
+        result = self._result(estimates, ledger, tiling, counts, strength, pixels)
+        with self._report_and_psfs_first(result, estimates, Source.of(pixels)):
             if out:
                 self._publish_file()
-        return Result(record, result_psf(estimates, setup), setup.frames.metadata, pixels)
+        return result
 
-    def _through(self, store: "Store") -> Result:
+    def _through_store(self, store: "Store") -> Result:
         from ..outputs.store.accounting import complete_levels
 
         setup, job, observer = self.setup, self.setup.job, self.messages.observer
         budget = check_run(setup, self.machines.capacity, store.bytes_written())
         damage = store.audit_for_repair(setup, self.machines, observer) if job.to_store else None
-        self._seize(long_names=True)
+        self._claim_outputs(long_names=True)
         assert self.claim
         earlier = store.earlier_run(setup, repair=bool(damage))
         if earlier:
@@ -165,22 +168,23 @@ class Run:
             pixels = levels[0].as_source(setup.frames.sizes["z"])
             final = self._final(estimates, tiling, machines, levels[0])
             ledger, findings = run_final_pass(final, machines, observer)
-            findings = store.recorded_findings() or findings
+            found = findings.for_record(tiling.shape), findings.strength_map(tiling.shape)
+            counts, strength = store.recorded() or found
             again = partial(run_final_pass, final, machines, observer, None)
             complete_levels(levels if job.to_store else levels[:1], again, machines, observer)
             if job.to_store:
                 store.flush()
             elif job.out:
                 self._write_draft(pixels, machines)
-        record = self._record(estimates, ledger, findings, tiling)
-        with self._after_extras(record, estimates, pixels):
+        result = self._result(estimates, ledger, tiling, counts, strength)
+        with self._report_and_psfs_first(result, estimates, pixels):
             if job.to_store:
-                store.finish(levels, setup.frames.metadata, record)
+                store.finish(levels, setup.frames.metadata, result.record, strength)
             else:
                 self._publish_file()
-        return Result(record, result_psf(estimates, setup), setup.frames.metadata, None)
+        return result
 
-    def _seize(self, long_names: bool) -> None:
+    def _claim_outputs(self, long_names: bool) -> None:
         """Try what could fail at the end, and then take the output over from any earlier run."""
         for path in filter(None, (self.setup.job.report, self.setup.job.save_psf)):
             try_writing(path)
@@ -195,12 +199,21 @@ class Run:
         setup = self.setup
         self.messages.pass_on(self.journal)
         with self.machines.reserve(budget.own, budget.threads) as machines:
+            if setup.inputs.psfs is not None:
+                self._warn_of_peaks(setup.inputs.psfs, machines)
             if setup.estimates_each:
                 estimates = self._estimate_each(machines)
             else:
                 estimates = self._estimate_once(machines)
-        self.messages.pass_on(*estimates.ledgers.values())
+            self.messages.pass_on(*estimates.ledgers.values())
+            if setup.inputs.psfs is None and estimates.frames.recording.counts.any():
+                self._warn_of_peaks(estimates.psf, machines)
         return estimates
+
+    def _warn_of_peaks(self, psf: Psfs, machines: Machines) -> None:
+        arguments = self.setup.inputs, psf, self.setup.frames.dtype
+        if may_outgrow(self.setup) and (text := machines.call("peaks", peak_warning, *arguments)):
+            self.messages.pass_on(journal.Journal(warnings=[text]))
 
     def _estimate_once(self, machines: Machines) -> Estimates:
         """The estimates are kept for another strength, another region or the whole picture."""
@@ -244,7 +257,7 @@ class Run:
         )
         if not (setup.whole and setup.job.region):
             return final
-        box = box_of(setup.job.region, setup.whole.frames)
+        box = box_of(setup.job.region, setup.whole.frames.sources[0], "--region")
         return restore_crop(final, box, machines, self.messages.observer)
 
     def _write_draft(self, pixels: Source, machines: Machines) -> None:
@@ -267,22 +280,33 @@ class Run:
         if (work_folder(job.out) / "store").exists():
             store_for(job).discard()
 
-    def _record(
-        self, estimates: Estimates, ledger: Ledger, findings: Findings, tiling: Tiling
-    ) -> Record:
-        tell_findings(findings, self.setup)
+    def _result(
+        self,
+        estimates: Estimates,
+        ledger: Ledger,
+        tiling: Tiling,
+        counts: dict[str, Any],
+        strength: Array | None,
+        pixels: Array | None = None,
+    ) -> Result:
+        setup = self.setup
+        tell_findings(counts, setup, bool(estimates.frames.recording.counts.any()))
         self.messages.pass_on(ledger, self.journal)
-        ledgers = estimates.ledgers | {self.setup.graph.result.name: ledger}
-        record = describe_run(self.setup, ledgers, estimates.psf, tiling) | {
-            "pixels": asdict(findings) | {"cell": map_cell(tiling.shape[-2:])},
+        ledgers = estimates.ledgers | {setup.graph.result.name: ledger}
+        record = describe_run(setup, ledgers, estimates.psf, tiling) | {
+            "pixels": counts,
             "notices": self.messages.notices,
             "warnings": self.messages.warnings,
             "seconds": round(time.perf_counter() - self.start, 3),
         }
-        return dict(plain(record))
+        labelled = None if strength is None else labelled_strength(strength, tiling.shape)
+        psf = result_psf(estimates, setup)
+        return Result(plain(record), psf, setup.frames.metadata, pixels, labelled)
 
     @contextmanager
-    def _after_extras(self, record: Record, estimates: Estimates, pixels: Source) -> Iterator[None]:
+    def _report_and_psfs_first(
+        self, result: Result, estimates: Estimates, pixels: Source
+    ) -> Iterator[None]:
         """Write the report and the PSFs, and then let the result appear, even if they failed.
 
         The result comes last so that a kill never leaves it in the way of the same command.
@@ -296,7 +320,7 @@ class Run:
             if job.report:
                 from ..report import write_report
 
-                page = job.report.absolute(), record, frames, pixels, psf
+                page = job.report.absolute(), result.record, frames, pixels, psf, result.strength
                 self.machines.call("report", write_report, *page)
             if job.save_psf:
                 write_psfs(

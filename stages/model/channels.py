@@ -31,6 +31,12 @@ def is_compressed(patches: xr.Dataset) -> bool:
     return bool(np.any(patches.get("compression", 0)))
 
 
+def select_channels(window: Window, channels: list[int]) -> Window:
+    """A window of some channels, with `known` and `noise` made anew for them."""
+    part = window.isel(c=channels)
+    return part.assign(known=part["valid"].all("c"), noise=part["channel_noise"].mean("c"))
+
+
 def split_channels(window: Window) -> list[Window]:
     """A window for each channel; red, green and blue stay together."""
     if window.attrs["colour"] or window.sizes["c"] == 1:

@@ -92,17 +92,17 @@ class Frames:
         return next(self._working_planes(frame, (rows, columns)))
 
     def to_samples(
-        self, pixels: Array, dtype: np.dtype[Any] | None = None
+        self, pixels: Array, dtype: np.dtype[Any] | None = None, channels: Any = slice(None)
     ) -> tuple[Array, int, bool]:
         """Restored pixels (c, y, x) in the first frame's units, and in `dtype` or its sample type.
 
-        Also gives the number of samples of which the type cut off a notable part, and whether that
-        was light rather than an edge's overshoot.
+        Also gives the number of samples that were clearly beyond the type's range, and whether
+        they were light rather than an edge's overshoot. `channels` says which channels these are.
         """
         stated = None if dtype or self.recording.counts[0].any() else self.inputs.stated.saturation
         dtype = dtype or self.inputs.sources[0].dtype
         samples = self.recording.to_samples(
-            pixels, np.result_type(dtype, self.inputs.sources[0].dtype)
+            pixels, np.result_type(dtype, self.inputs.sources[0].dtype), channels
         )
         low, high = sample_range(dtype)
         high = min(stated or high, high) if dtype.kind != "f" else high

@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from .ports import Psfs, focal_planes
+from .ports import Psfs, focal_planes, moved
 from .recording import Recording
 from .source import Source, join
+from .within import Within
 
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 _MONTAGE_SIDE = 5  # as many as the blocks that are sampled, so each lies on another picture
@@ -58,6 +59,10 @@ class Inputs:
     """The calibration of the run that saved the given PSFs, if it had these very frames."""
     measured: Recording | None = None
     """What `load` found on the whole time-lapse that these frames are one point of."""
+    within: Within | None = None
+    """The only part to restore. The stages before the final pass see just its rectangle."""
+    copied: tuple[int, ...] = ()
+    """The channels that cannot be restored, such as transmitted light. The result copies them."""
 
     @property
     def planes(self) -> int:
@@ -70,7 +75,7 @@ class Inputs:
         return self.sources[0].sizes["t"]
 
     def isel(self, **parts: int | slice) -> Self:
-        """Select time points (`t`) or planes (`z`). A mask that lacks the axis holds for all."""
+        """Select along `t`, `z`, `y` or `x`. A mask that lacks an axis holds all along it."""
 
         def select(source: Source) -> Source:
             return source.isel(**{a: part for a, part in parts.items() if source.sizes[a] > 1})
@@ -81,6 +86,14 @@ class Inputs:
             alphas=tuple(alpha and select(alpha) for alpha in self.alphas),
             mask=self.mask and select(self.mask),
         )
+
+    def selected(self) -> Self:
+        """The inputs cut to the rectangle of `within`, with their PSFs placed on that."""
+        if self.within is None:
+            return self
+        rows, columns = self.within.box
+        psfs = None if self.psfs is None else moved(self.psfs, -rows.start, -columns.start)
+        return replace(self.isel(y=rows, x=columns), psfs=psfs, within=None)
 
     def montage(self) -> Self:
         """2-D inputs that show many planes or time points side by side, to measure a sensor on."""

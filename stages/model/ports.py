@@ -104,7 +104,19 @@ def centres_of(labelled: xr.Dataset | xr.DataArray) -> Array:
     return np.stack([labelled["patch_y"].values, labelled["patch_x"].values], axis=1)
 
 
-def label_image(pixels: Array, window: Window) -> Image:
-    """Label restored pixels (c, [z,] y, x) with the place of the window that they came from."""
+def moved(psfs: Psfs, rows: int, columns: int) -> Psfs:
+    """The same PSFs, with their patches' centres shifted."""
+    return psfs.assign_coords(patch_y=psfs["patch_y"] + rows, patch_x=psfs["patch_x"] + columns)
+
+
+def label_image(pixels: Array, window: Window, strength: Array | None = None) -> Image:
+    """Label restored pixels (c, [z,] y, x) with the place of the window that they came from.
+
+    `strength`, (y, x) or (c, y, x), is how much of the blur was removed at each pixel, from 0
+    to 1. Only a pass that decides this locally needs to give it.
+    """
     coords = {axis: window[axis].values for axis in "zyx"[4 - pixels.ndim :]}
-    return xr.DataArray(pixels.astype(np.float32, copy=False), dims=("c", *coords), coords=coords)
+    image = xr.DataArray(pixels.astype(np.float32, copy=False), dims=("c", *coords), coords=coords)
+    if strength is None:
+        return image
+    return image.assign_coords(strength=(IMAGE.dims[-strength.ndim :], strength))

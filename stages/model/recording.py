@@ -151,9 +151,10 @@ class Recording:
             pixels += black
             return np.asarray(pixels, np.float32)
 
-    def to_samples(self, pixels: Array, dtype: np.dtype[Any]) -> Array:
+    def to_samples(self, pixels: Array, dtype: np.dtype[Any], channels: Any = slice(None)) -> Array:
         """Working values (c, y, x) in the first frame's units, as floats that can hold `dtype`."""
         scale, black, unit, gamma = self._response(0, np.result_type(dtype, np.float32))
+        scale, black = scale[channels], black[channels]
         if gamma == 1:
             return np.asarray((pixels - black) * (unit / scale))
         return np.asarray(np.maximum((pixels - black) / scale, 0) ** (1 / gamma) * unit)

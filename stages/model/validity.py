@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..operators.arrays import Array
-from ..operators.boxes import Box
+from ..operators.boxes import Box, grown, relative
 from ..operators.outliers import REACH, find_defects
 from .inputs import Inputs
 from .recording import NO_DATA, Recording
@@ -27,14 +27,8 @@ def states_of(
     searched = recording.sharpness[frame, :, 0] < 1
     filled = np.isfinite(recording.fill[frame]) & (recording.fill_rim[frame] >= 0)
     margin = REACH * bool((searched | filled).any())
-    rows, columns = (
-        slice(max(s.start - margin, 0), min(s.stop + margin, n))
-        for s, n in zip(box, source.shape[1:], strict=True)
-    )
-    inner = [
-        slice(s.start - wide.start, s.stop - wide.start)
-        for s, wide in zip(box, (rows, columns), strict=True)
-    ]
+    rows, columns = grown(box, margin, source.shape)
+    inner = relative(box, (rows, columns))
     if recording.transparent[frame] and (opacity := inputs.alphas[frame]):
         alpha = opacity.read(rows, columns)
     if mask := inputs.mask:

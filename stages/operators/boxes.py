@@ -33,3 +33,29 @@ def box_around(centre: Array, side: int, shape: tuple[int, ...]) -> Box:
 
 def centre_of(box: Box) -> Array:
     return np.array([(span.start + span.stop - 1) / 2 for span in box])
+
+
+def grown(box: Box, margin: int, shape: tuple[int, ...]) -> Box:
+    """A box with `margin` more pixels on each side, as far as the picture reaches."""
+    rows, columns = (
+        slice(max(span.start - margin, 0), min(span.stop + margin, length))
+        for span, length in zip(box, shape[-2:], strict=True)
+    )
+    return rows, columns
+
+
+def overlap(first: Box, second: Box) -> Box | None:
+    """The pixels that two boxes share, if any."""
+    rows, columns = (
+        slice(max(a.start, b.start), min(a.stop, b.stop))
+        for a, b in zip(first, second, strict=True)
+    )
+    return (rows, columns) if rows.start < rows.stop and columns.start < columns.stop else None
+
+
+def relative(box: Box, outer: Box) -> Box:
+    """A box counted from the corner of `outer`."""
+    rows, columns = (
+        slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, outer, strict=True)
+    )
+    return rows, columns

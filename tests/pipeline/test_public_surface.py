@@ -30,7 +30,7 @@ WRITTEN = 1_700_000_000
 """The time of the inputs in format-1.zip, which is part of their fingerprints."""
 
 JOB = "--psf --psf-size --mask --axes --graph --set --tile --workers --memory --scheduler"
-JOB += " --dtype --optics --each --share-psf --region --cluster --strength"
+JOB += " --dtype --optics --each --share-psf --region --cluster --strength --within"
 OUTPUT = "-o --out --report --overwrite --json -q --quiet"
 FLAGS = {
     "restore": f"frames {JOB} {OUTPUT} --save-psf",
@@ -64,7 +64,7 @@ FOR_STAGES = {
     "max_frames=None, needs_psf=False, volumes=False)",
     "label_psfs": "(kernels, centres=None, frames=None)",
     "centres_of": "(labelled)",
-    "label_image": "(pixels, window)",
+    "label_image": "(pixels, window, strength=None)",
     "Footprint": "(halo, padding, bytes_per_pixel, halo_planes=0, padding_planes=0, "
     "halo_error=None)",
     "halo_for": "(psf)",
@@ -270,7 +270,7 @@ def test_the_basis_of_a_plan(desk):
 
 def test_the_options_of_a_job_list():
     options = "name frames psf psf_size mask axes graph set tile format"
-    options += " dtype optics each share_psf region strength"
+    options += " dtype optics each share_psf region strength within"
     assert lists.KEYS.issuperset(options.split())
 
 

@@ -158,7 +158,8 @@ def test_lights_that_are_clipped_below_the_types_top_are_known_as_such(top, dtyp
 def test_peaks_that_the_type_cannot_hold_get_a_warning_or_another_type():
     frame = exposed(LIGHT, KERNEL, gain=15).round().astype("u2")
     cut, kept = (restore(frame, psf=KERNEL, dtype=dtype) for dtype in (None, "float32"))
-    (warning,) = cut.attrs["record"]["warnings"]
+    forecast, warning = cut.attrs["record"]["warnings"]
+    assert "will probably exceed 65,535" in forecast
     count = cut.attrs["record"]["pixels"]["cut_off"]
     assert f"{count} pixels" in warning and 'dtype="float32"' in warning
     assert count == pytest.approx((kept.image.values > 65535).sum(), abs=2)

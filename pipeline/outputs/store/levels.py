@@ -33,7 +33,7 @@ from .chunks import FileWriter, Layout, key_of
 from .small_files import DAMAGED, GROUP, ROOT
 
 RECEIPTS = "findings"
-"""An unfinished store's folder of receipts: each block's checksum and counts of bad pixels."""
+"""An unfinished store's folder of receipts: each block's checksum and findings."""
 UNSHARDED_FILES = 4096
 """A level with more tiles than this puts several into each file."""
 _MAX_SHARD_TILES, _MAX_SHARD_SAMPLES = 64, 2**28

@@ -25,10 +25,7 @@ MISSING, DAMAGED = "missing", "damaged"
 
 
 def estimates_as_files(setup: Setup, estimates: Estimates, is_flat: bool) -> dict[str, bytes]:
-    """The files of the PSFs and the calibration, by name.
-
-    They are encoded in memory, because Zarr writes to a disk with hard links.
-    """
+    """The files of the PSFs and the calibration, by name."""
     if is_flat:
         psf = psf_by_channel(estimates.psf, setup.sizes["c"], setup.frames.metadata.alpha)
     else:  # there may be one for all channels, or one for each plane and time point too
@@ -38,6 +35,11 @@ def estimates_as_files(setup: Setup, estimates: Estimates, is_flat: bool) -> dic
         "estimates/calibration": to_stored(estimates.frames),
         "estimates/psf": estimates.psf.to_dataset(name="psf"),
     }
+    return as_files(groups)
+
+
+def as_files(groups: Mapping[str | None, xr.Dataset]) -> dict[str, bytes]:
+    """Encode datasets in memory, because Zarr would write to a disk with hard links."""
     files: dict[str, Any] = {}
     options: dict[str, Any] = {"mode": "a", "consolidated": False, "zarr_format": 3}
     for group, dataset in groups.items():

@@ -1,22 +1,25 @@
 """Beginning, resuming, repairing and finishing a store."""
 
+import io
 import json
 import os
+import zlib
+from base64 import b64decode, b64encode
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ....graphs.estimation import Estimates
-from ....graphs.findings import Findings
 from ....graphs.tasks import Executor, Ledger, Progress
 from ....graphs.tiling import Tiling
 from ....stages import journal
 from ....stages.errors import InputError, RunError
-from ....stages.operators.arrays import Shape
+from ....stages.operators.arrays import Array, Shape
 from ....stages.released import error_into_recording, from_stored
 from ...formats.base.metadata import Metadata
 from ...formats.zarr.state import FORMAT, finished_state, read_state
@@ -36,12 +39,12 @@ from ...storage import (
 from ...storage.zarr_store import zarr_store
 from ...version import __version__
 from ..claims import Claim, Owner, clear_away
-from ..dataset import as_dataset, with_coordinates
+from ..dataset import MAP_DIMS, STRENGTH_MAP, as_dataset, labelled_strength, with_coordinates
 from ..destination import exists_error
 from .accounting import Audit, audit, load_group, unreadable_estimates
 from .levels import RECEIPTS, Level
 from .pyramid import ome_attributes
-from .small_files import GROUP, ROOT, checksums, estimates_as_files, faults_among
+from .small_files import GROUP, ROOT, as_files, checksums, estimates_as_files, faults_among
 
 UNFINISHED = "unfinished"
 """A file that exists only until the store is finished."""
@@ -180,7 +183,7 @@ class Store:
             state |= provenance | {"series": owner.run}
             state.pop("record", None)
         levels = self._levels(setup, tiling, state, owner)
-        state["files"] = _without_levels(state.get("files", {}), levels)
+        state["files"] = _without_late_files(state.get("files", {}), levels)
         if earlier.estimates is None or "ledgers" not in state:
             state["ledgers"] = _ledgers_as_json(estimates)
         self._write_state(state | {"complete": False, "run": owner.run}, owner)
@@ -193,17 +196,30 @@ class Store:
                 remove_tree(self.path / name)
         return levels
 
-    def recorded_findings(self) -> Findings | None:
-        """The counts of bad pixels in the record of a store under repair, which has no receipts."""
-        counts = (read_state(self.path) or {}).get("record", {}).get("pixels")
-        return counts and Findings(**{key: counts[key] for key in counts if key != "cell"})
+    def recorded(self) -> tuple[dict[str, Any], Array | None] | None:
+        """The counts and the strength map of a store under repair, whose tiles have no receipts.
+
+        Stores of version 1.1 have no map, and those of 1.0 no counts.
+        """
+        state = read_state(self.path) or {}
+        if not (counts := state.get("record", {}).get("pixels")):
+            return None
+        if STRENGTH_MAP not in state:
+            return counts, None
+        return counts, np.load(io.BytesIO(zlib.decompress(b64decode(state[STRENGTH_MAP]))))
 
     def flush(self) -> None:
         """Sync every chunk to the disk. Call it before `finish`."""
         if isinstance(self.path, Path):
             _flush(self.path)
 
-    def finish(self, levels: list[Level], metadata: Metadata, record: dict[str, Any]) -> None:
+    def finish(
+        self,
+        levels: list[Level],
+        metadata: Metadata,
+        record: dict[str, Any],
+        strength: Array | None,
+    ) -> None:
         """Check that no file is lost, write the arrays' metadata, and mark the store complete."""
         owner, ome = levels[0].owner, ome_attributes(levels, metadata)
         state, present = read_state(self.path), files_under(self.path)
@@ -216,6 +232,12 @@ class Store:
                 "Repeat the command to restore it again."
             )
         files = {k: v for level in reversed(levels) for k, v in level.metadata_files().items()}
+        if strength is not None:
+            labelled = labelled_strength(strength, levels[0].tiling.shape)
+            files |= as_files({None: labelled.to_dataset()})
+            # A repair makes the map's files again from this copy.
+            np.save(stream := io.BytesIO(), strength)
+            state[STRENGTH_MAP] = b64encode(zlib.compress(stream.getvalue())).decode()
         self._write(files, owner, sync=True)
         if state.get("files"):
             state["files"] |= checksums(files)
@@ -324,9 +346,10 @@ def _same_estimates(new: dict[str, int | None], state: State, provenance: State)
     return all(old.get(name) == checksum for name, checksum in new.items())
 
 
-def _without_levels(listed: dict[str, int], levels: list[Level]) -> dict[str, int]:
-    """The checksums without those of the levels' metadata, which `finish` writes again."""
+def _without_late_files(listed: dict[str, int], levels: list[Level]) -> dict[str, int]:
+    """The checksums without those of the levels' metadata and the map, which `finish` writes."""
     late = {name for level in levels for name in level.metadata_files()}
+    late |= {name for name in listed if name.partition("/")[0] in (STRENGTH_MAP, *MAP_DIMS)}
     return {name: checksum for name, checksum in listed.items() if name not in late}
 
 
@@ -338,9 +361,9 @@ def open_finished(path: AnyPath) -> xr.Dataset:
     if "kernel" not in dataset.dims:
         return with_coordinates(dataset, metadata, state["record"])
     image = dataset["image"].transpose(..., "c", "y", "x")
-    return as_dataset(
-        image.data, dataset["psf"].rename(kernel="c").load(), metadata, state["record"]
-    )
+    psf = dataset["psf"].rename(kernel="c").load()
+    strength = dataset[STRENGTH_MAP].reset_coords(drop=True) if STRENGTH_MAP in dataset else None
+    return as_dataset(image.data, psf, metadata, state["record"], strength)
 
 
 def _provenance(setup: Setup, tiling: Tiling) -> dict[str, Any]:

@@ -11,9 +11,9 @@ import zarr
 from numpy.testing import assert_array_equal
 from PIL import Image
 from sample_pictures import all_of, channels_first, frames_of, speckle
+from unsmear.pipeline.inputs.areas import open_mask
 from unsmear.pipeline.inputs.fingerprints import fingerprint
 from unsmear.pipeline.inputs.frames import open_frames
-from unsmear.pipeline.inputs.masks import open_mask
 from unsmear.stages.errors import InputError
 
 TZCYX = speckle((2, 3, 2, 20, 24), "u2")
