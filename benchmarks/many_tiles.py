@@ -18,8 +18,8 @@ from pathlib import Path
 
 import psutil
 from unsmear.graphs.final_pass import FinalPass, run_final_pass
-from unsmear.graphs.findings import Findings
 from unsmear.graphs.graph import load_graph
+from unsmear.graphs.statistics import TileStats
 from unsmear.graphs.tiling import Tiling
 from unsmear.pipeline.executors import open_machines
 from unsmear.pipeline.outputs.store.levels import Level
@@ -30,7 +30,7 @@ LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.
 
 class Idle(FinalPass):
     def restore(self, index):
-        return None, Findings()
+        return None, TileStats()
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Nowhere:
     def kept(self, block):
         return None
 
-    def writing(self, block, findings):
+    def writing(self, block, stats):
         return nullcontext(lambda index, pixels: None)
 
 
@@ -95,8 +95,8 @@ def main():
         machines.roster.client.wait_for_workers(options.workers)
         before = {name: cpu_seconds(process) for name, process in processes.items()}
         began = time.perf_counter()
-        ledger, _ = run_final_pass(final, machines, Watch(processes))
-        assert ledger.tasks == len(tiling)
+        log, _ = run_final_pass(final, machines, Watch(processes))
+        assert log.tasks == len(tiling)
         tasks, seconds = len(level.blocks), time.perf_counter() - began
         print(f"{len(tiling):,} tiles in {tasks:,} tasks took {seconds:.0f} s.")
         for name in ("scheduler", "client"):

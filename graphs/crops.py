@@ -10,8 +10,8 @@ from ..stages import journal
 from ..stages.model import Array
 from ..stages.operators.boxes import Box
 from .final_pass import FinalPass, run_final_pass
-from .findings import Findings
-from .tasks import Executor, Ledger, Progress
+from .statistics import TileStats
+from .tasks import Executor, Progress, TableLog
 from .tiling import Index, Region, Tiling
 
 
@@ -20,18 +20,18 @@ class _Restored(FinalPass):
     """A pass that only hands out pixels which are restored already."""
 
     pixels: Any = None
-    ledger: Ledger = field(default_factory=Ledger)
-    findings: Findings = field(default_factory=Findings)
+    log: TableLog = field(default_factory=TableLog)
+    stats: TileStats = field(default_factory=TileStats)
 
-    def restore(self, index: Index) -> tuple[Array, Findings]:
-        for name, value in self.ledger.choices.items():
+    def restore(self, index: Index) -> tuple[Array, TileStats]:
+        for name, value in self.log.choices.items():
             journal.choose(name, value)
-        for message in self.ledger.notices:
+        for message in self.log.notices:
             journal.notice(message)
-        for message in self.ledger.warnings:
+        for message in self.log.warnings:
             journal.warn(message)
         pixels = self.pixels[self.tiling.selection(self.tiling.region(index))]
-        return pixels, Findings() if any(index) else self.findings
+        return pixels, TileStats() if any(index) else self.stats
 
 
 def restore_crop(crop: FinalPass, box: Box, executor: Executor, progress: Progress) -> FinalPass:
@@ -50,15 +50,15 @@ def restore_crop(crop: FinalPass, box: Box, executor: Executor, progress: Progre
             channels = tile.shape[whole.dims.index("c")]
             assembled.append(np.empty(whole.with_channels(crop.tiling.shape, channels), tile.dtype))
         own = whole.region(index)
-        assembled[0][_within(whole, own, wanted)] = tile[_within(whole, wanted, own)]
+        assembled[0][_shared(whole, own, wanted)] = tile[_shared(whole, wanted, own)]
 
     final = replace(crop, tiling=whole, sink=None, crop=box)
-    ledger, findings = run_final_pass(final, executor, progress, collect, tiles)
-    members: dict[str, Any] = vars(crop) | {"pixels": assembled[0], "ledger": ledger}
-    return _Restored(**members, findings=replace(findings, cells=[]))
+    log, stats = run_final_pass(final, executor, progress, collect, tiles)
+    members: dict[str, Any] = vars(crop) | {"pixels": assembled[0], "log": log}
+    return _Restored(**members, stats=replace(stats, cells=[]))
 
 
-def _within(tiling: Tiling, part: Region, frame: Region) -> Region:
+def _shared(tiling: Tiling, part: Region, frame: Region) -> Region:
     """What two regions share, counted from the corner of the second."""
     return tiling.selection(
         tuple(

@@ -4,6 +4,8 @@ How many patches a table gives is known only once it has run. So each wave holds
 whose tasks can be counted, and its results stay on the workers for the next.
 """
 
+import io
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,7 +24,7 @@ from ..stages.model.psf_estimate import PsfEstimate, as_psfs
 from ..stages.operators.warp import translation
 from ..stages.released import error_into_recording
 from .graph import Graph, Node
-from .tasks import Account, Executor, Ledger, Progress, accounted
+from .tasks import Executor, Progress, TableLog, TaskLog, logged
 
 ESTIMATION = "estimation"
 """The label under which the progress counts this phase's tables."""
@@ -35,7 +37,7 @@ class Estimates:
 
     frames: Frames
     psf: Psfs
-    ledgers: dict[str, Ledger]
+    logs: dict[str, TableLog]
     each: tuple[tuple[Frames, Psfs], ...] = ()
     """The estimates of each time point, if any; `frames` and `psf` then have the widest halo."""
 
@@ -43,7 +45,7 @@ class Estimates:
 @dataclass(frozen=True)
 class _Outcome:
     value: Any
-    accounts: list[Account]
+    task_logs: list[TaskLog]
 
 
 def estimate(graph: Graph, inputs: Inputs, executor: Executor, progress: Progress) -> Estimates:
@@ -69,7 +71,41 @@ def estimate(graph: Graph, inputs: Inputs, executor: Executor, progress: Progres
     psf = psf.isel(frame=np.isin(psf["frame"], frames.usable)).transpose(
         *PSFS.dims[:3], ..., *PSFS.dims[3:]
     )
-    return Estimates(*error_into_recording(frames, psf), waves.ledgers)
+    return Estimates(*error_into_recording(frames, psf), waves.logs)
+
+
+def pack(estimates: Estimates) -> bytes:
+    """Estimates as bytes, to send or to cache. They hold no pixels; reading them runs no code."""
+    arrays: dict[str, Any] = {}
+
+    def as_reference(array: Any) -> dict[str, str]:
+        name = str(len(arrays))
+        arrays[name] = array
+        return {"array": name}
+
+    outline = {
+        "calibration": estimates.frames.calibration().to_dict("array"),
+        "psf": estimates.psf.to_dict("array"),
+        "ledgers": {name: log.as_json() for name, log in estimates.logs.items()},
+    }
+    text, stream = json.dumps(outline, default=as_reference), io.BytesIO()
+    np.savez(stream, outline=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return stream.getvalue()
+
+
+def unpack(packed: bytes, inputs: Inputs) -> Estimates:
+    with np.load(io.BytesIO(packed)) as arrays:
+        outline = json.loads(
+            arrays["outline"].tobytes(),
+            object_hook=lambda found: (
+                arrays[found["array"]][()] if set(found) == {"array"} else found
+            ),
+        )
+    return Estimates(
+        Frames.calibrated(inputs, xr.Dataset.from_dict(outline["calibration"])),
+        xr.DataArray.from_dict(outline["psf"]),
+        {name: TableLog(**log) for name, log in outline["ledgers"].items()},
+    )
 
 
 class _Waves:
@@ -81,7 +117,7 @@ class _Waves:
         self.token = uuid4().hex
         self.held: dict[str, Any] = {}
         self.patches: dict[str, int | None] = {}
-        self.ledgers = {node.name: Ledger() for node in self.waiting}
+        self.logs = {node.name: TableLog() for node in self.waiting}
 
     def run_next(self) -> None:
         tasks: list[Task] = []
@@ -150,11 +186,11 @@ class _Waves:
         join = Task((f"join-{self.token}", node.name), _join, *(piece.ref() for piece in pieces))
         return [*pieces, join]
 
-    def _note(self, node: Node, summary: tuple[int | None, list[Account]]) -> None:
-        self.patches[node.name], accounts = summary
-        for account in accounts:
-            self.ledgers[node.name].add(account)
-        self.ledgers[node.name].keep_findings([account.journal for account in accounts])
+    def _note(self, node: Node, summary: tuple[int | None, list[TaskLog]]) -> None:
+        self.patches[node.name], task_logs = summary
+        for task_log in task_logs:
+            self.logs[node.name].add(task_log)
+        self.logs[node.name].keep_choices([task_log.journal for task_log in task_logs])
         self.progress.advance(ESTIMATION)
 
 
@@ -165,9 +201,9 @@ def _run(node: Node, piece: tuple[int, int] | None, inputs: Inputs, *fed: _Outco
         return _Outcome(None, [])
     if piece:
         ports = _one_patch(ports, *piece)
-    with accounted(node, f" on patch {piece[0]}" if piece else "") as account:
+    with logged(node, f" on patch {piece[0]}" if piece else "") as task_log:
         value = node.stage.run(ports, node.settings, inputs)
-    return _Outcome(value, [account])
+    return _Outcome(value, [task_log])
 
 
 def _skip(otherwise: _Outcome | None) -> _Outcome:
@@ -193,11 +229,13 @@ def _patches_in(value: Any) -> int | None:
 
 def _join(*pieces: _Outcome) -> _Outcome:
     values = [piece.value for piece in pieces if piece.value is not None]
-    accounts = [account for piece in pieces for account in piece.accounts]
+    task_logs = [task_log for piece in pieces for task_log in piece.task_logs]
     if not values:
-        return _Outcome(None, accounts)
+        return _Outcome(None, task_logs)
     first, joined = values[0], _concatenate(list(map(as_psfs, values)))
-    return _Outcome(first.with_psfs(joined) if isinstance(first, PsfEstimate) else joined, accounts)
+    return _Outcome(
+        first.with_psfs(joined) if isinstance(first, PsfEstimate) else joined, task_logs
+    )
 
 
 def _concatenate(pieces: Sequence[Labelled]) -> Labelled:
@@ -216,8 +254,8 @@ def _concatenate(pieces: Sequence[Labelled]) -> Labelled:
     return joined
 
 
-def _summarise(outcome: _Outcome) -> tuple[int | None, list[Account]]:
-    return 0 if outcome.value is None else _patches_in(outcome.value), outcome.accounts
+def _summarise(outcome: _Outcome) -> tuple[int | None, list[TaskLog]]:
+    return 0 if outcome.value is None else _patches_in(outcome.value), outcome.task_logs
 
 
 def _without_pixels(frames: _Outcome, psf: _Outcome) -> tuple[xr.Dataset, Psfs | None]:

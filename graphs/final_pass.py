@@ -17,9 +17,9 @@ from ..stages.model.validity import ABSENT, states_of
 from ..stages.operators.arrays import Shape
 from ..stages.operators.boxes import Box, overlap, relative
 from ..stages.operators.kernels import is_point
-from .findings import Findings, map_cell
 from .graph import Node
-from .tasks import Account, Executor, Ledger, Progress, accounted
+from .statistics import TileStats, map_cell
+from .tasks import Executor, Progress, TableLog, TaskLog, logged
 from .tiling import Index, Tiling
 
 _PLACES = {"t": "time point", "z": "layer", "y": "row", "x": "column"}
@@ -33,11 +33,11 @@ class Sink(Protocol):
     def group(self) -> Shape:
         """The tiles along each axis of a block, which is one file and so has one task."""
 
-    def kept(self, block: Index) -> Findings | None:
-        """The findings of a block that an earlier run left there, intact."""
+    def kept(self, block: Index) -> TileStats | None:
+        """The statistics of a block that an earlier run left there, intact."""
 
-    def writing(self, block: Index, findings: Findings) -> AbstractContextManager[Write]:
-        """Yields a function that takes the block's tiles, and stores them with `findings`."""
+    def writing(self, block: Index, stats: TileStats) -> AbstractContextManager[Write]:
+        """Yields a function that takes the block's tiles, and stores them with `stats`."""
 
 
 @dataclass(frozen=True)
@@ -63,27 +63,27 @@ class FinalPass:
     def group(self) -> Shape:
         return self.sink.group if self.sink else (1,) * len(self.tiling.shape)
 
-    def restore(self, index: Index) -> tuple[Array, Findings]:
+    def restore(self, index: Index) -> tuple[Array, TileStats]:
         """One tile on the tiling's `dims`, in the result's sample type."""
         tiling, region = self.tiling, self.tiling.region(index)
         frames, psf = self._at(tiling.along("t", region))
-        inputs, box, findings = frames.inputs, (region[-2], region[-1]), Findings()
+        inputs, box, stats = frames.inputs, (region[-2], region[-1]), TileStats()
         within, planes = inputs.within, tiling.along("z", region) if inputs.planes > 1 else None
         part = None if self.copies else overlap(box, within.box) if within else box
         weights = within.weights(part) if within and part else np.ones((1, 1), np.float32)
         channels = [c for c in range(frames.shape[0]) if c not in inputs.copied]
         if part == box and not inputs.copied and weights.min() == 1:
-            pixels = self._solve(index, frames, psf, box, channels, weights, findings)
+            pixels = self._solve(index, frames, psf, box, channels, weights, stats)
         else:
             samples = inputs.sources[0].read_planes(*box, planes)
             pixels = _converted(samples, self.dtype or samples.dtype).copy()
             if part and weights.any():
-                solved = self._solve(index, frames, psf, part, channels, weights, findings)
+                solved = self._solve(index, frames, psf, part, channels, weights, stats)
                 place = slice(None), channels, *relative(part, box)
                 pixels[place] = _mixed(solved, pixels[place], weights, inputs.stated.no_data)
         if inputs.alphas and (alpha := inputs.alphas[0]):
             pixels = np.concatenate([pixels, _opacity(alpha, box, pixels.dtype)], 1)
-        return tiling.on_dims(pixels, region), findings
+        return tiling.on_dims(pixels, region), stats
 
     def _at(self, times: slice | None) -> tuple[Frames, Psfs]:
         """The estimates for a tile's time point."""
@@ -101,7 +101,7 @@ class FinalPass:
         box: Box,
         channels: list[int],
         weights: Array,
-        findings: Findings,
+        stats: TileStats,
     ) -> Array:
         """Run the stage for a box in a tile, and give the samples (z, c, y, x) of `channels`."""
         tiling, inputs = self.tiling, frames.inputs
@@ -122,14 +122,14 @@ class FinalPass:
         if not np.isfinite(restored).all():
             raise FloatingPointError("the result is not finite")
         strength = weights * _strength_of(image, window, psf)[inner[-2:]]
-        self._map(strength, box, prod(s.stop - s.start for s in region[:-2]), findings)
+        self._map(strength, box, prod(s.stop - s.start for s in region[:-2]), stats)
 
         planes = tiling.along("z", region) if in_3d else None
-        absent, first = self._count_bad_pixels(frames, incomplete, box, planes, findings)
+        absent, first = self._count_bad_pixels(frames, incomplete, box, planes, stats)
         if absent.any():  # a pixel stays absent unless another frame has it
             absent = (absent & ~np.any(seen, 0))[:, channels]
         unused = absent | (weights == 0)
-        pixels, findings.cut_off, findings.light_lost = frames.to_samples(
+        pixels, stats.cut_off, stats.light_lost = frames.to_samples(
             np.where(unused, 0, restored) if unused.any() else restored, self.dtype, channels
         )
         _avoid_no_data(pixels, inputs.stated.no_data)
@@ -137,17 +137,15 @@ class FinalPass:
             np.copyto(pixels, _converted(first[:, channels], pixels.dtype), where=absent)
         return pixels
 
-    def _map(self, strength: Array, box: Box, planes: int, findings: Findings) -> None:
+    def _map(self, strength: Array, box: Box, planes: int, stats: TileStats) -> None:
         """Enter the strength (y, x) of a box in the map of the result."""
         shown = self.crop or (self.tiling.whole[-2], self.tiling.whole[-1])
         if part := overlap(box, shown):
             cell = map_cell(tuple(span.stop - span.start for span in shown))
-            findings.sum_strength(
-                strength[relative(part, box)], relative(part, shown), cell, planes
-            )
+            stats.sum_strength(strength[relative(part, box)], relative(part, shown), cell, planes)
 
     def _count_bad_pixels(
-        self, frames: Frames, numbers: Array, box: Box, planes: slice | None, findings: Findings
+        self, frames: Frames, numbers: Array, box: Box, planes: slice | None, stats: TileStats
     ) -> tuple[Array, Array]:
         """Count them in these frames. Give where the first frame has no data, and its samples."""
         absent, first = np.zeros((1, 1, 1), bool), np.zeros(())
@@ -157,7 +155,7 @@ class FinalPass:
                 found = states_of(frames.inputs, frames.recording, frame, own, planes)
                 by_plane = zip(*(np.broadcast_arrays(*plane) for plane in found), strict=True)
                 samples, states = map(np.stack, by_plane)
-                findings.count_states(states.max(0), box, map_cell(self.tiling.shape))
+                stats.count_states(states.max(0), box, map_cell(self.tiling.shape))
                 if frame == 0:
                     absent, first = states == ABSENT, samples
         return absent, first
@@ -166,8 +164,8 @@ class FinalPass:
 @dataclass
 class _Block:
     index: Index
-    findings: Findings
-    accounts: dict[Index, Account] = field(default_factory=dict)
+    stats: TileStats
+    task_logs: dict[Index, TaskLog] = field(default_factory=dict)
     """One for each tile that was restored now, and not kept from an earlier run."""
     pixels: dict[Index, Array] = field(default_factory=dict)
 
@@ -187,23 +185,23 @@ def run_final_pass(
     progress: Progress,
     collect: Write | None = None,
     only: Sequence[Index] | None = None,
-) -> tuple[Ledger, Findings]:
+) -> tuple[TableLog, TileStats]:
     """Restore the tiles that the sink lacks; without a sink, hand each to `collect`.
 
     `only` has the blocks to look at, if not all.
     """
-    ledger, findings, tiling = Ledger(), Findings(), final.tiling
+    log, stats, tiling = TableLog(), TileStats(), final.tiling
     middle = tuple(count // 2 for count in tiling.grid)
     if only and not final.sink:
         middle = only[len(only) // 2]
 
     def receive(block: _Block) -> None:
-        findings.add(block.findings)
+        stats.add(block.stats)
         for index in tiling.tiles_in(block.index, final.group):
-            if account := block.accounts.get(index):
-                ledger.add(account)
-            if account and index == middle:
-                ledger.keep_findings([account.journal])
+            if task_log := block.task_logs.get(index):
+                log.add(task_log)
+            if task_log and index == middle:
+                log.keep_choices([task_log.journal])
             if collect:
                 collect(index, block.pixels[index])
             progress.advance(final.node.name)
@@ -211,24 +209,20 @@ def run_final_pass(
     some = only and sum(1 for block in only for _ in tiling.tiles_in(block, final.group))
     progress.expect(final.node.name, some or len(tiling))
     executor.stream(tile_tasks(final, executor.share(final), only), receive)
-    return ledger, findings
+    return log, stats
 
 
 def _run_block(final: FinalPass, *block: int) -> _Block:
-    sink, done = final.sink, _Block(block, Findings())
-    if sink and (findings := sink.kept(block)):
-        return _Block(block, findings)
-    with (
-        sink.writing(block, done.findings)
-        if sink
-        else nullcontext(done.pixels.__setitem__) as write
-    ):
+    sink, done = final.sink, _Block(block, TileStats())
+    if sink and (stats := sink.kept(block)):
+        return _Block(block, stats)
+    with sink.writing(block, done.stats) if sink else nullcontext(done.pixels.__setitem__) as write:
         for index in final.tiling.tiles_in(block, final.group):
             places = zip(final.tiling.axes, index, strict=True)
             place = ", ".join(f"{_PLACES[axis]} {number}" for axis, number in places)
-            with accounted(final.node, f" on the tile in {place}") as done.accounts[index]:
-                pixels, findings = final.restore(index)
-            done.findings.add(findings)
+            with logged(final.node, f" on the tile in {place}") as done.task_logs[index]:
+                pixels, stats = final.restore(index)
+            done.stats.add(stats)
             write(index, pixels)
             del pixels  # before the next tile needs the memory
     return done

@@ -1,4 +1,4 @@
-"""What all of a graph's Dask tasks share: their names, their executor and their accounts."""
+"""What all of a graph's Dask tasks share: their names, their executor and their logs."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -11,13 +11,13 @@ from dask.task_spec import Task
 from dask.typing import Key
 
 from ..stages.errors import InputError, RunError
-from ..stages.journal import Journal, recording
+from ..stages.journal import Journal, collecting
 from .aliases import Table
 from .graph import Node
 from .tiling import TASKS_AT_ONCE
 
 MAX_MESSAGES = 2000
-"""Of one table's notices, and of its warnings: enough for every frame, but not for every tile."""
+"""The most notices, and warnings, that a table keeps: one for every frame, not for every tile."""
 
 
 class Executor(Protocol):
@@ -45,7 +45,7 @@ class Executor(Protocol):
 
 
 class Progress(Protocol):
-    """Hears of a run's tasks."""
+    """Is told how many tasks are coming under a label, and when one ends."""
 
     def expect(self, label: str, tasks: int) -> None: ...
 
@@ -53,7 +53,7 @@ class Progress(Protocol):
 
 
 @dataclass
-class Account:
+class TaskLog:
     """The time and the journal of one task."""
 
     journal: Journal
@@ -61,8 +61,8 @@ class Account:
 
 
 @dataclass
-class Ledger:
-    """The accounts of one table's tasks, added up."""
+class TableLog:
+    """The logs of one table's tasks, added up."""
 
     tasks: int = 0
     seconds: float = 0.0
@@ -71,21 +71,21 @@ class Ledger:
     warnings: list[str] = field(default_factory=list)
     traces: dict[str, list[float]] = field(default_factory=dict)
     earlier_table: Table | None = None
-    """If an earlier run did these tasks: the table as that run had it."""
+    """The table as an earlier run had it, if that run did these tasks."""
 
     def as_json(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if key != "earlier_table"}
 
-    def add(self, account: Account) -> None:
+    def add(self, task_log: TaskLog) -> None:
         """Count a task and keep its new messages."""
         self.tasks += 1
-        self.seconds = round(self.seconds + account.seconds, 4)
-        journal = account.journal
+        self.seconds = round(self.seconds + task_log.seconds, 4)
+        journal = task_log.journal
         for kept, new in (self.notices, journal.notices), (self.warnings, journal.warnings):
             fresh = [message for message in dict.fromkeys(new) if message not in kept]
             kept += fresh[: MAX_MESSAGES - len(kept)]
 
-    def keep_findings(self, journals: Sequence[Journal]) -> None:
+    def keep_choices(self, journals: Sequence[Journal]) -> None:
         """Keep choices and traces. A choice that differs between patches becomes a list."""
         for name in dict.fromkeys(name for journal in journals for name in journal.choices):
             values = [journal.choices.get(name) for journal in journals]
@@ -96,13 +96,13 @@ class Ledger:
 
 
 @contextmanager
-def accounted(node: Node, place: str = "") -> Iterator[Account]:
+def logged(node: Node, place: str = "") -> Iterator[TaskLog]:
     """Time a task, collect its journal, and name it if it fails."""
     start = time.perf_counter()
-    with recording() as journal:
-        account = Account(journal)
+    with collecting() as journal:
+        task_log = TaskLog(journal)
         try:
-            yield account
+            yield task_log
         except (InputError, RunError, OSError, MemoryError):
             raise
         except Exception as error:
@@ -110,4 +110,4 @@ def accounted(node: Node, place: str = "") -> Iterator[Account]:
                 f'[{node.name}]: the stage "{node.stage.name}" failed{place}: '
                 f"{type(error).__name__}: {error}"
             ) from error
-    account.seconds = time.perf_counter() - start
+    task_log.seconds = time.perf_counter() - start

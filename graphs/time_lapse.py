@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 from uuid import uuid4
 
 from dask.local import get_sync
@@ -13,17 +13,24 @@ from dask.typing import Key
 
 from ..stages.model import Inputs
 from ..stages.model.recording import Recording
-from .estimation import Estimates, estimate
+from .estimation import Estimates, estimate, pack, unpack
 from .graph import Graph, Node
-from .packing import Shelf, pack, unpack
-from .tasks import Account, Executor, Ledger, Progress, accounted
+from .tasks import Executor, Progress, TableLog, TaskLog, logged
 
 _LABEL = "time points"
 _MAX_MESSAGES, _MAX_NUMBERS = 20, 5
 
 
+class EstimateCache(Protocol):
+    """Keeps packed estimates, so that an interrupted run need not make them again."""
+
+    def get(self, name: str) -> bytes | None: ...
+
+    def put(self, name: str, packed: bytes) -> None: ...
+
+
 def estimate_each(
-    graph: Graph, inputs: Inputs, executor: Executor, progress: Progress, shelf: Shelf
+    graph: Graph, inputs: Inputs, executor: Executor, progress: Progress, cache: EstimateCache
 ) -> Estimates:
     """Estimate each time point's blur. The sensor is measured once, so intensities compare."""
     count, token, handle = inputs.time_points, uuid4().hex, executor.share(inputs)
@@ -31,45 +38,45 @@ def estimate_each(
     measured: list[Any] = []
     sensor = Task(f"sensor-{token}", _measure, DataNode(None, load), handle)
     executor.run([sensor], {sensor.key: measured.extend})
-    recording, account = measured
+    recording, task_log = measured
     found: dict[int, Estimates] = {}
 
     def receive(time: int, packed: bytes, new: bool = True) -> None:
         if new:
-            shelf.put(str(time), packed)
+            cache.put(str(time), packed)
         found[time] = unpack(packed, inputs.isel(t=time))
         if time != count // 2:
-            for ledger in found[time].ledgers.values():
-                ledger.choices, ledger.traces = {}, {}
+            for log in found[time].logs.values():
+                log.choices, log.traces = {}, {}
         progress.advance(_LABEL)
 
     progress.expect(_LABEL, count)
     for time in range(count):
-        if packed := shelf.get(str(time)):
+        if packed := cache.get(str(time)):
             receive(time, packed, new=False)
     shared = executor.share((graph, replace(inputs, measured=recording)))
     missing = {(f"time-{token}", t): t for t in range(count) if t not in found}
     tasks = [Task(key, _estimate_one, shared, time) for key, time in missing.items()]
     executor.run(tasks, {key: partial(receive, time) for key, time in missing.items()})
     each = [found[time] for time in range(count)]
-    ledgers = {name: _merged([one.ledgers[name] for one in each]) for name in each[0].ledgers}
-    if load and account:
-        ledgers[load.name] = Ledger()
-        ledgers[load.name].add(account)
-        ledgers[load.name].keep_findings([account.journal])
+    logs = {name: _merged([one.logs[name] for one in each]) for name in each[0].logs}
+    if load and task_log:
+        logs[load.name] = TableLog()
+        logs[load.name].add(task_log)
+        logs[load.name].keep_choices([task_log.journal])
     channels = inputs.sources[0].shape[0]
     widest = max(
         each, key=lambda one: graph.footprint(one.psf, channels, one.frames.recording).halo
     )
-    return replace(widest, ledgers=ledgers, each=tuple((one.frames, one.psf) for one in each))
+    return replace(widest, logs=logs, each=tuple((one.frames, one.psf) for one in each))
 
 
-def _measure(load: Node | None, inputs: Inputs) -> tuple[Recording | None, Account | None]:
+def _measure(load: Node | None, inputs: Inputs) -> tuple[Recording | None, TaskLog | None]:
     if load is None:
         return None, None
-    with accounted(load) as account:
+    with logged(load) as task_log:
         recording = load.stage.run({}, load.settings, inputs.selected()).recording
-    return recording, account
+    return recording, task_log
 
 
 def _estimate_one(shared: tuple[Graph, Inputs], time: int) -> bytes:
@@ -102,14 +109,14 @@ class _WithinTask(Executor):
         pass
 
 
-def _merged(ledgers: list[Ledger]) -> Ledger:
+def _merged(logs: list[TableLog]) -> TableLog:
     """One table's log over all time points, with the choices and traces of the middle one."""
     return replace(
-        ledgers[len(ledgers) // 2],
-        tasks=sum(ledger.tasks for ledger in ledgers),
-        seconds=round(sum(ledger.seconds for ledger in ledgers), 4),
-        notices=_by_time([ledger.notices for ledger in ledgers]),
-        warnings=_by_time([ledger.warnings for ledger in ledgers]),
+        logs[len(logs) // 2],
+        tasks=sum(log.tasks for log in logs),
+        seconds=round(sum(log.seconds for log in logs), 4),
+        notices=_by_time([log.notices for log in logs]),
+        warnings=_by_time([log.warnings for log in logs]),
     )
 
 

@@ -22,7 +22,7 @@ _current: ContextVar[Journal | None] = ContextVar("journal", default=None)
 
 
 @contextmanager
-def recording() -> Iterator[Journal]:
+def collecting() -> Iterator[Journal]:
     """Collect the entries made inside the block. Outside any block they are dropped."""
     journal = Journal()
     token = _current.set(journal)

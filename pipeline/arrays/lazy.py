@@ -12,7 +12,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from ...graphs.final_pass import FinalPass
-from ...graphs.tasks import accounted
+from ...graphs.tasks import logged
 from ...graphs.tiling import Index, Region
 from ...stages.model import Array
 from ...stages.operators import outliers, warp
@@ -82,13 +82,13 @@ class _Tiles:
         pieces = zip(places, chunks, strict=True)
         token = _chunks_of_task.set([(place, np.asarray(chunk).view) for place, chunk in pieces])
         try:
-            with accounted(self.final.node, f" on the tile {index}") as account:
-                pixels, findings = self.final.restore(index)
+            with logged(self.final.node, f" on the tile {index}") as task_log:
+                pixels, stats = self.final.restore(index)
         finally:
             _chunks_of_task.reset(token)
-        if findings.light_lost and self.warns_of_cut_off:
-            account.journal.warnings.append(_CUT_OFF.format(pixels.dtype))
-        self.messages.pass_on(account.journal)
+        if stats.light_lost and self.warns_of_cut_off:
+            task_log.journal.warnings.append(_CUT_OFF.format(pixels.dtype))
+        self.messages.pass_on(task_log.journal)
         shape = extent(self.box(self.final.tiling.region(index)))
         return np.asarray(arranged(pixels, self.axes, shape), self.dtype)
 

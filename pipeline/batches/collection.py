@@ -61,7 +61,7 @@ def parts_of_job(job: Job) -> Parts | None:
     """
     if not job.frames or not isinstance(job.frames[0], str | os.PathLike | Url):
         return None
-    with suppress(InputError), journal.recording():  # the run will report it
+    with suppress(InputError), journal.collecting():  # the run will report it
         files = expand(job.frames)
         first, asked = files[0], "series" in job.each
         if not all(isinstance(file, Location) and file.part is None for file in files):
@@ -119,7 +119,7 @@ def run_collection(
     assert job.out
     start = time.perf_counter()
     _check_outputs(job, parts)
-    with journal.recording() as messages, claim(job.out) as held:
+    with journal.collecting() as messages, claim(job.out) as held:
         root = job.out if job.to_store else work_folder(job.out) / "series"
         finished = job.to_store and bool((read_parts(root) or {}).get("complete"))
         audited = job.to_store and not (finished and (update or job.overwrite))
@@ -207,7 +207,7 @@ def _is_same_job(job: Job, parts: Parts, scratch: AnyPath) -> bool:
     assert job.out
     for path in parts.names:
         if state := read_state(job.out / path):
-            with journal.recording():  # the run will report it
+            with journal.collecting():  # the run will report it
                 own = replace(parts.job(job, path), out=job.out / path)
                 return not set_up_or_resume(own, scratch).change_from(state["recipe"])
     return False

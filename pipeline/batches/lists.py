@@ -61,7 +61,7 @@ def _code_page(
     """Guess the Windows code page of a list: the one under which most of its paths exist."""
     readings: dict[str, Jobs] = {}
     for page in (f"cp{number}" for number in _CODE_PAGES):
-        with suppress(UnicodeDecodeError, InputError), journal.recording():
+        with suppress(UnicodeDecodeError, InputError), journal.collecting():
             readings[page] = parse(content.decode(page))
     counts = {page: sum(map(exists, _non_ascii_paths(jobs))) for page, jobs in readings.items()}
     best = [page for page, count in counts.items() if count == max(counts.values())]

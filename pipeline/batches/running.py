@@ -27,13 +27,13 @@ def run_batch(
 ) -> Record:
     """Run the jobs of a folder or a list that are not up to date, and return the summary."""
     start, folder, messages = time.perf_counter(), defaults.folder, Messages(observer)
-    with journal.recording() as own:
+    with journal.collecting() as own:
         entries = read_entries(source, defaults)
     messages.pass_on(own)
     if defaults.job.graph:  # a fault here would fail every job alike
         load_graph(defaults.job.graph)
     _prepare_folder(source, defaults)
-    with journal.recording() as own, claim(folder / FILES[0]) as held:
+    with journal.collecting() as own, claim(folder / FILES[0]) as held:
         held.seize()
         collections = {
             n for n, entry in enumerate(entries) if entry.job and parts_of_job(entry.job)
@@ -52,7 +52,7 @@ def run_batch(
 
 def batch_demand(source: AnyPath, defaults: Defaults, machines: Machines) -> Demand:
     """What a batch needs of a cluster, estimated from the plans of a sample of its due jobs."""
-    with journal.recording():  # drops the messages, which the batch itself will give
+    with journal.collecting():  # drops the messages, which the batch itself will give
         jobs = (entry.job for entry in read_entries(source, defaults) if entry.job)
         due = list(filter(_is_due, jobs))
     _prepare_folder(source, defaults)

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...stages.errors import InputError
-from ...stages.journal import notice, recording
+from ...stages.journal import collecting, notice
 from ...stages.model import Array, Source
 from ...stages.model.source import Block
 from ..formats.base.arrays import open_array
@@ -100,7 +100,7 @@ def open_sequence(entries: list[Any], axes: str | None) -> Picture | None:
     letters = (axes or "").strip()
     if len(entries) < 2 or not letters or not all(isinstance(e, Location) for e in entries):
         return None
-    with recording():
+    with collecting():
         ends = [open_file(entries[k]).shape for k in (0, len(entries) // 2, -1)]
     if not any(len(letters) == len(shape) + 1 for shape in ends):
         return None
@@ -127,7 +127,7 @@ def _of_files(name: str, files: dict[Location, str], raster: Raster, axes: str |
 
 
 def _read_files(files: tuple[tuple[Location, str], ...], box: Box) -> Array:
-    with _opening, recording():  # the user was told about the files when they were first opened
+    with _opening, collecting():  # the user was told about the files when they were first opened
         read = _reopened(files)
     return read(box)
 

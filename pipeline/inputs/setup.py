@@ -174,7 +174,7 @@ def _implied_axes(job: Job) -> str | None:
     """A lone array with three unnamed axes is a stack, if it has a 3-D PSF or optics."""
     if len(job.frames) > 1 or "t" in job.each or not hasattr(job.frames[0], "shape"):
         return None
-    with journal.recording():  # it is opened again
+    with journal.collecting():  # it is opened again
         return stack_axes(named(open_array(job.frames[0], "array 1"), "array 1", None), job)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ...graphs.estimation import Estimates
-from ...graphs.findings import FULL_STRENGTH, map_cell
-from ...stages.journal import recording
+from ...graphs.statistics import FULL_STRENGTH, map_cell
+from ...stages.journal import collecting
 from ...stages.model import Array, Psfs, Source, label_psfs
 from ...stages.model.ports import IMAGE, focal_planes
 from ...stages.model.source import join
@@ -133,7 +133,7 @@ def read_lazily(path: Item, time_lapse: bool) -> Any:
     """A Dask array (t, z, c, y, x) over a picture file, alpha last."""
     import dask.array
 
-    with recording():
+    with collecting():
         frames = open_frames([path], time_lapse=time_lapse)
     source = join([*filter(None, (frames.sources[0], frames.alpha))], "c")
     sides = 1, 1, -1, _LAZY_CHUNK, _LAZY_CHUNK

@@ -56,7 +56,7 @@ def make_psf(
             raise InputError(f"{path}: PNG holds no planes. Write a .tif or .fits.")
         if any(same_file(path, source) for source in paths_of(beads or like)):
             raise InputError(f"{path}: writing it would destroy the input.")
-    with journal.recording() as entries:
+    with journal.collecting() as entries:
         frames = _opened(beads or like, axes) if beads or like else None
         metadata = with_typed_voxel(frames.metadata if frames else Metadata(), typed)
         most = max(map(len, typed.values()), default=1)
@@ -97,7 +97,7 @@ def make_psf(
 def _opened(items: Any, axes: str | None) -> FrameSet:
     """Open a recording of beads. A third axis that has no name is taken as z."""
     if axes is None:
-        with journal.recording():
+        with journal.collecting():
             try:
                 frames = open_frames(items, time_lapse=True)
                 axes = (

@@ -63,7 +63,7 @@ def set_up_or_resume(job: Job, scratch: AnyPath) -> Setup:
         job = replace(job, report=report, save_psf=psf)
     continued = state and not (state["complete"] and job.overwrite)
     if state and continued and state["format"] == 1 and "planes" in state["metadata"]:
-        with journal.recording(), suppress(InputError):
+        with journal.collecting(), suppress(InputError):
             if (setup := set_up(job, scratch, folded=True)).change_from(state["recipe"]) is None:
                 return setup
     return set_up(job, scratch)
@@ -93,7 +93,7 @@ def make_plan(job: Job, machines: Machines, observer: Observer, audit: bool = Tr
     """Plan a job. Without `audit` no pixel is read, and a finished store is assumed damaged."""
     capacity, messages = machines.capacity, Messages(observer)
     check_folders(job)
-    with journal.recording() as entries:
+    with journal.collecting() as entries:
         # With a scratch folder the run's copies are counted. Only reading would make them.
         setup = set_up_or_resume(job, work_folder(job.out or Path("plan")))
         machines.seeing(setup.read_by_workers)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...graphs.aliases import Table
-from ...graphs.tasks import Ledger
+from ...graphs.tasks import TableLog
 from ...graphs.tiling import Tiling
 from ...stages import journal
 from ...stages.journal import Journal
@@ -66,7 +66,7 @@ class Messages:
         self.notices: list[str] = []
         self.warnings: list[str] = []
 
-    def pass_on(self, *sources: Journal | Ledger) -> None:
+    def pass_on(self, *sources: Journal | TableLog) -> None:
         for source in sources:
             for message in map(self.observer.worded, source.notices):
                 if message not in self.notices:
@@ -108,14 +108,14 @@ def describe_tiling(tiling: Tiling) -> Record:
     }
 
 
-def describe_run(setup: Setup, ledgers: Mapping[str, Ledger], psf: Psfs, tiling: Tiling) -> Record:
-    job, tables = describe_job(setup), _tables_that_ran(setup, ledgers)
+def describe_run(setup: Setup, logs: Mapping[str, TableLog], psf: Psfs, tiling: Tiling) -> Record:
+    job, tables = describe_job(setup), _tables_that_ran(setup, logs)
     stages = [
         {"table": name, "stage": table["use"], "inputs": table.get("inputs", {})}
-        | ledgers[name].as_json()
+        | logs[name].as_json()
         for name, table in tables.items()
     ]
-    kept = len(tiling) - ledgers[setup.graph.result.name].tasks
+    kept = len(tiling) - logs[setup.graph.result.name].tasks
     return job | {
         "graph": job["graph"] | {"tables": tables},
         "stages": stages,
@@ -129,15 +129,15 @@ def describe_run(setup: Setup, ledgers: Mapping[str, Ledger], psf: Psfs, tiling:
     }
 
 
-def _tables_that_ran(setup: Setup, ledgers: Mapping[str, Ledger]) -> dict[str, Table]:
+def _tables_that_ran(setup: Setup, logs: Mapping[str, TableLog]) -> dict[str, Table]:
     """The estimates of a resumed run may come from a version whose built-in graph was another."""
     now, result = setup.graph.as_tables(), setup.graph.result
-    tables = {name: ledger.earlier_table or now[name] for name, ledger in ledgers.items()}
+    tables = {name: log.earlier_table or now[name] for name, log in logs.items()}
     wires = {port: feeder for port, feeder in result.inputs.items() if feeder in tables}
     return tables | {result.name: now[result.name] | {"inputs": wires}}
 
 
-def tell_findings(counts: Mapping[str, Any], setup: Setup, photons: bool) -> None:
+def tell_of_pixels(counts: Mapping[str, Any], setup: Setup, photons: bool) -> None:
     """Tell of the pixels that were left out, and of those that the sample type cut off."""
     kinds = {
         "defects": "hot or dead pixels and cosmic rays",

@@ -13,10 +13,9 @@ import numpy as np
 import xarray as xr
 
 from ...graphs.crops import restore_crop
-from ...graphs.estimation import Estimates, estimate
+from ...graphs.estimation import Estimates, estimate, pack, unpack
 from ...graphs.final_pass import FinalPass, run_final_pass
-from ...graphs.packing import pack, unpack
-from ...graphs.tasks import Ledger
+from ...graphs.tasks import TableLog
 from ...graphs.tiling import Index, Tiling
 from ...graphs.time_lapse import estimate_each
 from ...stages import journal
@@ -37,7 +36,7 @@ from .budget import Budget, budget_for, check_memory, goes_through_store
 from .cache import Cache
 from .peaks import may_outgrow, peak_warning
 from .planning import check_run, first_budget, set_up_or_resume, store_for
-from .record import Messages, Observer, Record, describe_run, plain, tell_findings
+from .record import Messages, Observer, Record, describe_run, plain, tell_of_pixels
 
 if TYPE_CHECKING:
     from ..outputs.store import Store
@@ -66,7 +65,7 @@ def prepared(job: Job, machines: Machines, observer: Observer) -> Iterator["Run"
     start = time.perf_counter()
     check_folders(job)
     messages = Messages(observer)
-    with journal.recording() as own, _workplace(job) as (scratch, held):
+    with journal.collecting() as own, _workplace(job) as (scratch, held):
         setup = set_up_or_resume(job, scratch)
         folders = [path.absolute().parent for path in job.outputs if isinstance(path, Path)]
         shared = [held.witness] if held else []
@@ -132,11 +131,11 @@ class Run:
                 tiling.on_dims(pixels, tiling.whole)[tiling.selection(tiling.region(index))] = tile
 
             final = self._final(estimates, tiling, machines)
-            ledger, findings = run_final_pass(final, machines, self.messages.observer, collect)
+            log, stats = run_final_pass(final, machines, self.messages.observer, collect)
             if out:
                 self._write_draft(Source.of(pixels), machines)
-        counts, strength = findings.for_record(tiling.shape), findings.strength_map(tiling.shape)
-        result = self._result(estimates, ledger, tiling, counts, strength, pixels)
+        counts, strength = stats.for_record(tiling.shape), stats.strength_map(tiling.shape)
+        result = self._result(estimates, log, tiling, counts, strength, pixels)
         with self._report_and_psfs_first(result, estimates, Source.of(pixels)):
             if out:
                 self._publish_file()
@@ -154,7 +153,7 @@ class Run:
         if earlier:
             journal.notice(_resuming(job, damage))
         if earlier and earlier.estimates:
-            self.messages.pass_on(self.journal, *earlier.estimates.ledgers.values())
+            self.messages.pass_on(self.journal, *earlier.estimates.logs.values())
             each = setup.estimates_each
             estimates = self._estimate_each(self.machines) if each else earlier.estimates
         else:
@@ -167,8 +166,8 @@ class Run:
             self.messages.pass_on(self.journal)
             pixels = levels[0].as_source(setup.frames.sizes["z"])
             final = self._final(estimates, tiling, machines, levels[0])
-            ledger, findings = run_final_pass(final, machines, observer)
-            found = findings.for_record(tiling.shape), findings.strength_map(tiling.shape)
+            log, stats = run_final_pass(final, machines, observer)
+            found = stats.for_record(tiling.shape), stats.strength_map(tiling.shape)
             counts, strength = store.recorded() or found
             again = partial(run_final_pass, final, machines, observer, None)
             complete_levels(levels if job.to_store else levels[:1], again, machines, observer)
@@ -176,7 +175,7 @@ class Run:
                 store.flush()
             elif job.out:
                 self._write_draft(pixels, machines)
-        result = self._result(estimates, ledger, tiling, counts, strength)
+        result = self._result(estimates, log, tiling, counts, strength)
         with self._report_and_psfs_first(result, estimates, pixels):
             if job.to_store:
                 store.finish(levels, setup.frames.metadata, result.record, strength)
@@ -205,7 +204,7 @@ class Run:
                 estimates = self._estimate_each(machines)
             else:
                 estimates = self._estimate_once(machines)
-            self.messages.pass_on(*estimates.ledgers.values())
+            self.messages.pass_on(*estimates.logs.values())
             if setup.inputs.psfs is None and estimates.frames.recording.counts.any():
                 self._warn_of_peaks(estimates.psf, machines)
         return estimates
@@ -283,17 +282,17 @@ class Run:
     def _result(
         self,
         estimates: Estimates,
-        ledger: Ledger,
+        log: TableLog,
         tiling: Tiling,
         counts: dict[str, Any],
         strength: Array | None,
         pixels: Array | None = None,
     ) -> Result:
         setup = self.setup
-        tell_findings(counts, setup, bool(estimates.frames.recording.counts.any()))
-        self.messages.pass_on(ledger, self.journal)
-        ledgers = estimates.ledgers | {setup.graph.result.name: ledger}
-        record = describe_run(setup, ledgers, estimates.psf, tiling) | {
+        tell_of_pixels(counts, setup, bool(estimates.frames.recording.counts.any()))
+        self.messages.pass_on(log, self.journal)
+        logs = estimates.logs | {setup.graph.result.name: log}
+        record = describe_run(setup, logs, estimates.psf, tiling) | {
             "pixels": counts,
             "notices": self.messages.notices,
             "warnings": self.messages.warnings,
@@ -345,6 +344,6 @@ def _resuming(job: Job, damage: "Audit | None") -> str:
 def _write_picture(
     path: AnyPath, pixels: Source, metadata: Metadata, threads: int
 ) -> journal.Journal:
-    with journal.recording() as entries:
+    with journal.collecting() as entries:
         write_picture(path, pixels, metadata, threads)
     return entries

@@ -11,7 +11,7 @@ import tifffile
 import toys
 import xarray as xr
 import zarr
-from unsmear.graphs.findings import Findings
+from unsmear.graphs.statistics import TileStats
 from unsmear.pipeline import InputError, RunError, open_store, restore
 from unsmear.pipeline.outputs.store import chunks, store
 from unsmear.pipeline.run import budget
@@ -279,7 +279,7 @@ def test_a_worker_of_a_killed_run_cannot_write_into_the_next(expected, command, 
         if event == "tile":
             with (
                 pytest.raises(RunError, match="another run has taken it over") as refusal,
-                levels[0].writing((1, 1), Findings()) as write,
+                levels[0].writing((1, 1), TileStats()) as write,
             ):
                 write((1, 1), np.ones((1, 128, 128), np.uint16))
             refusals.append(refusal)

@@ -102,7 +102,7 @@ def test_a_wrong_estimate_loses_to_the_right_one_and_to_no_blur():
     for rivals in ((right, wrong), (wrong, right)):
         np.testing.assert_array_equal(pick_psf(patches, *rivals, Pick()).psfs, right.psfs)
     np.testing.assert_array_equal(vet_psf(patches, right, Vet()).psfs, right.psfs)
-    with journal.recording() as entries:
+    with journal.collecting() as entries:
         assert vet_psf(patches, wrong, Vet()).psfs.size == 1
     assert "could be trusted" in entries.warnings[0]
 
@@ -111,7 +111,7 @@ def test_a_frame_that_disagrees_is_left_out_by_name():
     kernels = [shake(seed) for seed in range(6)]
     frames = [blurred(SHARP, kernel, seed=seed) for seed, kernel in enumerate(kernels)]
     frames[4][40:100, 40:100] = scene(60, seed=3)
-    with journal.recording() as entries:
+    with journal.collecting() as entries:
         stack, psf = loaded(*frames), labelled(*kernels)
         psf = select_frames(model_error(stack, crop(stack, Crop()), psf, ModelError()), psf.psfs)
     assert psf["frame"].values.tolist() == [0, 1, 2, 3, 5]

@@ -79,7 +79,7 @@ def test_estimates_that_agree_are_told_from_a_lone_one_and_from_failed_searches(
 
 def vetted(monkeypatch, verdict, frames, psf):
     monkeypatch.setattr(estimates, "judge", lambda *_: [verdict])
-    with journal.recording() as entries:
+    with journal.collecting() as entries:
         return estimates.vet_psf(patches_of(*frames), psf, estimates.Vet()), entries
 
 

@@ -32,7 +32,7 @@ def turned(degrees, *shift):
 
 @pytest.mark.parametrize("noise", [0.008, 0.03])
 def test_the_noise_is_measured_in_the_frames_units(noise):
-    with journal.recording() as entries:
+    with journal.collecting() as entries:
         loaded(1e6 * blurred(SHARP, shake(1), noise))
     assert entries.choices["noise"] == pytest.approx(1e6 * noise, rel=0.15)
 
@@ -113,7 +113,7 @@ def test_a_frame_has_no_say_where_it_does_not_cover():
 
 def test_a_duplicate_and_another_scene_are_left_out_by_name():
     first, second = pair(SHARP)
-    with journal.recording() as entries:
+    with journal.collecting() as entries:
         frames = register(loaded(first, second, second, scene(320, seed=9)), Register())
     assert frames.usable.tolist() == [0, 1]
     assert "frame 2 repeats frame 1" in entries.warnings[0]

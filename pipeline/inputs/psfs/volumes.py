@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ....stages.errors import InputError
-from ....stages.journal import notice, recording, warn
+from ....stages.journal import collecting, notice, warn
 from ....stages.model import Array, Psfs, label_psfs
 from ....stages.operators.voxels import along_axes, half_widths, regridding
 from ....stages.volumes.pedestal import above_noise, pedestal_of
@@ -33,7 +33,7 @@ def read_volume_psfs(items: Sequence[Item], frames: FrameSet) -> Psfs | None:
         folder := open_sequence(entries, "zyx")
     ):
         entries = [folder]
-    with recording():  # If they have none, they are opened again.
+    with collecting():  # If they have none, they are opened again.
         given = [_opened(entry, f"array {k}", frames) for k, entry in enumerate(entries, start=1)]
     if any(one is None for one in given):
         return None
@@ -55,7 +55,7 @@ def has_planes(item: Item) -> bool:
     entry, *others = expand([item])
     if isinstance(entry, xr.DataArray) and "dy" in entry.dims:
         return "dz" in entry.dims
-    with recording():
+    with collecting():
         picture = open_picture(entry, "The PSF")
     layers = others or picture.sizes["z"] > 1 or unnamed(picture.raster)
     return bool(layers) and not picture.raster.metadata.psf_layout

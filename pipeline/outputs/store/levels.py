@@ -19,7 +19,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore, StorePath, WrapperStore
 
 from ....graphs.final_pass import Write
-from ....graphs.findings import Findings
+from ....graphs.statistics import TileStats
 from ....graphs.tiling import Index, Tiling
 from ....stages.errors import RunError
 from ....stages.model import Array, Source
@@ -33,7 +33,7 @@ from .chunks import FileWriter, Layout, key_of
 from .small_files import DAMAGED, GROUP, ROOT
 
 RECEIPTS = "findings"
-"""An unfinished store's folder of receipts: each block's checksum and findings."""
+"""An unfinished store's folder of receipts: each block's checksum and statistics."""
 UNSHARDED_FILES = 4096
 """A level with more tiles than this puts several into each file."""
 _MAX_SHARD_TILES, _MAX_SHARD_SAMPLES = 64, 2**28
@@ -93,8 +93,8 @@ class Level:
     def file_name(self, block: Index) -> str:
         return f"{self.name}/{key_of(self.tiling.with_channels(block, 0))}"
 
-    def kept(self, block: Index) -> Findings | None:
-        """The findings of a block that is stored intact, or None if it must be made."""
+    def kept(self, block: Index) -> TileStats | None:
+        """The statistics of a block that is stored intact, or None if it must be made."""
         try:
             receipt = dict(json.loads(self._receipt(block).read_bytes()))
         except (FileNotFoundError, ValueError, TypeError):
@@ -108,13 +108,13 @@ class Level:
             return None
         if found is None or found != receipt.pop("checksum", found):
             return None
-        return Findings(**receipt)
+        return TileStats(**receipt)
 
     def fault(self, block: Index) -> str | None:
         return None if self.kept(block) else DAMAGED
 
     @contextmanager
-    def writing(self, block: Index, findings: Findings) -> Iterator[Write]:
+    def writing(self, block: Index, stats: TileStats) -> Iterator[Write]:
         """Yield a function that adds a tile. The block's file and receipt appear at the end."""
 
         def write(index: Index, pixels: Array) -> None:
@@ -123,7 +123,7 @@ class Level:
 
         def write_receipt() -> None:
             self.owner.check()
-            receipt = asdict(findings) | {"checksum": checksum}
+            receipt = asdict(stats) | {"checksum": checksum}
             put(self._receipt(block), json.dumps(receipt).encode())
 
         with (

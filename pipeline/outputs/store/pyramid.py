@@ -8,7 +8,7 @@ from uuid import uuid4
 import numpy as np
 from dask.task_spec import Task
 
-from ....graphs.findings import Findings
+from ....graphs.statistics import TileStats
 from ....graphs.tasks import Executor, Progress
 from ....graphs.tiling import Region
 from ....stages.model import Array
@@ -47,7 +47,7 @@ def _build_block(pair: tuple[Level, Level], *block: int) -> None:
     """Write one block, or skip it if a finer chunk is lost; the next check then finds both."""
     fine, coarse = pair
     if coarse.kept(block) is None:
-        with suppress(LostChunkError), coarse.writing(block, Findings()) as write:
+        with suppress(LostChunkError), coarse.writing(block, TileStats()) as write:
             for index in coarse.tiling.tiles_in(block, coarse.group):
                 write(index, _downsampled(fine, coarse, coarse.tiling.region(index)))
 

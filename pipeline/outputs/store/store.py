@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from ....graphs.estimation import Estimates
-from ....graphs.tasks import Executor, Ledger, Progress
+from ....graphs.tasks import Executor, Progress, TableLog
 from ....graphs.tiling import Tiling
 from ....stages import journal
 from ....stages.errors import InputError, RunError
@@ -115,8 +115,8 @@ class Store:
             raise exists_error(self.path)  # it was finished a moment ago
         if not state or (state["complete"] and not repair) or _change(state, setup):
             return None
-        ledgers = state.get("ledgers") or _ledgers_in_record(state)
-        if not ledgers:  # it was killed as it began
+        logs = state.get("ledgers") or _logs_in_record(state)
+        if not logs:  # it was killed as it began
             return None
         faults = self._small_faults(state)
         if any(name.startswith("estimates/") for name in faults):
@@ -124,10 +124,10 @@ class Store:
         calibration, psf = (load_group(self.path, f"estimates/{n}") for n in ("calibration", "psf"))
         frames, kernels = error_into_recording(from_stored(setup.inputs, calibration), psf["psf"])
         tables = state["recipe"]["tables"]
-        ledgers = {
-            name: Ledger(**entries, earlier_table=tables[name]) for name, entries in ledgers.items()
+        logs = {
+            name: TableLog(**entries, earlier_table=tables[name]) for name, entries in logs.items()
         }
-        return EarlierRun(state, Estimates(frames, kernels, ledgers), faults)
+        return EarlierRun(state, Estimates(frames, kernels, logs), faults)
 
     def begin(
         self, setup: Setup, estimates: Estimates, tiling: Tiling, claim: Claim
@@ -147,7 +147,7 @@ class Store:
         if any(level.layout.shard for level in levels) or tiling.axes != "yx":
             state |= {"format": FORMAT, "tiles_per_file": [level.group for level in levels]}
         files[UNFINISHED] = claim.owner.run.encode()
-        state["ledgers"] = _ledgers_as_json(estimates)
+        state["ledgers"] = _logs_as_json(estimates)
         if isinstance(self.path, Url):
             self._replace_in_place(files, state, claim.owner)
         else:
@@ -185,7 +185,7 @@ class Store:
         levels = self._levels(setup, tiling, state, owner)
         state["files"] = _without_late_files(state.get("files", {}), levels)
         if earlier.estimates is None or "ledgers" not in state:
-            state["ledgers"] = _ledgers_as_json(estimates)
+            state["ledgers"] = _logs_as_json(estimates)
         self._write_state(state | {"complete": False, "run": owner.run}, owner)
         self._write(files | {UNFINISHED: owner.run.encode()}, owner)
         for level in levels:
@@ -254,7 +254,7 @@ class Store:
         return sum(files_under(self.path).values()) if isinstance(self.path, Path) else 0
 
     def _replace_in_place(self, files: dict[str, bytes], state: State, owner: Owner) -> None:
-        """A URL cannot be renamed. Its state lacks the ledgers, and so is void, until the end."""
+        """A URL cannot be renamed. Its state lacks the logs, and so is void, until the end."""
         if (self.path / ROOT).exists():
             self._check_can_replace()
         self._write_state(state | {"ledgers": {}}, owner)
@@ -328,13 +328,13 @@ def _user_attributes(path: AnyPath, state: State) -> dict[str, Any]:
     return {key: value for key, value in attributes.items() if key not in ("unsmear", "ome")}
 
 
-def _ledgers_as_json(estimates: Estimates) -> dict[str, Any]:
-    return {name: ledger.as_json() for name, ledger in estimates.ledgers.items()}
+def _logs_as_json(estimates: Estimates) -> dict[str, Any]:
+    return {name: log.as_json() for name, log in estimates.logs.items()}
 
 
-def _ledgers_in_record(state: State) -> dict[str, Any]:
+def _logs_in_record(state: State) -> dict[str, Any]:
     """The estimation's part of a finished store's record."""
-    keys = {field.name for field in fields(Ledger)}
+    keys = {field.name for field in fields(TableLog)}
     stages = state.get("record", {}).get("stages", [])[:-1]
     return {stage["table"]: {key: stage[key] for key in keys & stage.keys()} for stage in stages}
 

@@ -1,9 +1,9 @@
 import pytest
-from unsmear.stages.journal import recording
+from unsmear.stages.journal import collecting
 
 
 @pytest.fixture
 def said():
     """The notices and warnings of the test."""
-    with recording() as journal:
+    with collecting() as journal:
         yield journal

@@ -18,7 +18,7 @@ FULL_STRENGTH = 255
 
 
 @dataclass
-class Findings:
+class TileStats:
     """The sums for one tile or for many. They convert to JSON and back."""
 
     defects: int = 0
