@@ -96,7 +96,8 @@ def test_a_chunk_that_is_lost_at_the_last_moment_keeps_the_store_unfinished(
     scan, command, monkeypatch
 ):
     with monkeypatch.context() as patch:
-        patch.setattr(store.Store, "flush", lambda _: Path("out.zarr/image/c/0/1/3").unlink())
+        chunk = Path("out.zarr/image/c/0/1/3")  # a new store is flushed too, before it has any
+        patch.setattr(store.Store, "flush", lambda _: chunk.unlink(missing_ok=True))
         ending = command(*RESTORE, "out.zarr")
     assert (ending.status, "image/c/0/1/3 was lost" in ending.err) == (1, True)
     assert command("verify", "out.zarr").status == 1
