@@ -5,7 +5,8 @@ import numpy as np
 from ..model import Array
 
 _BLOCK = 8
-_SIGNIFICANT = 3  # the excess at the blocks' borders, over the spread of the power inside them
+# The power at the blocks' borders must exceed all inside them by this share, or so many spreads.
+_PLAIN_EXCESS, _SPREADS = 0.25, 2.5
 _ERROR_PER_STEP = 0.29  # measured against uncompressed pictures, at qualities from 75 to 92
 
 
@@ -22,15 +23,23 @@ def compression_error(planes: Array, valid: Array, origins: Array) -> float:
         seen = np.isfinite(squares)
         if squares.shape[axis] < 4 * _BLOCK or not seen.any():
             return 0
-        # A few strong edges must not decide.
-        squares = np.where(seen, np.minimum(squares, np.quantile(squares[seen][::7], 0.99)), 0)
-        total, count = (
-            np.bincount(phases.ravel(), a.sum(3 - axis).ravel()) for a in (squares, seen)
+        # The grid is plainest in smooth areas. The error is measured at most edges too.
+        smooth, most = (
+            _mean_by_phase(np.minimum(squares, limit), phases, axis)
+            for limit in np.quantile(squares[seen][::7], [0.7, 0.99])
         )
-        power = total / np.maximum(count, 1)
         # A step raises the third differences on both sides of it, too.
-        inside = np.roll(power, -power.argmax())[2:-1]
-        excess.append(power.max() - inside.mean())
-        if excess[-1] <= _SIGNIFICANT * np.ptp(inside):
+        border = smooth.argmax()
+        inside = (border + np.arange(2, _BLOCK - 1)) % _BLOCK
+        margin = min(_PLAIN_EXCESS * smooth[inside].max(), _SPREADS * np.ptp(smooth[inside]))
+        if smooth[border] <= smooth[inside].max() + margin:
             return 0
+        excess.append(max(most[border] - most[inside].mean(), 0))
     return float(_ERROR_PER_STEP * np.sqrt(np.mean(excess)))
+
+
+def _mean_by_phase(values: Array, phases: Array, axis: int) -> Array:
+    """The mean of the finite values (block, y, x) at each place within a block along `axis`."""
+    sums = np.nansum(values, 3 - axis), np.isfinite(values).sum(3 - axis)
+    total, count = (np.bincount(phases.ravel(), each.ravel()) for each in sums)
+    return np.asarray(total / np.maximum(count, 1))

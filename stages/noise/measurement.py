@@ -45,12 +45,12 @@ def measure(
     root = np.float32(blocks.shape[1] ** 0.5)
     luminance, whole = blocks.sum(1) / root, np.asarray(valid.all(1))
     compression = compression_error(luminance, whole, origins)
-    finest = max(measure_noise(planes, seen) ** 2, rounding, compression**2)
+    finest = max(measure_noise(planes, seen) ** 2, rounding)
     coloured = coloured_noise(luminance, whole, rounding)
-    plateau, spectrum = finest, np.ones(len(NOISE_FREQUENCIES))
-    if coloured and coloured.plateau > finest:
-        plateau = coloured.plateau
-        spectrum = np.append(np.maximum(coloured.variances[:-1], finest), finest) / plateau
+    variances = np.full(len(NOISE_FREQUENCIES), finest)
+    variances[:-1] = np.maximum(coloured.variances[:-1] if coloured else 0, finest)
+    plateau = max(coloured.plateau if coloured else 0, compression**2, finest)
+    spectrum = variances / plateau if plateau else variances + 1
     if compression:  # Its error follows the edges, and hides how the noise follows the level.
         variance = np.array([plateau])
     elif coloured and plateau > finest:
