@@ -32,6 +32,7 @@ from .outputs.dataset import as_dataset, read_lazily
 from .run.record import Observer
 from .run.running import run
 from .storage import Url, path_for
+from .wording import in_python
 
 if TYPE_CHECKING:
     from .options import Scheduler
@@ -125,7 +126,11 @@ def batch(
         defaults = Defaults(Job.from_arguments(options), path_for(out), format, bool(report))
         demand = partial(batch_demand, path_for(jobs), defaults)
         with machines_for(options, observer, demand) as machines:
-            return run_batch(path_for(jobs), defaults, machines, observer)
+            summary = run_batch(path_for(jobs), defaults, machines, observer)
+    for job in summary["jobs"]:
+        job["reason"] = job["reason"] and in_python(job["reason"])
+        job["warnings"] = list(map(in_python, job["warnings"]))
+    return summary
 
 
 def psf(

@@ -140,11 +140,21 @@ def test_the_examples_of_the_interface_and_of_the_store_run(desk):
     toys.write_scan(Path("scans/a.tif"))
     names = {}
     for page in ("api.md", "store.md"):
-        (example,) = blocks(ROOT / "docs" / page, "python")
-        exec(example.content, names)
+        exec(blocks(ROOT / "docs" / page, "python")[0].content, names)
     assert names["summary"]["counts"]["done"] == 1
     assert np.array_equal(names["image"], names["sharp"])
     assert names["transform"].tolist() == np.eye(3).tolist()
+
+
+def test_the_example_of_flat_fielding_restores_the_corrected_scan(desk):
+    psf, shading = np.pad(np.ones((3, 3), "f4"), 1), np.linspace(0.5, 1.5, desk.shape[1])
+    scene = toys.smoothed(np.kron(toys.picture((7, 9)), np.ones((10, 10)))) / 2
+    tifffile.imwrite("bead.tif", psf)
+    tifffile.imwrite("scan.tif", (100 + scene * shading).round().astype("u2"), tile=(32, 32))
+    tifffile.imwrite("flat.tif", np.tile(100 + 9000 * shading, (70, 1)), tile=(32, 32))
+    exec(blocks(ROOT / "docs" / "api.md", "python")[1].content, names := {})
+    columns = names["flattened"]["image"][0].values.mean(0)
+    np.testing.assert_allclose(columns[5::10], scene.mean(0)[5::10], rtol=0.01)
 
 
 def test_the_example_of_a_prior_sharpens_a_picture(monkeypatch):

@@ -12,7 +12,8 @@ import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+from collections.abc import Container, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import figures
@@ -27,9 +28,9 @@ def blocks(name: str) -> list[tuple[str, str]]:
     return re.findall(r"^```(\w+)\n(.*?)^```$", page, re.M | re.S)
 
 
-def printed_by(name: str, folder: Path) -> str:
+def printed_by(name: str, folder: Path, languages: Container[str] = ("sh", "python")) -> str:
     forms = {"sh": "{}", "python": "python - <<'END'\n{}END\n"}
-    script = "".join(forms[kind].format(text) for kind, text in blocks(name) if kind in forms)
+    script = "".join(forms[kind].format(text) for kind, text in blocks(name) if kind in languages)
     settings = {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "XDG_CACHE_HOME": str(folder / "cache"),
@@ -54,6 +55,18 @@ def printed_by(name: str, folder: Path) -> str:
     if status:
         sys.exit(f"{printed}\n{name}.md: a command ended with the status {status}.")
     return printed
+
+
+@contextmanager
+def followed(name: str, description: str) -> Iterator[tuple[Path, bool]]:
+    """For a page whose Python needs a kernel or a window: its folder, and the flag `--check`."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--check", action="store_true", help="Leave the screenshot as it is.")
+    only_check = parser.parse_args().check
+    with tempfile.TemporaryDirectory() as temporary:
+        os.environ["XDG_CACHE_HOME"] = os.environ["XDG_CONFIG_HOME"] = temporary
+        printed_by(name, Path(temporary), languages=["sh"])
+        yield Path(temporary, name), only_check
 
 
 def missing(shown: str, printed: str) -> list[str]:

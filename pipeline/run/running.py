@@ -218,7 +218,7 @@ class Run:
         """The estimates are kept for another strength, another region or the whole picture."""
         setup, cache = self.setup, Cache.of(self.setup)
         if packed := cache.get("all"):
-            journal.notice("The noise and the blur that an earlier run measured are reused.")
+            journal.notice("the noise and the blur that an earlier run measured are reused.")
             return unpack(packed, setup.inputs)
         estimates = estimate(setup.graph, setup.inputs, machines, self.messages.observer)
         if setup.whole or cache.keeps_all:

@@ -117,7 +117,7 @@ def test_files_that_the_batch_did_not_write_are_spared(scans):
     assert run(overrides={"patches.count": 0})["counts"]["failed"] == 2
     Path("out/a.tif").write_text("mine")
     for _ in range(2):
-        assert "--overwrite" in run()["jobs"][0]["reason"]
+        assert "overwrite=True" in run()["jobs"][0]["reason"]
     assert Path("out/a.tif").read_text() == "mine"
     assert states(run(overwrite=True)) == {"a": "done", "b": "skipped"}
     Path("other").mkdir()
