@@ -66,7 +66,7 @@ class FinalPass:
     def restore(self, index: Index) -> tuple[Array, TileStats]:
         """One tile on the tiling's `dims`, in the result's sample type."""
         tiling, region = self.tiling, self.tiling.region(index)
-        frames, psf = self._at(tiling.along("t", region))
+        frames, psf = self.at(tiling.along("t", region))
         inputs, box, stats = frames.inputs, (region[-2], region[-1]), TileStats()
         within, planes = inputs.within, tiling.along("z", region) if inputs.planes > 1 else None
         part = None if self.copies else overlap(box, within.box) if within else box
@@ -85,7 +85,8 @@ class FinalPass:
             pixels = np.concatenate([pixels, _opacity(alpha, box, pixels.dtype)], 1)
         return tiling.on_dims(pixels, region), stats
 
-    def _at(self, times: slice | None) -> tuple[Frames, Psfs]:
+    def at(self, times: slice | None) -> tuple[Frames, Psfs]:
+        """The frames and PSFs of one time point; `times` is None if there is no such axis."""
         """The estimates for a tile's time point."""
         if times is None:
             return self.frames, self.psf

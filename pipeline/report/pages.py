@@ -11,6 +11,7 @@ from urllib.parse import quote
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from ...graphs.result_check import LIMITS
 from ...stages.model import Psfs, Source
 from ...stages.model.ports import focal_planes
 from ..inputs.frames import FrameSet
@@ -54,6 +55,7 @@ def write_report(
     page = _templates.get_template("report.html").render(
         title=Path(record["output"] or record["frames"][0]).name,
         record=record,
+        limits=LIMITS,
         facts=_picture_facts(frames, in_3d="dz" in psfs.dims),
         comparison=comparison,
         strength=None if strength is None else strength_overlay(strength.values),

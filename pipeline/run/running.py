@@ -4,7 +4,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,10 +15,12 @@ import xarray as xr
 from ...graphs.crops import restore_crop
 from ...graphs.estimation import Estimates, estimate, pack, unpack
 from ...graphs.final_pass import FinalPass, run_final_pass
+from ...graphs.result_check import can_check, check_result
 from ...graphs.tasks import TableLog
 from ...graphs.tiling import Index, Tiling
 from ...graphs.time_lapse import estimate_each
 from ...stages import journal
+from ...stages.journal import Choice
 from ...stages.model import Array, Psfs, Source
 from ...stages.operators.arrays import Shape
 from ..executors import Machines
@@ -95,6 +97,8 @@ class Run:
     journal: journal.Journal
     start: float
     claim: Claim | None
+    checked: dict[str, Choice] = field(default_factory=dict)
+    """The artefacts that a trial of the final pass showed."""
 
     def execute(self) -> Result:
         staged = goes_through_store(self.setup, self.machines.capacity)
@@ -255,6 +259,11 @@ class Run:
             copies=setup.job.strength == 0,
         )
         if not (setup.whole and setup.job.region):
+            if can_check(final):
+                self.checked.update(
+                    (entries := machines.call("check", check_result, final)).choices
+                )
+                self.messages.pass_on(entries)
             return final
         box = box_of(setup.job.region, setup.whole.frames.sources[0], "--region")
         return restore_crop(final, box, machines, self.messages.observer)
@@ -294,6 +303,7 @@ class Run:
         logs = estimates.logs | {setup.graph.result.name: log}
         record = describe_run(setup, logs, estimates.psf, tiling) | {
             "pixels": counts,
+            "check": self.checked,
             "notices": self.messages.notices,
             "warnings": self.messages.warnings,
             "seconds": round(time.perf_counter() - self.start, 3),

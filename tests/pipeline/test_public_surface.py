@@ -79,6 +79,7 @@ FOR_STAGES = {
     "journal.trace": "(name, values)",
 }
 TYPES = "Parameters Weighted InputError Inputs Level Estimate Window Patches Constraint Psfs Image"
+TYPES += " Observation Prior"
 USERS_GRAPH = """\
 description = "A laboratory's recipe"
 extends = "sroubek2012"
@@ -174,7 +175,7 @@ def test_what_stages_and_steps_are_given(monkeypatch):
         (seen["deconvolve", "frames"], "value known noise ceiling y x"),
         (level, "canvas.observed canvas.known canvas.shape noise scale index constraint"),
         (estimate, "latent kernels turn age"),
-        (seen["prior"][0], "start solve noise colour canvas.shape"),
+        (seen["prior"][0], "samples weights noise ceiling colour origin"),
     ]:
         attrgetter(*members.split())(given)
     assert seen["alternate", "patches"]["value"].dims == ("patch", "frame", "c", "y", "x")

@@ -33,7 +33,8 @@ def shrink_detail(observation: Observation, settings: Parameters) -> Prior:
 @stage("test:own-loop", role="prior")
 def own_loop(data: DataTerm, settings: Parameters):
     """A prior as version 1.0 had them."""
-    return data.minimise(0.01, 0.01 * data.start())
+    assert data.noise > 0 and not data.colour and data.start().shape[1:] == data.canvas.shape
+    return data.solve(0.01, 0.01 * data.start())
 
 
 def run(frame, psf, **overrides):
