@@ -149,6 +149,9 @@ def _defined(
             base = _read(locate(extends, folder), descendants)
         except InputError as error:
             raise InputError(f"{name}, extends: {error}") from error
+    if folder != BUILTIN and base.written[-1:] == (extends,):
+        # A file does not say which version it was written for, so it must ask for the network.
+        base = without_parameter(base, "learned")
     base = replace(base, name=name, description=description or base.description, own=frozenset())
     written = (name,) if folder == BUILTIN else (*base.written, tables)
     return replace(_layered(base, tables, name), written=written)

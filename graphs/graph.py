@@ -65,15 +65,27 @@ class Graph:
 
     def with_strength(self, factor: float) -> "Graph":
         """The same graph with the final pass's `strength` multiplied by `factor`."""
-        if factor == 1:
-            return self
+        strength = getattr(self.result.settings, "strength", 1)
+        return self if factor == 1 else self._with_option("strength", factor * strength)
+
+    @property
+    def learned(self) -> bool | str:
+        """The final pass's setting for the network: true, false or `auto`."""
+        return getattr(self.result.settings, "learned", False)
+
+    def with_learned(self, learned: bool) -> "Graph":
+        """The same graph with the network always or never used."""
+        return self if learned == self.learned else self._with_option("learned", learned)
+
+    def _with_option(self, name: str, value: float) -> "Graph":
+        """Set the parameter of the final pass that the flag of the same name stands for."""
         stage, values = self.result.stage, resolved(self.result.settings)
-        if "strength" not in values:
+        if name not in values:
             raise InputError(
-                f'--strength needs a final pass that has one, such as "deconvolve", but '
+                f'--{name} needs a final pass that offers it, such as "deconvolve", but '
                 f'{self.definition.name} ends in "{stage.name}".'
             )
-        settings = build_settings(stage, values | {"strength": factor * values["strength"]}, None)
+        settings = build_settings(stage, values | {name: value}, None)
         return replace(self, nodes=(*self.nodes[:-1], replace(self.result, settings=settings)))
 
     def as_tables(self) -> dict[str, Table]:

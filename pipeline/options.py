@@ -69,6 +69,12 @@ class ArrayOptions(TypedDict, total=False):
         float,
         Option(METHOD, "S", "0 gives the input, 1 is the default, up to 2 is sharper.", float, 1.0),
     ]
+    learned: Annotated[
+        bool | None,
+        Option(
+            METHOD, "", "Finish with the network, or never. Default: after a blind estimate.", bool
+        ),
+    ]
     psf_size: Annotated[
         int | None, Option(METHOD, "N", "The blur's extent in pixels. Default: found.", int)
     ]
@@ -196,7 +202,7 @@ def _declared(name: str) -> Option:
 OPTIONS = {name: _declared(name) for name in ("psf", *RestoreOptions.__annotations__)}
 BATCH_OPTIONS = tuple(Options.__annotations__)
 ARRAY_OPTIONS = tuple(ArrayOptions.__annotations__)
-_OF_THE_RESULT = "strength", "tile", "dtype", "each", "share_psf", "region"
+_OF_THE_RESULT = "strength", "learned", "tile", "dtype", "each", "share_psf", "region"
 ESTIMATION_OPTIONS = tuple(name for name in ARRAY_OPTIONS if name not in _OF_THE_RESULT)
 
 

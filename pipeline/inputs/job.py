@@ -47,6 +47,7 @@ class Job:
     region: Bounds | None = None
     within: "Bounds | Item | None" = None
     strength: float = 1.0
+    learned: bool | None = None
     member: bool = False
     """`out` is a store within a plate or a set of series, whatever its name."""
 

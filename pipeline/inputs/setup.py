@@ -134,7 +134,6 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
     planes = frames.metadata.planes
     in_3d = _in_3d(job, frames) if planes > 1 and not folded and "z" not in job.each else None
     graph, psfs, copied = in_3d or _in_2d(job, frames)
-    graph = graph.with_strength(job.strength)
     for table in graph.unused:
         journal.warn(f"[{table}] has no effect, because the result does not depend on it.")
     for c, reason in copied.items():
@@ -159,6 +158,7 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
         within=within,
         copied=tuple(c for c in range(seen.shape[0]) if c % frames.shape[0] in copied),
     )
+    graph = _with_learned(graph.with_strength(job.strength), job, inputs, planes > 1)
     if job.dtype:
         frames = replace(frames, dtype=job.dtype, metadata=frames.metadata.but(ceiling=None))
     if job.region is None:
@@ -168,6 +168,21 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
     )
     crop = frames.cropped(*box_of(job.region, frames.sources[0], "--region"))
     return Setup(job, graph, crop, inputs, whole=whole)
+
+
+def _with_learned(graph: Graph, job: Job, inputs: Inputs, is_stack: bool) -> Graph:
+    """Stacks and given PSFs get the network only on request; a saved run is repeated with it."""
+    if job.learned is not None:
+        graph = graph.with_learned(job.learned)
+    given = inputs.psfs is not None and inputs.saved is None
+    if graph.learned == "auto" and (is_stack or given):
+        return graph.with_learned(False)
+    if graph.learned is True and inputs.psfs is not None and "dz" in inputs.psfs.dims:
+        raise InputError(
+            "the network restores pictures, not stacks in 3-D. "
+            "Leave out --learned, or add --each z to restore plane by plane."
+        )
+    return graph
 
 
 def _implied_axes(job: Job) -> str | None:

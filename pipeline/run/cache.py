@@ -25,7 +25,8 @@ from ..version import __version__
 DEFAULT_SIZE = "256MB"
 MAX_JOBS = 1000
 """Keeps it quick to add up the cache's size, as every run does that writes to it."""
-_OF_THE_RESULT = "dtype", "region", "strength", "share_psf", "graph"  # the tables stand for it
+# The tables stand for the graph.
+_OF_THE_RESULT = "dtype", "region", "strength", "learned", "share_psf", "graph"
 _STAGES = Path(stages.__file__).parent
 _DIGEST_BYTES = hashlib.sha256().digest_size
 

@@ -87,16 +87,19 @@ class Camera:
         if self.mosaic and signal.shape[-1] == 3:
             signal = _demosaiced(signal.clip(0, 1))
         values = self._developed(signal)
-        detail = values - ndimage.gaussian_filter(values, 1, axes=(0, 1))
+        detail = _detail(values)
         values += self.sharpening * detail
         values -= (1 + self.sharpening) * detail.clip(-self.coring, self.coring)
         if self.quality:
             values = _compressed(values, self.quality)
         return _quantised(_resized(values, light.shape[:2]), self.bits)
 
-    def truth(self, light: Array) -> Array:
+    def truth(self, light: Array, sharpened: bool = False) -> Array:
         """The picture, from 0 to 1, with this camera's tones and resolution but no other flaw."""
-        return _resized(self._developed(self._reduced(light)), light.shape[:2]).clip(0, 1)
+        values = self._developed(self._reduced(light))
+        if sharpened:
+            values += self.sharpening * _detail(values)
+        return _resized(values.clip(0, 1), light.shape[:2]).clip(0, 1)
 
     def _reduced(self, light: Array) -> Array:
         return _resized(light, tuple(round(side / self.zoom) for side in light.shape[:2]))
@@ -106,6 +109,10 @@ class Camera:
         light = light / (1 + self.shoulder * light**2 / (1 + light)) ** 0.7
         values = light.clip(0, 1) ** (1 / self.gamma)
         return np.asarray(values - self.contrast * np.sin(2 * np.pi * values))
+
+
+def _detail(values: Array) -> Array:
+    return np.asarray(values - ndimage.gaussian_filter(values, 1, axes=(0, 1)))
 
 
 def _demosaiced(signal: Array) -> Array:

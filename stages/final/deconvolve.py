@@ -10,9 +10,11 @@ from .. import journal
 from ..inverse import problem
 from ..model import Array, Footprint, Image, Observation, Parameters, Psfs, Window, stage
 from ..model.ports import label_image
+from ..model.psf_estimate import Origin
 from ..model.recording import Recording
 from .field import across_cells, blended, by_channel
-from .footprint import picture_footprint, volume_footprint
+from .footprint import picture_footprint, volume_footprint, with_network
+from .learned import finished
 from .prior_step import PriorStep
 
 _WEIGHT_PER_STRENGTH = 4  # one unit of strength divides the regularisation by this
@@ -50,6 +52,19 @@ class Deconvolve(Parameters):
     robust: bool = Field(
         True, description="Solve again with less weight where one frame's estimated PSF fits badly."
     )
+    learned: bool | Literal["auto"] = Field(
+        False,
+        description="Finish with the network; `auto` does after a blind estimate, under the "
+        "default prior, for grey and colour pictures that are not photon counts.",
+    )
+
+    def uses_network(self, counts: ArrayLike, origin: ArrayLike, grey_or_colour: bool) -> bool:
+        """Whether the network finishes channels with these `counts` and PSFs of this `origin`."""
+        if self.learned != "auto" or not self.strength:
+            return bool(self.learned and self.strength)
+        as_trained = self.prior.use == "auto" and self.data_term != "poisson" and grey_or_colour
+        blind = np.isin(origin, (Origin.PARAMETRIC, Origin.SEARCHED))
+        return bool(as_trained and blind.all() and not np.any(counts))
 
     def is_poisson(self, counts: ArrayLike) -> bool:
         """Whether the Poisson data term serves channels that are, or are not, photon `counts`."""
@@ -57,8 +72,8 @@ class Deconvolve(Parameters):
             return False
         return self.data_term == "poisson" or bool(np.all(counts))
 
-    def method(self, is_poisson: bool) -> problem.Method:
-        weight = _WEIGHT_PER_STRENGTH ** (1 - self.strength)
+    def method(self, is_poisson: bool, strength: float) -> problem.Method:
+        weight = _WEIGHT_PER_STRENGTH ** (1 - strength)
         return problem.Method(
             self.prior.prior,
             # For Gaussian noise a prior's weight multiplies the standard deviation.
@@ -78,7 +93,10 @@ def _footprint(
         return volume_footprint(psf, channels)
     counts = [False] if recording is None else recording.counts[0]
     data_terms = {settings.is_poisson(each) for each in counts}
-    return picture_footprint(psf, channels, recording, True in data_terms, False in data_terms)
+    needs = picture_footprint(psf, channels, recording, True in data_terms, False in data_terms)
+    origin = Origin.SEARCHED if recording is None else recording.psf_origin[0]
+    learned = settings.uses_network(counts, origin, channels in (1, 3))
+    return with_network(needs, psf, channels) if learned else needs
 
 
 @stage("deconvolve", footprint=_footprint, volumes=lambda settings: not settings.prior.has_own_loop)
@@ -86,8 +104,15 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
     """Remove a known blur from all frames together, under the data term that suits each channel.
 
     Photon counts keep their flux and their background, and get no negative light. Stacks are
-    always restored as counts.
+    always restored as counts. The network, if it is used, then chooses for each place between
+    that restoration, the input, and corrections for mild defocus.
     """
+    learned = settings.uses_network(
+        np.asarray(frames.get("counts", False)),
+        np.asarray(frames.get("psf_origin", Origin.GIVEN)),
+        frames.attrs["colour"] or frames.sizes["c"] == 1,
+    )
+    journal.choose("learned", learned)
     value = frames["value"].values
     if (value[..., :1, :] == value.flat[0]).all() and (value == value.flat[0]).all():
         return label_image(value[0], frames)  # the blank around a slide's tissue
@@ -103,9 +128,17 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
         if "z" in window.dims and not is_poisson:  # the limit of counts with no gain
             window, is_poisson = window.drop_vars(["gain", "dark_variance"]), True
         observation = Observation.of(window, is_poisson)
-        return problem.deconvolve(observation, kernels, settings.method(is_poisson))
+        # The network would undo a change of the regularisation, so it gets the usual one.
+        method = settings.method(is_poisson, 1 if learned else settings.strength)
+        return problem.deconvolve(observation, kernels, method)
 
     parts = by_channel(frames, psf) if settings.prior.separable else [(frames, psf)]
     restored = np.concatenate([across_cells(window, own, solve) for window, own in parts])
+    if learned:
+        restored, removed = finished(frames, psf, restored, settings.strength)
+        # The network was told how far the PSF is trusted, and has allowed for that.
+        share = min(settings.strength, 1)
+        image = blended(restored, frames.assign(strength=1), share)
+        return label_image(image.values, frames, share * removed)
     # Near the default only the regularisation moves; toward 0 the input takes over.
     return blended(restored, frames, 1 - min(settings.strength - 1, 0) ** 2)

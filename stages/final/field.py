@@ -4,12 +4,13 @@ The picture is divided into cells on a fixed lattice. Each is restored with the 
 at its centre, and neighbours fade into each other. Uniform blur is the case of one cell.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import product
 
 import numpy as np
 
 from ..inverse.blend import toward_input
+from ..learned.features import Cell
 from ..model import Array, Image, Psfs, Window, label_image
 from ..model.channels import split_channels, valid_of
 from ..model.psfs import kernels_at, nodes_of
@@ -54,18 +55,26 @@ def across_cells(window: Window, psf: Psfs, solve: Solver) -> Array:
     """The pixels that `solve` gives for each cell, faded into one picture."""
     if psf.sizes["patch"] == 1:
         return solve(window, psf.values[0])
+    result = np.zeros(window["value"].shape[1:], np.float32)
+    for rows, columns, share, kernels in cells_of(window, psf):
+        result[:, rows, columns] += share * solve(window.isel(y=rows, x=columns), kernels)
+    return result
+
+
+def cells_of(window: Window, psf: Psfs) -> Iterator[Cell]:
+    """The cells that have a share in a window, each with the margin that its kernels need."""
+    if psf.sizes["patch"] == 1:
+        yield slice(None), slice(None), 1, psf.values[0]
+        return
     ys, xs = nodes_of(psf)
     side = _cell_side(psf.values.reshape(len(ys), len(xs), *psf.shape[1:]), ys, xs)
-    result = np.zeros(window["value"].shape[1:], np.float32)
     for (y, down), (x, across) in product(
         _cells(window["y"].values, side), _cells(window["x"].values, side)
     ):
         kernels = kernels_at(psf, y, x)
         margin = extent(kernels, lost=0.01) + 8
         rows, columns = _span(down, margin), _span(across, margin)
-        restored = solve(window.isel(y=rows, x=columns), kernels)
-        result[:, rows, columns] += restored * np.outer(down[rows], across[columns])
-    return result
+        yield rows, columns, np.outer(down[rows], across[columns]), kernels
 
 
 def blended(restored: Array, window: Window, share: float = 1) -> Image:

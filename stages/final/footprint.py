@@ -1,5 +1,6 @@
 """What the default final pass needs around a tile, and how much memory for each of its pixels."""
 
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..data_terms.background import background_reach
 from ..data_terms.least_squares import GAP, reach_of
 from ..inverse.two_grids import bin_factors, fine_padding
+from ..learned.finish import BYTES_PER_PIXEL, REACH
 from ..model import Array, Footprint, Psfs
 from ..model.recording import Recording
 from ..operators.kernels import extent, width_of
@@ -33,6 +35,16 @@ def picture_footprint(
         halo = max(halo, reach_of(psf.values[0], error))
     memory = 60 + 30 * frames + channels * (30 + 28 * frames)
     return Footprint(8 * ceil(halo / 8), psf.sizes["dy"] + GAP, memory)
+
+
+def with_network(classical: Footprint, psf: Psfs, channels: int) -> Footprint:
+    """The needs of a pass that the network finishes. It runs once the solver's memory is free."""
+    held = channels * (8 + 6 * psf.sizes["frame"])
+    return replace(
+        classical,
+        halo=classical.halo + REACH,
+        bytes_per_pixel=max(classical.bytes_per_pixel, held + BYTES_PER_PIXEL),
+    )
 
 
 def volume_footprint(psf: Psfs, channels: int) -> Footprint:

@@ -160,7 +160,7 @@ class Vet(Parameters):
         LIKELY,
         ge=0,
         le=1,
-        description="Below it the picture is only denoised; 0 trusts any estimate.",
+        description="Below it no PSF is applied; 0 trusts any estimate.",
     )
 
 
@@ -196,7 +196,7 @@ def _vetted_channel(
     """One channel's kernels or their fallback, the confidence in them, and the strength."""
     kernels = kernels_of(psf.psfs, channel)
     if patch.side < MIN_SIDE:
-        journal.warn("the picture is too small to tell its blur, so it is only denoised.")
+        journal.warn("the picture is too small to tell its blur, so no PSF is applied.")
         return kernels, 0, 1
     where, size = f" in channel {channel + 1}" * (psf.psfs.sizes["c"] > 1), kernels.shape[-1]
     width = extent(kernels, lost=0.01) / patch.scoring_region(size).side
@@ -290,12 +290,12 @@ def _report(
             )
     elif not trusted and verdict.missed < _LOOKS_SHARP:
         journal.notice(
-            f"no clear blur was found{where}, so {subject} is only denoised. "
+            f"no clear blur was found{where}, so no PSF is applied to {subject}. "
             "If it is blurred, more frames can help."
         )
     elif not trusted:
         journal.warn(
-            f"no estimate of the blur{where} could be trusted, so {subject} is only denoised. "
+            f"no estimate of the blur{where} could be trusted, so no PSF is applied to {subject}. "
             + _ADVICE
         )
     elif verdict.confidence < SURE:

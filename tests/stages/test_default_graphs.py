@@ -82,7 +82,7 @@ def test_a_sharp_picture_is_only_denoised_and_the_user_is_told(count):
     record = result.attrs["record"]
     assert gain(result, frames) > 0
     assert choices(result)["vetted.fallback"]
-    assert "only denoised" in " ".join(record["notices"] + record["warnings"])
+    assert "no PSF is applied" in " ".join(record["notices"] + record["warnings"])
 
 
 def test_a_blurred_frame_does_not_spoil_a_sharp_one():

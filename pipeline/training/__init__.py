@@ -1,0 +1,1 @@
+"""Training the finishing network: `python -m unsmear.pipeline.training --help`."""

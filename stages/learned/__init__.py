@@ -1,0 +1,1 @@
+"""The finishing network: what it is shown, and running it. `pipeline/training` trains it."""
