@@ -9,6 +9,7 @@ from typing import Any
 
 from ..graphs.estimation import ESTIMATION
 from ..graphs.graph import RESULT
+from ..stages.operators.compiled import is_compiling
 
 _PHASES = {
     ESTIMATION: "Measuring the noise and the blur",
@@ -82,7 +83,8 @@ class Meter:
             # A task that takes longer than the others uses up no more than its own share.
             left = each * (phase.tasks - phase.done) - min(now - phase.last, each)
         share = phase.done / phase.tasks if phase.tasks > 1 else None
-        return Status(_PHASES.get(label, label), share, left)
+        remark = " (compiling its loops first)" if is_compiling() else ""
+        return Status(_PHASES.get(label, label) + remark, share, left)
 
 
 class Bar(Meter, ABC):

@@ -29,9 +29,11 @@ class Ending:
 
 
 @pytest.fixture
-def command(capsys):
+def command(capsys, monkeypatch):
     """Run the command line in this process."""
     from unsmear.pipeline.cli.entry import run_command
+
+    monkeypatch.setattr("unsmear.pipeline.compiling.is_first_run", lambda: False)
 
     def run(*words):
         status = run_command([str(word) for word in words])

@@ -1,6 +1,9 @@
 """The commands and their flags."""
 
 import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
@@ -60,6 +63,7 @@ def restore(
     **options: Any,
 ) -> None:
     """Restore one picture from one or several frames. No option but -o is needed."""
+    _start_compiling(options, quiet)
     job = _job(options | {"frames": frames, "out": out})
     from ..batches import demand_of_any, parts_of_job, run_collection
     from ..run.running import run
@@ -117,6 +121,7 @@ def batch(
     **options: Any,
 ) -> None:
     """Run many restorations. A second run does only what is missing, failed or changed."""
+    _start_compiling(options, quiet)
     common = _job(options)
     from ..batches import Defaults, batch_demand, run_batch
     from ..storage import path_for
@@ -187,6 +192,7 @@ def demo(
 
         show("\n".join(map(str, write_example(example, folder, side))))
         return
+    _start_compiling({}, quiet=False)
     _load_libraries()
     from ..demo import run_demo
     from .session import session
@@ -247,14 +253,36 @@ def _job(flags: dict[str, Any]) -> "Job":
     return Job.from_arguments(flags)
 
 
+def _start_compiling(options: dict[str, Any], quiet: bool) -> None:
+    """Use a second core for a first run's compiling, unless the user's limits leave no room."""
+    with _without_collecting():
+        from dask.system import CPU_COUNT
+
+        from .. import compiling
+
+    spare = min(options.get("workers") or CPU_COUNT, CPU_COUNT) > 1 and not options.get("memory")
+    if spare and compiling.is_first_run():
+        compiling.compile_beside()
+        if not quiet:
+            say("note", "This first run also compiles unsmear's loops, which takes some seconds.")
+
+
 @cache
 def _load_libraries() -> None:
-    """Import with the garbage collector off, since all that is made here lives until the exit."""
-    gc.disable()
-    try:
+    with _without_collecting():
         import_module("..run.running", __package__)
         import_module("dask.array")  # xarray imports it as soon as it labels an array
         import_module("...stages.model.registry", __package__).catalogue()
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Turn the garbage collector off for imports, whose objects all live until the exit."""
+    modules = len(sys.modules)
+    gc.disable()
+    try:
+        yield
     finally:
-        gc.freeze()
+        if len(sys.modules) > modules:
+            gc.freeze()
         gc.enable()

@@ -2,10 +2,11 @@
 
 import hashlib
 import pickle
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 from uuid import uuid4
 
@@ -19,12 +20,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Reordering lets sums vectorise; infinities keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 _DIGEST_BYTES = hashlib.sha256().digest_size
+_WAIT_SECONDS = 30
+"""How long to wait for another process's code, before compiling it too."""
+_underway: dict["_Cache", ExitStack] = {}
+"""The functions that are being compiled, each with the lock that keeps other processes waiting."""
 
 
 def compiled(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache the code if any folder is writable."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = numba.njit(**options, no_cfunc_wrapper=True)(function)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
 
@@ -38,9 +43,23 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
     return result
 
 
+def is_compiling() -> bool:
+    """Whether this process is compiling a function, or is waiting for another process to."""
+    return bool(_underway)
+
+
+def awaits_compiling(module: ModuleType) -> bool:
+    """Whether a module's loops could be cached, but have not been since it was installed."""
+    caches = [getattr(member, "_cache", None) for member in vars(module).values()]
+    with suppress(Exception):
+        return not all(cache.files.are_recent() for cache in caches if isinstance(cache, _Cache))
+    return False
+
+
 class _Cache(NullCache):
     """Numba's cache, changed so that any failure of it only means compiling again.
 
+    Of the processes that share it, one compiles a function while the others wait for its code.
     It also starts faster than `cache=True`, which probes the disk for each function as it is
     defined, and sets up the whole compiler before it loads code that is compiled already.
     """
@@ -52,10 +71,31 @@ class _Cache(NullCache):
     def _numba_cache(self) -> Any:
         cache: Any = FunctionCache(self._function)
         stem = Path(cache.cache_path, cache._impl.filename_base)
-        cache._cache_file = _CheckedFiles(stem, cache._impl.locator.get_source_stamp())
+        source = Path(self._function.__code__.co_filename)
+        cache._cache_file = _CheckedFiles(stem, source, cache._impl.locator.get_source_stamp())
         return cache
 
+    @property
+    def files(self) -> "_CheckedFiles":
+        return cast(_CheckedFiles, self._numba_cache._cache_file)
+
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """The cached code. If there is none, numba compiles it and calls `save_overload`."""
+        if code := self._load(signature, context):
+            return code
+        _underway[self] = turn = ExitStack()
+        with suppress(Exception):
+            turn.enter_context(self.files.locked())
+        if code := self._load(signature, context):
+            self._end_turn()
+        return code
+
+    def save_overload(self, signature: Any, code: Any) -> None:
+        with suppress(Exception):
+            self._numba_cache.save_overload(signature, code)
+        self._end_turn()
+
+    def _load(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):
             from numba.core.runtime.nrt import rtsys
 
@@ -65,9 +105,9 @@ class _Cache(NullCache):
             return self._numba_cache.load_overload(signature, context)
         return None
 
-    def save_overload(self, signature: Any, code: Any) -> None:
+    def _end_turn(self) -> None:
         with suppress(Exception):
-            self._numba_cache.save_overload(signature, code)
+            _underway.pop(self).close()
 
 
 class _CheckedFiles:
@@ -77,12 +117,29 @@ class _CheckedFiles:
     and the index then points to the code of another signature for good.
     """
 
-    def __init__(self, stem: Path, source_stamp: object) -> None:
-        self._stem = stem
+    def __init__(self, stem: Path, source: Path, source_stamp: object) -> None:
+        self._stem, self._source = stem, source
         self._versions = repr((numba.__version__, source_stamp)).encode()
 
+    def are_recent(self) -> bool:
+        """Whether any signature was saved after the source last changed."""
+        files = self._stem.parent.glob(f"{self._stem.name}.*.nbc")
+        return any(file.stat().st_mtime >= self._source.stat().st_mtime for file in files)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        from filelock import FileLock
+
+        file = Path(f"{self._stem}.lock")
+        with FileLock(file, _WAIT_SECONDS, fallback_to_soft=False):
+            yield
+            with suppress(OSError):  # Windows removes it on release instead
+                file.unlink()
+
     def load(self, key: object) -> Any:
-        content = self._file(key).read_bytes()
+        if not (file := self._file(key)).exists():
+            return None
+        content = file.read_bytes()
         digest, data = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
         return pickle.loads(data) if digest == self._digest(data) else None
 

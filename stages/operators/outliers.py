@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from .arrays import Array
 from .compiled import compiled
@@ -30,48 +31,27 @@ def find_defects(pixels: Array, noise: Array, limits: Array) -> tuple[Array, Arr
     `limits` is the sharpness above which a spot and a track are defects, whether thin rows and
     columns are, and the least height of any defect.
     """
-    padded = np.pad(pixels.astype(np.float32, copy=False), 2, "edge")
-    found, counts = np.zeros(padded.shape, bool), np.zeros((2, BINS), np.int64)
-    _mark(padded, noise.astype(np.float32), limits.astype(np.float32), found, counts)
+    g = np.ascontiguousarray(np.pad(pixels.astype(np.float32, copy=False), 2, "edge"))
+    noise, limits, columns = noise.astype(np.float32), limits.astype(np.float32), g.shape[1]
+    found, counts = np.zeros(g.shape, bool), np.zeros((2, BINS), np.int64)
+    abrupt, thin = np.zeros(g.shape, bool), np.zeros((2, *g.shape), np.int8)
+    for signs, step in zip(thin, (1, columns), strict=True):
+        _screen(g.ravel(), step, noise, bool(limits[_SPOT] > 1), abrupt.ravel(), signs.ravel())
+    if limits[_SPOT] < 1 < limits[_TRACK]:
+        margin = _noise_margin(np.sqrt(noise[_MIN_VARIANCE]), limits)
+        least = float(limits[_SPOT] * limits[_HEIGHT] + margin)
+        _keep_spots(g.ravel(), columns, least, abrupt.ravel())
+    _examine_all(g, _flagged_indices(abrupt), noise, limits, found, counts)
+    if limits[_LINES]:
+        for signs, step, length in zip(thin, (columns, 1), g.shape, strict=True):
+            _mark_runs(signs.ravel(), _flagged_indices(signs != 0), step, length, found.ravel())
     return found[2:-2, 2:-2], counts
 
 
-@compiled
-def _mark(g: Array, noise: Array, limits: Array, found: Array, counts: Array) -> None:
-    """Screen the padded picture `g`, then fill in `found` and the histograms `counts`."""
-    rows, columns = g.shape
-    abrupt, thin = np.zeros(g.size, np.bool_), np.zeros((2, g.size), np.int8)
-    for axis, step in enumerate((1, columns)):
-        _screen(g.ravel(), step, noise, limits[_SPOT] > 1, abrupt, thin[axis])
-    if limits[_SPOT] < 1 < limits[_TRACK]:
-        _keep_spots(
-            g.ravel(),
-            columns,
-            limits[_SPOT] * limits[_HEIGHT] + _noise_margin(np.sqrt(noise[_MIN_VARIANCE]), limits),
-            abrupt,
-        )
-    near = np.empty(25, np.float32)
-    for at in _flagged_indices(abrupt.view(np.int8), rows, columns):
-        _examine(g, at // columns, at % columns, noise, limits, found, counts, near)
-    if limits[_LINES]:
-        across, down = thin[0].reshape(g.shape), thin[1].reshape(g.shape)
-        for at in _flagged_indices(thin[0], rows, columns):
-            _mark_run(across[:, at % columns], at // columns, found[:, at % columns])
-        for at in _flagged_indices(thin[1], rows, columns):
-            _mark_run(down[at // columns], at % columns, found[at // columns])
-
-
-@compiled
-def _flagged_indices(flags: Array, rows: int, columns: int) -> Array:
-    """The flat indices of flags that are set, but for the padding. They are tested by eights."""
-    places, count = np.empty(len(flags), np.int32), 0
-    words = flags[: len(flags) // 8 * 8].view(np.int64)
-    for word in range(len(words)):
-        for at in range(8 * word, 8 * word + 8 * (words[word] != 0)):
-            if flags[at] and 2 <= at // columns < rows - 2 and 2 <= at % columns < columns - 2:
-                places[count] = at
-                count += 1
-    return places[:count]
+def _flagged_indices(flags: Array) -> Array:
+    """The flat indices of the flags that are set. Those in the padding are cleared first."""
+    flags[:2] = flags[-2:] = flags[:, :2] = flags[:, -2:] = False
+    return np.flatnonzero(flags)
 
 
 @compiled
@@ -117,10 +97,19 @@ def _keep_spots(flat: Array, columns: int, least: float, abrupt: Array) -> None:
         abrupt[i] &= (here - max(a, b, c, d) > twice) | (min(a, b, c, d) - here > twice)
 
 
-@numba.njit(inline="always")
+@register_jitable
 def _noise_margin(sigma: Any, limits: Array) -> Any:
     """A margin that keeps noise from lifting a feature over a limit; 0 if faint defects count."""
     return 0.7 * sigma * (limits[_HEIGHT] > 0)
+
+
+@compiled
+def _examine_all(
+    g: Array, places: Array, noise: Array, limits: Array, found: Array, counts: Array
+) -> None:
+    near = np.empty(25, np.float32)
+    for at in places:
+        _examine(g, at // g.shape[1], at % g.shape[1], noise, limits, found, counts, near)
 
 
 @numba.njit(inline="always")
@@ -184,10 +173,16 @@ def _quartiles(g: Array, y: int, x: int, near: Array) -> tuple[Any, Any, Any]:
 
 
 @compiled
-def _mark_run(signs: Array, last: int, found: Array) -> None:
-    """Mark the run that ends at `last` as a defective line, if most of it is offset one way."""
-    first, total = max(last + 1 - _RUN, 0), 0
-    for at in range(first, last + 1):
-        total += signs[at]
-    if abs(total) >= _MIN_IN_RUN:
-        found[first : last + 4] = True
+def _mark_runs(signs: Array, ends: Array, step: int, length: int, found: Array) -> None:
+    """Mark the run up to each of `ends` as a defective line, if most of it is offset one way.
+
+    The arrays are flat. A line has `length` pixels, which lie `step` apart.
+    """
+    for end in ends:
+        last = end // step % length
+        start, first, total = end - last * step, max(last + 1 - _RUN, 0), 0
+        for at in range(first, last + 1):
+            total += signs[start + at * step]
+        if abs(total) >= _MIN_IN_RUN:
+            for at in range(first, min(last + 4, length)):
+                found[start + at * step] = True

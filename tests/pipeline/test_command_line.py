@@ -12,7 +12,8 @@ import xarray as xr
 from PIL import Image
 from unsmear.graphs.definition import builtin_graphs
 from unsmear.graphs.graph import default_graph
-from unsmear.pipeline import InputError, open_store, plan, restore
+from unsmear.pipeline import InputError, compiling, open_store, plan, restore
+from unsmear.stages.operators import block_dct
 
 ROOT = Path(__file__).parents[2]
 IMPORTED = """
@@ -43,6 +44,25 @@ def test_a_plain_run_loads_only_what_it_needs(desk):
     tifffile.imwrite("psf.tif", np.pad(np.ones((3, 3), "f4"), 1))
     modules = imported_by("restore", "scan.tif", "--psf", "psf.tif", "-o", "out.tif")
     assert not modules & {"distributed", "zarr", "astropy", "scipy.signal", "scipy.stats"}
+
+
+@pytest.mark.parametrize(("flags", "beside"), [((), True), (("--workers", 1), False)])
+def test_a_first_run_says_so_and_compiles_on_a_spare_core(
+    desk, command, monkeypatch, flags, beside
+):
+    started = []
+    monkeypatch.setattr("dask.system.CPU_COUNT", 2)
+    monkeypatch.setattr(compiling, "is_first_run", lambda: True)
+    monkeypatch.setattr(compiling, "compile_beside", lambda: started.append(True))
+    ending = command("restore", "scan.tif", "--graph", "toy.toml", "-o", "out.tif", *flags)
+    assert ("also compiles" in ending.err, bool(started)) == (beside, beside)
+
+
+def test_what_is_compiled_beside_a_run_is_what_the_run_calls():
+    compiling.compile_slowest()
+    restore(toys.picture(), psf=np.pad(np.ones((3, 3)), 1))
+    assert len(block_dct._shrink.signatures) == 1
+    assert not compiling.is_first_run()
 
 
 def test_json_goes_to_standard_output_and_a_log_gets_no_bars(desk, command):

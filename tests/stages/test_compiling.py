@@ -2,12 +2,15 @@
 
 import errno
 import importlib.util
+import os
+import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numba
 import pytest
-from unsmear.stages.operators.compiled import callback
+from unsmear.stages.operators.compiled import awaits_compiling, callback, is_compiling
 
 MODULE = """\
 from unsmear.stages.operators.compiled import compiled
@@ -88,6 +91,43 @@ def test_a_callback_has_the_same_cache(start, tmp_path):
     for file in tmp_path.rglob("*.nb?"):
         file.write_bytes(file.read_bytes()[:100])
     assert [(one.ctypes(21), one.cache_hits) for one in (define(), define())] == [(42, 0), (42, 1)]
+
+
+def test_a_process_waits_for_the_code_that_another_is_compiling(start, tmp_path):
+    other = """
+import loops, time
+from numba.core import event
+class Slow(event.Listener):
+    def on_start(self, _): print(flush=True); time.sleep(0.5)
+    def on_end(self, _): pass
+event.register("numba:compile", Slow())
+loops.doubled(21)
+"""
+    doubled, environment = start(), os.environ | {"NUMBA_CACHE_DIR": ""}
+    command = [sys.executable, "-c", other]
+    with subprocess.Popen(command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE) as first:
+        first.stdout.readline()
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("unsmear.stages.operators.compiled._WAIT_SECONDS", 300)
+            assert (doubled(21), len(doubled.stats.cache_hits)) == (42, 1)
+
+
+def test_a_process_that_hangs_while_compiling_only_costs_time(start, monkeypatch):
+    monkeypatch.setattr("unsmear.stages.operators.compiled._WAIT_SECONDS", 0.1)
+    with ThreadPoolExecutor(1) as pool, start()._cache.files.locked():
+        assert pool.submit(start(), 21).result() == 42
+
+
+def test_it_is_known_whether_compiling_is_to_come_or_under_way(start):
+    doubled, seen = start(), []
+    assert awaits_compiling(sys.modules["loops"])
+    with pytest.MonkeyPatch.context() as patch:
+        compile_now = doubled._compiler.compile
+        patch.setattr(
+            doubled._compiler, "compile", lambda *a: seen.append(is_compiling()) or compile_now(*a)
+        )
+        doubled(21)
+    assert (seen, is_compiling(), awaits_compiling(sys.modules["loops"])) == ([True], False, False)
 
 
 def test_edited_source_is_compiled_again(start, tmp_path):
