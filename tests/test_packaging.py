@@ -24,6 +24,12 @@ def test_the_package_offers_the_pipelines_names_and_imports_no_library(tmp_path)
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
+def test_the_portable_tests_exist():
+    for line in (ROOT / "tests/portable.txt").read_text().splitlines():
+        file, _, test = line.partition("[")[0].partition("::")
+        assert f"def {test}" in (ROOT / file).read_text(encoding="utf-8"), line
+
+
 def test_no_source_or_data_file_drops_out_of_the_wheel():
     build = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
     patterns = [pattern for patterns in build["package-data"].values() for pattern in patterns]

@@ -29,7 +29,8 @@ _underway: dict["_Cache", ExitStack] = {}
 def compiled(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache the code if any folder is writable."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-    dispatcher = numba.njit(**options, no_cfunc_wrapper=True)(function)
+    options["no_cfunc_wrapper"] = True  # only a function that is passed as a value needs one
+    dispatcher = numba.njit(**options)(function)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
 

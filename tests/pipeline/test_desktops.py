@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import subprocess
 import threading
 from contextlib import ExitStack
@@ -144,6 +145,17 @@ def test_an_output_path_of_144_letters_needs_no_long_paths(desk, monkeypatch, tm
     assert any("temporary copy" in notice for notice in record["notices"])
     assert 144 < max(lengths) - (len(str(out)) - 144) <= LONGEST_PATH - 30
     assert_restored(out, desk)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".bmp", ".npy", ".tif", ".ome.tif", ".zarr"])
+def test_each_format_is_written_replaced_and_read_and_no_file_stays_open(desk, suffix):
+    ramp = np.add.outer(np.arange(70), np.arange(90)).astype(np.uint8)
+    for pixels in (0 * ramp + 9, ramp):
+        restore(pixels, f"sharp{suffix}", graph="toy.toml", overwrite=True)
+    again = restore(f"sharp{suffix}", graph="toy.toml")["image"].values[0]
+    assert abs(again - ramp.astype(int)).max() <= 2
+    remove = shutil.rmtree if suffix == ".zarr" else os.remove
+    remove(f"sharp{suffix}")  # Windows refuses this while a file is open
 
 
 def test_wildcards_are_expanded_unless_a_file_has_that_name(desk, command):
