@@ -16,10 +16,10 @@ from .field import halo_for
 
 # At a tile's face in a dense specimen, the root mean square difference from an untiled run is
 # about this share of the range, plus so much of the PSF's light that falls beyond the halo.
-_LEAST_ERROR, _ERROR_PER_LIGHT = 0.002, 0.016
+_MIN_ERROR, _ERROR_PER_LIGHT = 0.002, 0.016
 _TOLERANCE = 0.0025
 _DEEPER = 1.5  # along z, errors travel by the cone of frequencies that a widefield PSF misses
-_LEAST_HALO = 8, 16
+_MIN_HALO = 8, 16
 
 
 def picture_footprint(
@@ -51,8 +51,8 @@ def volume_footprint(psf: Psfs, channels: int) -> Footprint:
     """A widefield PSF has no edge, so the halo is as wide as keeps its error within a tolerance."""
     kernels = psf.values.reshape(-1, *psf.shape[-3:])
     along, across = (_errors(kernels.sum(others)) for others in ((2, 3), (1, 2)))
-    planes = max(ceil(_DEEPER * (along > _TOLERANCE).sum()), _LEAST_HALO[0])
-    halo = max(int((across > _TOLERANCE).sum()), _LEAST_HALO[1])
+    planes = max(ceil(_DEEPER * (along > _TOLERANCE).sum()), _MIN_HALO[0])
+    halo = max(int((across > _TOLERANCE).sum()), _MIN_HALO[1])
     padding, frames = fine_padding(bin_factors(kernels)), psf.sizes["frame"]
     # The coarse grid, with an eighth of the voxels, has a surround of the PSF's own size.
     padding = [max(own, side // 4) for own, side in zip(padding, psf.shape[-3:], strict=True)]
@@ -62,7 +62,7 @@ def volume_footprint(psf: Psfs, channels: int) -> Footprint:
         bytes_per_pixel=60 + 38 * frames + (channels - 1) * (8 + 6 * frames),
         halo_planes=planes,
         padding_planes=padding[0],
-        halo_error=round(float(across[halo:].max(initial=_LEAST_ERROR)), 4),
+        halo_error=round(float(across[halo:].max(initial=_MIN_ERROR)), 4),
     )
 
 
@@ -71,4 +71,4 @@ def _errors(profiles: Array) -> Array:
     radius = profiles.shape[1] // 2
     sides = profiles[:, radius + 1 :], profiles[:, :radius][:, ::-1]
     beyond = np.max([side[:, ::-1].cumsum(1)[:, ::-1] for side in sides], (0, 1))
-    return np.asarray(_LEAST_ERROR + _ERROR_PER_LIGHT * beyond)
+    return np.asarray(_MIN_ERROR + _ERROR_PER_LIGHT * beyond)

@@ -138,7 +138,8 @@ class Recording:
         """For samples over `unit`: the least variance, its intercept and slope, and saturation."""
         line = np.pad(self.variance[frame, channel], (0, 1))[:2]
         top = self.saturation[frame, channel] / self.unit[frame]
-        return np.array([self.sigma[frame, channel] ** 2, *line, top])
+        finest = self.spectrum[frame, channel, -1]  # defects are as fine as a pixel
+        return np.array([finest * self.sigma[frame, channel] ** 2, *(finest * line), top])
 
     def to_working(self, samples: Array, frame: int) -> Array:
         precision = np.result_type(samples.dtype, np.float32)

@@ -1,4 +1,4 @@
-"""Measuring noise apart from the scene."""
+"""The level of the finest noise, from the DCT coefficients of the flattest 8 × 8 blocks."""
 
 import math
 
@@ -11,19 +11,19 @@ _SIDE = 8
 _ORDER = np.add.outer(np.arange(_SIDE), np.arange(_SIDE))
 _COARSE, _FINE = (_ORDER > 0) & (_ORDER < 7), _ORDER >= 9
 _MIDDLE, _FINEST = (_ORDER == 7) | (_ORDER == 8), _ORDER >= 11
-_TEXTURE_FALL = 0.45  # of the power, from those to these
+_TEXTURE_FALL = 0.45  # a sharp texture's power at the finest orders, over that at the middle
 _QUIET_SHARE = 0.1
-_LEAST_BLOCKS = 48
-_LEAST_RUNS = 100
+_MIN_BLOCKS = 48
+_MIN_RUNS = 100
 _MEDIAN_SIZE = 0.6745  # of a standard normal variable
 
 
 def measure_noise(pixels: Array, valid: Array) -> float:
     """The standard deviation of white noise in pictures (..., y, x), however gapped they are."""
-    return (_between_gaps if _is_riddled(valid) else noise_level)(pixels, valid)
+    return (_between_gaps if _has_scattered_gaps(valid) else _in_flat_blocks)(pixels, valid)
 
 
-def noise_level(pixels: Array, valid: Array) -> float:
+def _in_flat_blocks(pixels: Array, valid: Array) -> float:
     """The standard deviation of white noise in pictures (..., y, x), from their `valid` pixels.
 
     The blocks with least coarse structure are picked, and their fine DCT coefficients measured.
@@ -33,9 +33,9 @@ def noise_level(pixels: Array, valid: Array) -> float:
 
 
 def noise_if_sharp(pixels: Array, valid: Array) -> float:
-    """The same if no blur has emptied the fine coefficients, so that a texture may fill them.
+    """The standard deviation of white noise in a sharp picture, whose texture may be as fine.
 
-    A texture's spectrum still falls there, and that of noise does not.
+    A texture's spectrum still falls at the finest orders, and that of noise does not.
     """
     spectrum = _quiet_spectrum(pixels, valid)
     middle, finest = spectrum[_MIDDLE].mean(), spectrum[_FINEST].mean()
@@ -43,19 +43,20 @@ def noise_if_sharp(pixels: Array, valid: Array) -> float:
 
 
 def _quiet_spectrum(pixels: Array, valid: Array) -> Array:
+    """(8, 8): the mean squared DCT coefficients of the blocks with least coarse structure."""
     blocks = _blocks(pixels)[_blocks(np.broadcast_to(valid, pixels.shape)).all((1, 2))]
     blocks = blocks[np.ptp(blocks, axis=(1, 2)) > 0]  # padding and painted areas hold no noise
     if not len(blocks):
         return np.zeros((_SIDE, _SIDE))
     energy = fft.dctn(blocks, axes=(1, 2), norm="ortho") ** 2
-    count = max(int(_QUIET_SHARE * len(blocks)), _LEAST_BLOCKS)
+    count = max(int(_QUIET_SHARE * len(blocks)), _MIN_BLOCKS)
     return np.asarray(energy[np.argsort(energy[:, _COARSE].sum(1))[:count]].mean(0))
 
 
-def _is_riddled(known: Array) -> bool:
-    """Whether gaps are so scattered that `noise_level` finds too few whole blocks."""
+def _has_scattered_gaps(known: Array) -> bool:
+    """Whether gaps are so scattered that too few whole blocks are left."""
     blocks = _blocks(known)
-    needed = min(_LEAST_BLOCKS, _QUIET_SHARE * blocks.any((1, 2)).sum())
+    needed = min(_MIN_BLOCKS, _QUIET_SHARE * blocks.any((1, 2)).sum())
     return bool(blocks.all((1, 2)).sum() < needed)
 
 
@@ -68,7 +69,7 @@ def _between_gaps(pixels: Array, valid: Array) -> float:
     for order in (4, 3, 2, 1):
         steps = np.concatenate([np.diff(gapped, order, axis).ravel() for axis in (-2, -1)])
         steps = np.abs(steps[np.isfinite(steps)])
-        if len(steps) >= _LEAST_RUNS:
+        if len(steps) >= _MIN_RUNS:
             break
     spread = _MEDIAN_SIZE * math.sqrt(math.comb(2 * order, order))
     return float(np.median(steps) / spread) if len(steps) else 0.0

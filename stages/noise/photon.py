@@ -8,7 +8,7 @@ from .level import measure_noise
 
 _ORDER = 6  # of the differences; a blur leaves almost nothing of the scene in them
 _LEVELS = 14
-_LEAST_PIXELS = 150  # at one level
+_MIN_PIXELS = 150  # at one level
 _SIGNIFICANT = 4  # standard errors
 
 
@@ -47,16 +47,16 @@ def _filtered(blocks: Array, taps: Array) -> Array:
 
 def _variance_by_level(levels: Array, noise: Array) -> Array:
     """(bin, 3): the mean level, the variance and the number of pixels, from dark to bright."""
-    if len(levels) < 3 * _LEAST_PIXELS:
+    if len(levels) < 3 * _MIN_PIXELS:
         return np.empty((0, 3))
     order = np.argsort(levels)
     levels, squares = levels[order].astype(float), noise[order].astype(float) ** 2
     # Bright pixels are few and tell the slope, so the bins shrink toward them.
-    ends = len(levels) - np.geomspace(len(levels), _LEAST_PIXELS, _LEVELS).astype(int)
+    ends = len(levels) - np.geomspace(len(levels), _MIN_PIXELS, _LEVELS).astype(int)
     table = []
     for part in map(slice, ends, [*ends[1:], None]):
         own = squares[part]
-        if len(own) < _LEAST_PIXELS // 3:
+        if len(own) < _MIN_PIXELS // 3:
             continue
         variance = np.quantile(own, 0.8) / 1.64
         for _ in range(2):  # without what a defect or a sharp edge adds

@@ -1,4 +1,4 @@
-"""Deciding, once for a whole frame, what counts as fill and how sharp a pixel may be."""
+"""Finding a frame's constant fill, and the sharpness beyond which a pixel is a sensor defect."""
 
 from itertools import product
 
@@ -12,13 +12,15 @@ from ..noise.level import measure_noise
 from ..operators.boxes import Box, box_around, centre_of, spread_boxes
 from ..operators.outliers import BINS, find_defects
 
-_LEAST_FILL = 48  # pixels
-_DRAWING = 0.25  # if so much of the rest is flat too, constant areas are scene
+_MIN_FILL = 48  # pixels
+_DRAWING = 0.25  # if this share of the other pixels is flat too, the picture is a drawing
 _WIDER_THAN_LAMPS = 25  # pixels
 _DEPTH = 6  # pixels beside the fill that are looked at
-_BLIND_LIMITS, _LEAST_LIMIT, _PSF_MARGIN = (0.7, 0.65), 0.5, 0.15
-_HARMLESS = 0.05  # of the range
-_SHARP_PICTURE = 0.003  # of the pixels, if they are nearly as sharp as defects
+# Sharpness is about 0.3 for any smooth feature, and 1 for a single pixel or a line that thin.
+_BLIND_LIMITS = 0.7, 0.65  # the least sharpness of a defective spot and track, with no PSF given
+_MIN_LIMIT, _PSF_MARGIN = 0.5, 0.15  # with a PSF: the least limit, and its excess over the PSF's
+_HARMLESS = 0.05  # of the range: a weaker defect is left in
+_SHARP_PICTURE = 0.003  # a picture is sharp if this share of its pixels is as sharp as defects
 
 
 def find_fill(source: Source, channels: slice) -> tuple[Array, int] | None:
@@ -40,12 +42,12 @@ def find_fill(source: Source, channels: slice) -> tuple[Array, int] | None:
         blocks[..., 1:-1, 2:],
     )
     flat = np.all([(side == middle).all(1) for side in sides], axis=0)
-    if flat.sum() < _LEAST_FILL:
+    if flat.sum() < _MIN_FILL:
         return None
     values, counts = np.unique(middle[:, 0][flat], return_counts=True)
     fill = np.moveaxis(middle, 1, -1)[flat & (middle[:, 0] == values[counts.argmax()])][0]
     equal = (blocks == fill[:, None, None]).all(1)
-    if counts.max() < _LEAST_FILL or equal.all():
+    if counts.max() < _MIN_FILL or equal.all():
         return None
     others = ~equal[:, 1:-1, 1:-1] & (middle[:, 0] < np.nanmax(middle[:, 0]))
     if flat[others].sum() > _DRAWING * others.sum():
@@ -69,8 +71,10 @@ def find_fill(source: Source, channels: slice) -> tuple[Array, int] | None:
     if brightest and not (corners[:, [0, -1]].any() or corners[..., [0, -1]].any()):
         return None
     noise = max(noise, 0.75 * (source.dtype.kind != "f"))
+    # Fill meets the picture at its full height within two pixels. A blurred edge rises slowly.
     if second < max(0.8 * last, 4 * noise) or first < (0.85 if brightest else 0.3) * last:
         return None
+    # Resampling mixes the fill into a rim, whose lowest samples then lie nearer to it.
     return fill, 0 if np.quantile(heights[0], 0.1) > 0.6 * np.quantile(heights[2], 0.1) else 2
 
 
@@ -100,10 +104,12 @@ def _heights_by_depth(blocks: Array, fill: Array) -> list[Array]:
 
 
 def sharpness_limits(blocks: Array, noise: Array, kernels: Array | None, counts: bool) -> Array:
-    """How sharp a spot and a track of the scene can be, and whether thin lines are defects.
+    """The four limits of `find_defects`: the sharpness of a spot, that of a track, whether thin
+    lines are defects, and the height below which a defect is left in.
 
-    Given `kernels` (n, dy, dx) tell. Without them, the picture's own features do: a scene that is
-    nearly as sharp as a defect has many that are a little less so, and defects have few.
+    A PSF's `kernels` (n, dy, dx) bound the scene's sharpness. Each limit is then raised to a gap in
+    the histogram of the picture's features: a scene's sharpness is continuous, and defects stand
+    apart from it.
     """
     off = np.array(NO_DEFECTS)
     histograms = sum(find_defects(block, noise, off)[1] for block in blocks)
@@ -113,7 +119,7 @@ def sharpness_limits(blocks: Array, noise: Array, kernels: Array | None, counts:
         allowed = (
             2 + histogram[-3:].sum() / 2 + (kernels is not None) * _SHARP_PICTURE * blocks.size
         )
-        start = int(np.ceil(max(least[kind], _LEAST_LIMIT) * BINS - 1e-6))
+        start = int(np.ceil(max(least[kind], _MIN_LIMIT) * BINS - 1e-6))
         clear = (at for at in range(start, BINS - 2) if histogram[at - 3 : at + 1].sum() <= allowed)
         limits[kind] = next(clear, off[kind] * BINS) / BINS
     if kernels is None and (limits[0] > _BLIND_LIMITS[0] + 0.01 or _has_steps(blocks, noise)):
@@ -138,7 +144,7 @@ def _has_steps(blocks: Array, noise: Array) -> bool:
 
 
 def _sharpness_of(kernels: Array) -> Array:
-    """That of the sharpest spot and track in the picture of a point."""
+    """The sharpness of the sharpest spot and track in the PSF itself."""
     off, noise = np.array(NO_DEFECTS), np.array([0.002**2, 0, 0, 2])
     some = kernels[:: 1 + len(kernels) // 16]
     counts = sum(find_defects(np.pad(k / k.max(), 3), noise, off)[1] for k in some)
@@ -146,4 +152,5 @@ def _sharpness_of(kernels: Array) -> Array:
 
 
 def _blurs_both_ways(kernels: Array) -> bool:
+    """Whether no row or column holds half of the PSF, so that no line of the scene stays thin."""
     return all(kernels.sum(axis).max() < 0.5 for axis in (1, 2))

@@ -7,11 +7,9 @@ from ..model.recording import NO_DATA
 from ..operators.boxes import spread_boxes
 from ..operators.resampling import cell_means
 
-_LEAST_PILE = 6  # samples at the largest value
-_BLACK, _DARK = (
-    0.01,
-    0.15,
-)  # of the range: the median of a picture that is mostly background
+_MIN_PILE = 6  # samples at the largest value
+# A picture is mostly background if its median is low. The limit follows the noise, between these.
+_BLACK, _DARK = 0.01, 0.15  # of the range
 _CLEARLY_RISES, _RISES_STEEPLY = 1.6, 6  # the variance at the top, over that at the background
 _FEW_PHOTONS = 1000  # with more, a full scene gains most from the prior for photographs
 _FAINT = 8  # a top within this many deviations of the background cannot show a rise
@@ -42,9 +40,12 @@ def find_saturation(frames: Frames, frame: int) -> Array:
 
 
 def _pile(samples: Array) -> float:
-    """Noise spreads any plateau of the scene, so a pile is far higher than what lies just below."""
+    """The largest sample if it is far more frequent than the next ones, or else infinity.
+
+    Noise spreads a flat part of the scene over many values; only clipping gathers it on one.
+    """
     values, counts = np.unique(samples, return_counts=True)
-    piled = counts[-1] >= _LEAST_PILE and counts[-1] > 4 * counts[-4:-1].max(initial=0)
+    piled = counts[-1] >= _MIN_PILE and counts[-1] > 4 * counts[-4:-1].max(initial=0)
     return float(values[-1]) if piled else np.inf
 
 

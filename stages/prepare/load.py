@@ -14,7 +14,7 @@ from .bad_pixels import find_fill, sharpness_limits
 from .exposure_range import find_saturation
 from .sensor import ByChannel, Sensor, by_channel_of, is_photograph, measure_sensor
 
-_LEAST_NOISE = 3e-4  # of the range: single precision and real PSFs support no more
+_MIN_NOISE = 3e-4  # of the range: single precision and real PSFs support no more
 _SATURATION_MARGIN = 0.99  # compression and resampling leave such pixels a little below the top
 
 
@@ -49,7 +49,7 @@ def _measured(inputs: Inputs, settings: Load) -> Frames:
     frames = normalised_range(raw)
     sigma = raw.recording.sigma
     if not settings.noise:
-        sigma = np.maximum(sigma, _LEAST_NOISE / frames.recording.scale)
+        sigma = np.maximum(sigma, _MIN_NOISE / frames.recording.scale)
         journal.choose("noise", float(sigma[0].mean() * units[0]))
         if (spectrum := raw.recording.spectrum[0].mean(0)).min() < 1:
             journal.choose("noise_spectrum", spectrum.round(3).tolist())
@@ -58,6 +58,7 @@ def _measured(inputs: Inputs, settings: Load) -> Frames:
 
 
 def _without_fill(raw: Frames) -> Frames:
+    """Record the value that marks missing pixels, and whether transparent ones are missing."""
     inputs, recording = raw.inputs, raw.recording
     fill, rim, transparent = (
         recording.fill.copy(),
@@ -81,13 +82,14 @@ def _without_fill(raw: Frames) -> Frames:
 
 
 def _with_saturation(raw: Frames, settings: Load) -> Frames:
+    """Record the saturation level: as given, or else where many samples share the largest value."""
     top, unit = raw.recording.saturation.copy(), raw.recording.unit
     if settings.saturation is not None:
         top = by_channel_of(settings.saturation, "saturation", raw) * (unit / unit[0])[:, None]
     elif not is_photograph(raw.inputs):
         for frame in raw.usable:
             top[frame] = np.minimum(top[frame], find_saturation(raw, frame))
-    # A constant picture is one pile, but of nothing.
+    # In a constant picture all samples share the largest value, but none is saturated.
     value, valid = sample_blocks(raw, 0)
     lowest = np.where(valid, value, np.inf).min((0, 2, 3)) * unit[:, None]
     found = (top < raw.recording.saturation) & (settings.saturation is None)
@@ -99,6 +101,7 @@ def _with_saturation(raw: Frames, settings: Load) -> Frames:
 
 
 def _without_defects(raw: Frames) -> Frames:
+    """Record the limits by which each window tells hot pixels and cosmic rays from the scene."""
     limits, psfs = raw.recording.sharpness.copy(), raw.inputs.psfs
     for frame in raw.usable:
         blocks, _ = sample_blocks(raw, frame)
@@ -114,12 +117,14 @@ def _without_defects(raw: Frames) -> Frames:
 
 
 def _top(source: Source, inputs: Inputs) -> float:
+    """The largest sample that the file allows."""
     if source.dtype.kind in "iu":
         return float(inputs.stated.saturation or np.iinfo(source.dtype).max)
     return inputs.stated.saturation or np.inf
 
 
 def _unit(source: Source, inputs: Inputs) -> float:
+    """The sample by which a frame is divided: full scale, or a typical value for floats."""
     first = inputs.sources[0]
     if (source.dtype.kind == "f") != (first.dtype.kind == "f"):
         # Floats have no full scale to set beside that of whole numbers.
@@ -128,6 +133,7 @@ def _unit(source: Source, inputs: Inputs) -> float:
 
 
 def _typical(source: Source) -> float:
+    """The median magnitude of the samples that are neither zero nor missing."""
     blocks = [source.read(*box).astype(float).ravel() for box in spread_boxes(source.shape, 64, 3)]
     sizes = np.abs(np.concatenate(blocks))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
