@@ -13,9 +13,10 @@ import tifffile
 import toys
 import typer
 from markdown_it import MarkdownIt
+from unsmear.graphs.aliases import PARAMETERS
 from unsmear.graphs.definition import parse_override
 from unsmear.graphs.graph import default_graph, load_graph
-from unsmear.pipeline import InputError, plan, restore
+from unsmear.pipeline import InputError, __version__, plan, restore
 from unsmear.pipeline.batches.entries import Defaults, read_entries
 from unsmear.pipeline.cli.commands import app
 from unsmear.pipeline.cli.listings import stage_text
@@ -187,6 +188,17 @@ def test_the_commands_that_start_a_cluster_parse():
     for name, *words in found:
         flags = programs[name].make_context(name, words).params
         assert (flags["host"], flags["preload_argv"]) == ("127.0.0.1", ())
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+
+
+def test_the_page_of_promises_lists_each_renamed_parameter():
+    rows = (ROOT / "docs" / "stability.md").read_text(encoding="utf-8").splitlines()
+    for stage, names in PARAMETERS.items():
+        for old, new in names.items():
+            assert any(all(f"`{name}`" in row for name in (stage, old, new)) for row in rows)
 
 
 def test_a_broken_link_is_noticed(tmp_path):

@@ -31,6 +31,7 @@ WRITTEN = 1_700_000_000
 
 JOB = "--psf --psf-size --mask --axes --graph --set --tile --workers --memory --scheduler"
 JOB += " --dtype --optics --each --share-psf --region --cluster --strength --within"
+JOB += " --learned --no-learned"
 OUTPUT = "-o --out --report --overwrite --json -q --quiet"
 FLAGS = {
     "restore": f"frames {JOB} {OUTPUT} --save-psf",
@@ -271,7 +272,7 @@ def test_the_basis_of_a_plan(desk):
 
 def test_the_options_of_a_job_list():
     options = "name frames psf psf_size mask axes graph set tile format"
-    options += " dtype optics each share_psf region strength within"
+    options += " dtype optics each share_psf region strength within learned"
     assert lists.KEYS.issuperset(options.split())
 
 
