@@ -222,7 +222,12 @@ def _microscope(values: dict[str, Any], stated: ChannelOptics, thickness: float)
             f"the excitation {fault}is taken to be {excitation:.0f} nm; "
             "--optics excitation= sets it."
         )
-    return replace(widefield, excitation=excitation / 1000, pinhole=min(pinhole, OPEN_PINHOLE))
+    return replace(
+        widefield,
+        excitation=excitation / 1000,
+        pinhole=min(pinhole, OPEN_PINHOLE),
+        pinhole_is_assumed=values["pinhole"] is None,
+    )
 
 
 def _assumed_pinhole(stated: ChannelOptics) -> float:
@@ -231,7 +236,7 @@ def _assumed_pinhole(stated: ChannelOptics) -> float:
     A scan head magnifies 1 to 4.5 times. Of the sizes that this allows, the one nearest to the
     usual setting of 1 Airy unit is taken.
     """
-    advice = "Give it in Airy units, as in --optics pinhole=1."
+    advice = "A stack may show otherwise. Give it in Airy units, as in --optics pinhole=1."
     if not stated.pinhole:
         notice(f"the pinhole is taken to be closed, which removes the least blur. {advice}")
         return 0

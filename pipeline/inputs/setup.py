@@ -17,6 +17,8 @@ from ...stages import journal
 from ...stages.errors import InputError
 from ...stages.model import Inputs, Psfs, label_psfs
 from ...stages.model.ports import focal_planes
+from ...stages.operators.diffraction import Optics
+from ...stages.operators.voxels import padded_alike
 from ..formats.base.arrays import open_array
 from ..formats.base.limits import MAX_PSF_SIDE
 from ..formats.base.raster import Raster
@@ -36,7 +38,7 @@ from .optics import (
     with_typed_voxel,
 )
 from .psfs.reading import read_psfs, saved_calibration
-from .psfs.volumes import alike, has_planes, read_volume_psfs
+from .psfs.volumes import has_planes, read_volume_psfs
 
 Reasons = Mapping[int, str]
 """The channels that are copied, each with the reason."""
@@ -133,7 +135,7 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
     frames = replace(frames, metadata=with_typed_voxel(frames.metadata, job.optics))
     planes = frames.metadata.planes
     in_3d = _in_3d(job, frames) if planes > 1 and not folded and "z" not in job.each else None
-    graph, psfs, copied = in_3d or _in_2d(job, frames)
+    graph, psfs, copied, optics = in_3d or (*_in_2d(job, frames), None)
     for table in graph.unused:
         journal.warn(f"[{table}] has no effect, because the result does not depend on it.")
     for c, reason in copied.items():
@@ -157,6 +159,7 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
         else None,
         within=within,
         copied=tuple(c for c in range(seen.shape[0]) if c % frames.shape[0] in copied),
+        optics=optics,
     )
     graph = _with_learned(graph.with_strength(job.strength), job, inputs, planes > 1)
     if job.dtype:
@@ -202,9 +205,9 @@ def stack_axes(raster: Raster, job: Job) -> str | None:
     return suggestion(raster, "z").removeprefix("--axes ")
 
 
-def _in_3d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs, Reasons] | None:
-    """A stack's graph, PSFs and copied channels, unless it has to be restored plane by plane."""
-    graph, psfs, name = None, None, frames.first.name
+def _in_3d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs, Reasons, Optics | None] | None:
+    """A stack's graph, PSFs, copied channels and optics, unless it is restored plane by plane."""
+    graph, psfs, optics, name = None, None, None, frames.first.name
     copied: Reasons = {}
     with suppress(InputError):  # the options may be meant for another graph
         chosen = "volume" if job.graph in (None, "known-psf") else job.graph
@@ -215,7 +218,8 @@ def _in_3d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs, Reasons] | None:
             copied = _transmitted(job, frames)
     elif graph and graph.takes_volumes and (job.optics or not (job.psf_size or graph.unused)):
         try:
-            psfs, copied = _modelled(job, frames, max_planes=frames.metadata.planes - 1)
+            psfs, optics = _modelled(job, frames, max_planes=frames.metadata.planes - 1)
+            copied = optics.unmodelled
             journal.notice(f"the PSF follows from the optics of {name}.")
         except UnknownOpticsError as faults:
             journal.warn(
@@ -225,7 +229,7 @@ def _in_3d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs, Reasons] | None:
             return None
     if graph and psfs is not None:
         graph.check_fits(len(frames.sources), psf_given=True)
-        return graph, psfs, copied
+        return graph, psfs, copied, optics
     journal.notice(
         f"{name} is a z-stack of {frames.metadata.planes} planes. Each is restored on its own, in "
         "2-D: light from other planes is not removed. If they are frames of one scene, name that "
@@ -240,7 +244,7 @@ def _in_2d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs | None, Reasons]:
     modelled = None
     if job.optics and not job.psf:
         try:
-            modelled, copied = _modelled(job, frames, max_planes=1)
+            modelled, optics = _modelled(job, frames, max_planes=1)
         except UnknownOpticsError as faults:
             if planes == 1 or "z" in job.each:
                 journal.warn(f"the blur is estimated, since the optics are incomplete: {faults}.")
@@ -249,17 +253,15 @@ def _in_2d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs | None, Reasons]:
     graph.check_fits(count, known)
     if modelled is not None:
         channels = np.arange(planes * frames.shape[0]) % modelled.sizes["c"]
-        return graph, focal_planes(modelled).isel(c=channels), copied
+        return graph, focal_planes(modelled).isel(c=channels), optics.unmodelled
     return graph, read_psfs(job.psf, frames) if job.psf else None, {}
 
 
-def _modelled(job: Job, frames: FrameSet, max_planes: int) -> tuple[Psfs, Reasons]:
-    """The PSFs that follow from the optics, and the channels for which none does."""
+def _modelled(job: Job, frames: FrameSet, max_planes: int) -> tuple[Psfs, Optics]:
+    """The PSFs that follow from the optics, and those optics."""
     optics = optics_of(frames.metadata, frames.shape[0], job.optics)
-    kernels = np.stack(alike(optics.kernels(max_planes)))
-    return label_psfs(
-        np.repeat(kernels[None, None], len(frames.sources), axis=1)
-    ), optics.unmodelled
+    kernels = np.stack(padded_alike(optics.kernels(max_planes)))
+    return label_psfs(np.repeat(kernels[None, None], len(frames.sources), axis=1)), optics
 
 
 def _transmitted(job: Job, frames: FrameSet) -> Reasons:

@@ -10,7 +10,7 @@ from ...stages.errors import InputError
 from ...stages.model import Array
 from ...stages.model.frames import sample_range
 from ...stages.operators.diffraction import Optics
-from ...stages.operators.voxels import half_widths
+from ...stages.operators.voxels import half_widths, padded_alike
 from ...stages.volumes.beads import distil
 from ..formats.base.metadata import Metadata
 from ..formats.base.units import converted
@@ -24,7 +24,6 @@ from ..inputs.optics import (
     parse_optics,
     with_typed_voxel,
 )
-from ..inputs.psfs.volumes import alike
 from ..outputs.destination import check_folders, check_replaceable
 from ..outputs.psfs import check_psf_output, write_volume_psfs
 from ..storage import same_file
@@ -67,7 +66,7 @@ def make_psf(
             sources = {"beads": [_from_beads(frames, c) for c in range(count)]} | sources
     messages = Messages(observer)
     messages.pass_on(entries)
-    kernels = np.stack(alike(next(iter(sources.values()))))
+    kernels = np.stack(padded_alike(next(iter(sources.values()))))
     if path:
         write_volume_psfs(path, kernels[None], metadata)
     voxel = [

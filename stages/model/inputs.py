@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from ..operators.diffraction import Optics
 from .ports import Psfs, focal_planes, moved
 from .recording import Recording
 from .source import Source, join
@@ -63,6 +64,8 @@ class Inputs:
     """The only part to restore. The stages before the final pass see just its rectangle."""
     copied: tuple[int, ...] = ()
     """The channels that cannot be restored, such as transmitted light. The result copies them."""
+    optics: Optics | None = None
+    """The microscopes that the PSFs of a stack were computed from, if they were."""
 
     @property
     def planes(self) -> int:

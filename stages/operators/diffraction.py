@@ -5,6 +5,7 @@ Lengths are in micrometres.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from math import ceil
 
 import numpy as np
@@ -32,6 +33,7 @@ class Microscope:
     """Only of a confocal microscope."""
     pinhole: float = 0
     """Its diameter in Airy units."""
+    pinhole_is_assumed: bool = False
 
     @property
     def airy_radius(self) -> float:
@@ -76,6 +78,20 @@ class Microscope:
         psf = np.pad(quadrants, [(0, 0), (radii[1], 0), (radii[2], 0)], "reflect")
         return np.asarray((psf[::-1] if self.depth < 0 else psf) / psf.sum(dtype=float), np.float32)
 
+    def plane_transfers(self, spacing: float, planes: int, rings: Array, reach: float) -> Array:
+        """(z, ring): the 2-D transfer functions of `planes` planes on each side of the focus.
+
+        `rings` are spatial frequencies. The PSF is faded out toward `reach` from the axis.
+        """
+        from scipy.special import j0
+
+        step = self.emission / self.aperture / (16 if self.excitation else 8)
+        r = np.arange(0, reach, step)
+        z = self._focus() + spacing * np.arange(-planes, planes + 1)
+        # Hankel's transform by the trapezoidal rule, with its end correction on the axis.
+        weights = np.maximum(r, step / 12) * np.sin(np.pi * np.minimum(1 - r / reach, 0.5)) ** 2
+        return np.asarray(self.intensity(z, r) * weights @ j0(2 * np.pi * r[:, None] * rings))
+
     def intensity(self, z: Array, r: Array) -> Array:
         """(z, r), at the stage's positions `z` and at even distances `r` from the axis."""
         detected = self._focused(self.emission, z, r)
@@ -99,22 +115,26 @@ class Microscope:
     def _focus(self) -> float:
         if not self._aberration:
             return abs(self.depth)
-        z = abs(self.depth) + np.linspace(-1, 1, 2001) * (4 * self._aberration + self.axial_lobe)
-        return float(z[self._focused(self.emission, z, np.zeros(1)).argmax()])
+        focus, reach = abs(self.depth), 4 * self._aberration + self.axial_lobe
+        for count in (201, 21):
+            z = focus + np.linspace(-reach, reach, count)
+            focus, reach = z[self._focused(self.emission, z, np.zeros(1)).argmax()], z[1] - z[0]
+        return float(focus)
 
     def _focused(self, wavelength: float, z: Array, r: Array) -> Array:
-        from scipy.special import j0, roots_legendre
+        from scipy.special import j0
 
         index, wavenumber = self.immersion_index, 2 * np.pi / wavelength
         turns = (np.abs(z - abs(self.depth)).max() + r.max() + 4 * self._aberration) / wavelength
-        nodes, weights = roots_legendre(int(min(32 + 5 * index * turns, 2000)))
+        nodes, weights = _gauss_legendre(32 * min(ceil(1 + index * turns / 6), 64))
         angles = (nodes + 1) * self._angle / 2
         across, along = index * np.sin(angles), index * np.cos(angles)
         # Rays beyond the critical angle decay in the specimen.
         within = np.sqrt((self.specimen_index or index) ** 2 - across**2 + 0j)
         path = abs(self.depth) * within - z[:, None] * along
         pupil = weights * np.sqrt(along) * across * np.exp(1j * wavenumber * path)
-        return np.asarray(np.abs(pupil @ j0(wavenumber * across[:, None] * r)) ** 2)
+        waves = j0(wavenumber * across[:, None] * r)
+        return np.asarray(np.square(np.stack([pupil.real, pupil.imag]) @ waves).sum(0))
 
 
 @dataclass(frozen=True)
@@ -130,6 +150,14 @@ class Optics:
         """Each channel's PSF. One without a microscope gets a point."""
         found = {one: one.psf(self.voxel, most_planes) for one in set(self.microscopes) if one}
         return [found[one] if one else np.ones((1, 1, 1), np.float32) for one in self.microscopes]
+
+
+@cache
+def _gauss_legendre(count: int) -> tuple[Array, Array]:
+    from scipy.special import roots_legendre
+
+    nodes, weights = roots_legendre(count)
+    return nodes, weights
 
 
 def _through_disc(r: Array, radius: float) -> Array:

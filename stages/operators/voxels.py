@@ -76,6 +76,23 @@ def within(kernels: Array, radii: Sequence[int]) -> Array:
     return kernels[..., deep, down, across]
 
 
+def padded_alike(kernels: Sequence[Array]) -> list[Array]:
+    """Kernels (..., dz, dy, dx), padded about their origins to one odd shape."""
+    radii = np.max([kernel.shape[-3:] for kernel in kernels], 0) // 2
+
+    def padded(kernel: Array) -> Array:
+        sides = zip(radii, kernel.shape[-3:], strict=True)
+        margins = [(r - n // 2, r - (n - 1) // 2) for r, n in sides]
+        return np.pad(kernel, [(0, 0)] * (kernel.ndim - 3) + margins)
+
+    return list(map(padded, kernels))
+
+
+def middle_planes(planes: int, most: int) -> slice:
+    first = max(planes - most, 0) // 2
+    return slice(first, min(first + most, planes))
+
+
 def line_through_peak(kernel: Array, axis: int) -> Array:
     place: list[Any] = list(np.unravel_index(kernel.argmax(), kernel.shape))
     place[axis] = slice(None)

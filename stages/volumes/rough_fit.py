@@ -45,17 +45,17 @@ class RoughFit:
             return no_light
         return float(min(darkest, empty))
 
-    def misfit(self) -> float | None:
+    def misfit(self) -> float:
         """What no light ≥ 0 explains through this PSF, beyond the noise, over the contrast.
 
-        Both are root mean squares on the coarse grid. A window of mere noise gives None.
+        Both are root mean squares on the coarse grid. A window of mere noise gives 0.
         """
         binned = self._binned
         whole = (binned.weights[:, None] == 1) & ~binned.saturated
         if not whole.any():
-            return None
+            return 0
         noise = binned.noise.variance(binned.samples)[whole].mean()
         if (contrast := binned.samples[whole].std()) <= _MIN_CONTRAST * np.sqrt(noise):
-            return None
+            return 0
         residual = (self._predicted - binned.samples)[whole]
         return float(np.sqrt(max(np.square(residual).mean() - noise, 0)) / contrast)

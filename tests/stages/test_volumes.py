@@ -74,7 +74,7 @@ def test_an_uneven_ground_is_not_taken_for_dark_objects():
 def test_a_psf_that_is_too_wide_gets_a_warning(counts):
     wide = ndimage.gaussian_filter(widefield(), 2)
     (warning,) = restored(counts, wide, overrides=QUICK).record["warnings"]
-    assert "The PSF does not fit the stack" in warning
+    assert "the PSF is too wide for the stack" in warning
 
 
 def test_noise_that_is_not_white_is_not_blamed_on_the_psf():

@@ -9,7 +9,7 @@ import xarray as xr
 from ....stages.errors import InputError
 from ....stages.journal import collecting, notice, warn
 from ....stages.model import Array, Psfs, label_psfs
-from ....stages.operators.voxels import along_axes, half_widths, regridding
+from ....stages.operators.voxels import along_axes, half_widths, padded_alike, regridding
 from ....stages.volumes.pedestal import above_noise, pedestal_of
 from ...formats.base.limits import MAX_PSF_SAMPLES
 from ...formats.base.metadata import Metadata
@@ -44,7 +44,7 @@ def read_volume_psfs(items: Sequence[Item], frames: FrameSet) -> Psfs | None:
             "Give one PSF for all channels, or one for each."
         )
     most = max(part.shape[1] for part in kernels)
-    joined = np.concatenate([np.repeat(k, most // k.shape[1], 1) for k in alike(kernels)])
+    joined = np.concatenate([np.repeat(k, most // k.shape[1], 1) for k in padded_alike(kernels)])
     if len(frames.sources) == 1 and joined.shape[:2] == (channels, 1):
         joined = joined.swapaxes(0, 1)
     return label_psfs(for_every_frame(joined[None], len(frames.sources)))
@@ -59,18 +59,6 @@ def has_planes(item: Item) -> bool:
         picture = open_picture(entry, "The PSF")
     layers = others or picture.sizes["z"] > 1 or unnamed(picture.raster)
     return bool(layers) and not picture.raster.metadata.psf_layout
-
-
-def alike(kernels: Sequence[Array]) -> list[Array]:
-    """Kernels (..., dz, dy, dx), padded about their origins to one odd shape."""
-    radii = np.max([kernel.shape[-3:] for kernel in kernels], 0) // 2
-
-    def padded(kernel: Array) -> Array:
-        sides = zip(radii, kernel.shape[-3:], strict=True)
-        margins = [(r - n // 2, r - (n - 1) // 2) for r, n in sides]
-        return np.pad(kernel, [(0, 0)] * (kernel.ndim - 3) + margins)
-
-    return list(map(padded, kernels))
 
 
 def _opened(entry: Any, array_name: str, frames: FrameSet) -> Picture | Psfs | None:

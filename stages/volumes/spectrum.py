@@ -1,0 +1,181 @@
+"""What a stack's spectrum tells about its PSF, without restoring anything.
+
+The power, averaged over rings around the optical axis, is modelled as S·|H|² + N. The specimen's
+spectrum S is smooth. The noise N has a level for each ring: whatever varies from one exposure to
+the next, such as flicker and jitter, is white along z, unless the planes were interpolated. Both
+are fitted anew for each transfer function H, so H is judged by what they cannot imitate: its
+support and its missing cone.
+"""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..model import Array
+from ..operators.arrays import Shape
+from ..operators.fourier import forward, frequencies, inverse, power, sectors_of, transfer
+from ..operators.voxels import within
+
+_FIRST_RING = 2  # the taper mixes the mean into those before it
+_LAST_FREQUENCY = 0.45  # cycles per pixel
+_MODEL_VARIANCE = 0.005  # of the logarithm of the power, which no number of samples averages away
+_RING_LEAKAGE = 0.1, 0.8, 0.1  # how the lateral taper spreads a ring's power over its neighbours
+_MIN_SMOOTHING = 0.15
+_SECTORS = 16
+_MAX_STEPS = 30
+_SIGNIFICANT = 20  # in χ², whose neighbouring terms are not independent
+
+
+class StackSpectrum:
+    """The spectrum of a window (z, y, x) of one channel."""
+
+    def __init__(self, voxels: Array, aspect: float) -> None:
+        """`aspect` is the plane spacing over the pixel size; a rough value will do."""
+        self.shape = planes, rows, columns = voxels.shape
+        axial_taper, side = _taper(planes, 1), min(rows, columns)
+        tapered = (voxels - voxels.mean((1, 2), keepdims=True)) * axial_taper[:, None, None]
+        self._spectrum = forward(tapered * np.outer(_taper(rows, 0.5), _taper(columns, 0.5)), 3)
+        numbers = np.arange(_FIRST_RING, int(_LAST_FREQUENCY * side))
+        self.rings = numbers / side
+        """The radius of each ring, in cycles per pixel."""
+        self._ring_of = np.rint(np.hypot(*frequencies((rows, columns))) * side).astype(int)
+        self._members = (self._ring_of.reshape(-1, 1) == numbers).astype(np.float32)
+        self._power = np.maximum(self._ring_means(power(self._spectrum)), 1e-30)
+        self._weights = (1 / (2 * self._members.sum(0)) + _MODEL_VARIANCE) ** -0.5
+        self._leakage = _axial_leakage(axial_taper)
+        axial = np.arange(planes + 1) / (2 * planes * aspect)
+        self._smoothing = 1 + np.cos(2 * np.pi * fft.rfftfreq(planes))[:, None]  # a term of log N
+        self._terms = _specimen_terms(*np.broadcast_arrays(axial[:, None], self.rings))
+
+    def misfit_of_kernel(self, kernel: Array) -> float:
+        """The reduced χ² of the power's logarithm under a PSF (dz, dy, dx): about 1 if it fits."""
+        shape = 2 * self.shape[0], *self.shape[1:]
+        return self._misfit(self._ring_means(power(_transfer(kernel, shape))))
+
+    def misfit_of_planes(self, transfers: Array) -> float:
+        """The misfit under a round PSF, given as each plane's transfer function (dz, ring)."""
+        return self._misfit(power(fft.rfft(transfers, 2 * self.shape[0], axis=0)))
+
+    def evidence(self, before: float, after: float) -> float:
+        """How clearly the misfit `after` is better than `before`; above 1 it is significant.
+
+        The worse the better one still is, the less the model is trusted to tell the two apart.
+        """
+        return float(self._power.size * np.log(before / after) / _SIGNIFICANT / max(after, 1))
+
+    def skewness(self, kernels: list[Array]) -> Array:
+        """The whitened stack's third moment after a matched filter for each mirror image of a PSF.
+
+        The power cannot tell a PSF from its half turn, but the right phases give the highest peaks.
+        All moments are in units of the first one's standard deviation.
+        """
+        signal_share = np.maximum(1 - self._rough_noise(0) / self._power, 0)
+        white = self._whitened(self._spectrum, signal_share)
+        moments = []
+        for kernel in kernels:
+            matched = self._whitened(_transfer(kernel, self.shape), signal_share).conj()
+            peaks = inverse(white * matched, self.shape, overwrite=True).astype(float)
+            moments.append([np.mean(peaks * peaks), np.mean(peaks * peaks * peaks)])
+        second, third = np.transpose(moments)
+        return np.asarray(np.abs(third) / max(second[0] ** 1.5, 1e-300))
+
+    def _whitened(self, spectrum: Array, levels: Array) -> Array:
+        """A spectrum scaled to `levels` in each ring, and to one power in every lateral direction.
+
+        Otherwise, fibres that run one way would be taken for an astigmatic PSF.
+        """
+        gain = np.sqrt(levels / np.maximum(self._ring_means(power(spectrum)), 1e-30))
+        gain = np.pad(gain, [(0, 0), (_FIRST_RING, max(self.shape))]).astype(np.float32)
+        axial = np.minimum(np.arange(len(spectrum)), np.arange(len(spectrum), 0, -1))
+        spectrum = spectrum * gain[axial][:, self._ring_of]
+        sectors = sectors_of(self.shape[1:], _SECTORS)
+        totals = np.bincount(sectors.ravel(), power(spectrum).sum(0).ravel())
+        return np.asarray(spectrum / np.sqrt(totals + 1e-30).astype(np.float32)[sectors])
+
+    def _misfit(self, passed: Array) -> float:
+        """The misfit under |H|² (axial frequency, ring).
+
+        Its axial frequencies are twice as dense as the window's, so that leakage can be modelled.
+        """
+        passed = ndimage.convolve1d(passed / passed.max(), _RING_LEAKAGE, mode="nearest") + 1e-12
+        # If the outermost rings fall along z, that may be the noise's doing or the specimen's.
+        fall = np.polyfit(self._smoothing.ravel(), np.log(self._power[:, -3:]).mean(1), 1)[0]
+        starts = (0, fall) if fall > _MIN_SMOOTHING else (0,)
+        return min(self._fitted_misfit(passed, smoothing) for smoothing in starts)
+
+    def _rough_noise(self, smoothing: float) -> Array:
+        """A first guess at N: the lowest power in each ring, with a given shape along z."""
+        shape = np.exp(smoothing * self._smoothing)
+        return np.asarray(shape * np.sort(self._power / shape, 0)[: self.shape[0] // 8 + 1].mean(0))
+
+    def _fitted_misfit(self, passed: Array, smoothing: float) -> float:
+        """Fit S and N by Levenberg and Marquardt's method."""
+        measured, noise = self._power, self._rough_noise(smoothing)
+        signal = np.log(np.maximum(measured - noise, noise) / (self._leakage @ passed))
+        weights = self._weights * np.maximum(1 - 2 * noise / measured, 0.01)
+        start = _damped_solution(self._terms[::2] * weights[..., None], signal * weights, 0.01)
+        values, damping = np.concatenate([start, [smoothing], np.log(noise[-1])]), 10.0
+        residual, jacobian = self._residual(values, passed)
+        for _ in range(_MAX_STEPS):
+            moved = values + _damped_solution(jacobian, residual, damping)
+            trial = self._residual(moved, passed)
+            if (gain := np.square(residual).sum() - np.square(trial[0]).sum()) < 0:
+                damping *= 10
+                continue
+            values, (residual, jacobian), damping = moved, trial, max(damping / 10, 0.1)
+            if damping < 1 and gain < np.square(residual).mean() / 2:
+                break
+        return float(np.square(residual).mean() + 1e-9)
+
+    def _residual(self, values: Array, passed: Array) -> tuple[Array, Array]:
+        """The weighted residual of the power's logarithm, and the model's Jacobian."""
+        count = self._terms.shape[-1]
+        signal = passed * np.exp((self._terms @ values[:count]).clip(-100, 100))
+        noise = np.exp((values[count] * self._smoothing + values[count + 1 :]).clip(-100, 100))
+        expected = self._leakage @ signal + noise
+        by_specimen = np.tensordot(self._leakage, signal[..., None] * self._terms, 1)
+        by_smoothing = (noise * self._smoothing)[..., None]
+        by_level = noise[..., None] * np.eye(len(self.rings))
+        jacobian = np.concatenate([by_specimen, by_smoothing, by_level], -1)
+        jacobian *= (self._weights / expected)[..., None]
+        return self._weights * np.log(self._power / expected), jacobian
+
+    def _ring_means(self, values: Array) -> Array:
+        """(axial frequency, ring): means over rings, and over both signs of the axial frequency."""
+        means = values.reshape(len(values), -1) @ self._members / self._members.sum(0)
+        axial = np.arange(len(values) // 2 + 1)
+        return np.asarray((means[axial] + means[-axial]) / 2, float)
+
+
+def _specimen_terms(axial: Array, lateral: Array) -> Array:
+    """The terms of log S: a bent power law, a Gaussian fall, and a dependence on the direction."""
+    radius = np.hypot(axial, lateral)
+    law, tilt = np.log(10 * radius), axial / radius
+    radial = law**0, law, law**2, law**3, 20 * radius**2
+    directional = 20 * axial**2, tilt**2, tilt**2 * law, np.log(lateral / radius)
+    return np.stack(radial + directional, -1)
+
+
+def _taper(length: int, share: float) -> Array:
+    """Tukey's window: `share` of the length lies in its two cosine flanks."""
+    from_edge = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
+    return np.sin(np.minimum(from_edge / (share * length), 0.5) * np.pi).astype(np.float32) ** 2
+
+
+def _axial_leakage(taper: Array) -> Array:
+    """How much of the power at each dense axial frequency (column) a taper moves to each row."""
+    planes = len(taper)
+    spread = power(fft.fft(taper, 2 * planes))
+    rows, columns = 2 * np.arange(planes // 2 + 1)[:, None], np.arange(planes + 1)
+    from_negative = spread[(rows + columns) % (2 * planes)] * (columns % planes > 0)
+    return np.asarray((spread[rows - columns] + from_negative) / spread.sum(), float)
+
+
+def _transfer(kernel: Array, shape: Shape) -> Array:
+    return transfer(within(kernel, [(side - 1) // 2 for side in shape]), shape)
+
+
+def _damped_solution(matrix: Array, values: Array, damping: float) -> Array:
+    """The x that minimises ‖matrix · x − values‖² + damping · ‖x‖²."""
+    matrix = matrix.reshape(values.size, -1)
+    normal = matrix.T @ matrix + damping * np.eye(matrix.shape[1])
+    return np.asarray(np.linalg.solve(normal, matrix.T @ values.ravel()))
