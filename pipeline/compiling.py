@@ -4,6 +4,7 @@ A thread would not do: numba compiles one function at a time, and holds the GIL 
 """
 
 import atexit
+import gc
 import subprocess
 import sys
 from contextlib import suppress
@@ -36,4 +37,5 @@ def compile_slowest() -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()  # the process is short-lived, and the compiler makes many objects
     compile_slowest()

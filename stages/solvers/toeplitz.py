@@ -12,25 +12,16 @@ def solve_toeplitz(lags: Array, target: Array) -> Array:
     """Solve one system for each column of `target`; `lags` holds the matrices' first columns."""
     lags = lags.astype(complex, order="C")
     lags[0] = lags[0].real * _LIFT
-    # Numba would compile NumPy's allocating functions too, so the working arrays are made here.
-    solution, predictor, spare = (np.zeros_like(lags) for _ in range(3))
-    vectors = np.empty(lags.shape[1]), np.empty_like(lags[0]), np.empty_like(lags[0])
-    _levinson(lags, target.astype(complex, order="C"), solution, predictor, spare, *vectors)
+    solution = np.zeros_like(lags)
+    _levinson(lags, target.astype(complex, order="C"), solution)
     return solution.astype(np.complex64)
 
 
 @compiled
-def _levinson(
-    lags: Array,
-    target: Array,
-    solution: Array,
-    predictor: Array,
-    spare: Array,
-    error: Array,
-    reflection: Array,
-    rest: Array,
-) -> None:
+def _levinson(lags: Array, target: Array, solution: Array) -> None:
     size, count = lags.shape
+    predictor, spare = np.zeros_like(lags), np.zeros_like(lags)
+    error, reflection, rest = np.empty(count), np.empty_like(lags[0]), np.empty_like(lags[0])
     for k in range(count):
         predictor[0, k], error[k] = 1, lags[0, k].real
         solution[0, k] = target[0, k] * (1 / error[k])
