@@ -21,13 +21,14 @@ from ..solvers.completion import Imputation, complete_surround, smoothness
 
 GAP = 16
 """Pixels of canvas beyond what the blur needs, so that opposite edges do not affect each other."""
-_SURROUND_ROUNDS = 30
+_SURROUND_ROUNDS = 30  # passes over the four sides of a single frame, at most
 # Conjugate gradient steps for pixels that lack weight. Frames fill each other's holes, so they
 # share the first two.
 _FIRST_STEPS, _LATER_STEPS, _OUTLIER_STEPS = 16, 2, 3
 _TOLERANCE = 0.15  # of the noise
 _START_SHARPNESS = 0.15  # of the Wiener regulariser for a Gaussian scene; the prior does the rest
 _MIN_POWER = 3e-4  # frequencies of which the blur passes less are left to the prior
+# The share of the filter's energy that may lie beyond its radius, and three lengths in pixels.
 _TAIL_ENERGY, _USUAL_REACH, _MAX_REACH, _REACH_CANVAS = 1.5e-4, 36, 384, 512
 
 

@@ -13,9 +13,9 @@ from ..operators.resampling import downscaled, rescaled_kernels
 from .pyramid import Alternation, coarse_to_fine, pyramid_scales
 
 _REFERENCE_SIDE = 704  # larger patches hold no longer blurs, so they start at the same scale
-_FIRST_SUPPORT = 7
+_FIRST_SUPPORT = 7  # the least side of a kernel, in a level's pixels
 _MARGIN = 3  # the room that a PSF has to grow at each level
-_BLURS_PER_SIDE = 6
+_BLURS_PER_SIDE = 6  # a level's window is at least this many supports wide
 _MAX_SUPPORT = 135  # a wider blur leaves no detail that a finer level could use
 
 
@@ -93,13 +93,14 @@ def _search(patch: Patch, start: Array | None, settings: Search) -> tuple[Array,
     scales = pyramid_scales(patch.side, coarsest, settings.levels)
 
     def level_at(index: int, scale: float, kernels: Array) -> tuple[Level | None, Array]:
+        """The frames at one scale, or None to skip it, and the kernels resampled to that scale."""
         ratio = scale / (scales[index - 1] if index else 1)
         needed = extent(kernels, lost=0.003) * ratio + 2 * _MARGIN
         if start is None or index:
             coarse = min(settings.coarse_support * scale, 3.7 * settings.coarse_support**0.5)
             needed = max(needed, coarse, _FIRST_SUPPORT)
-        most = min(patch.side / 2.5, (settings.psf_size or np.inf) + 2 * _MARGIN) * scale
-        support = max(odd(min(needed, most)), 3)
+        limit = min(patch.side / 2.5, (settings.psf_size or np.inf) + 2 * _MARGIN) * scale
+        support = max(odd(min(needed, limit)), 3)
         kernels = rescaled_kernels(kernels, ratio, support, _origin(kernels, ratio))
         if support > _MAX_SUPPORT:
             return None, kernels

@@ -15,17 +15,17 @@ from ..operators.kernels import extent, width_of
 from .field import halo_for
 
 # At a tile's face in a dense specimen, the root mean square difference from an untiled run is
-# about this share of the range, plus so much of the PSF's light that falls beyond the halo.
+# about _MIN_ERROR of the range, plus _ERROR_PER_LIGHT times the PSF's light beyond the halo.
 _MIN_ERROR, _ERROR_PER_LIGHT = 0.002, 0.016
 _TOLERANCE = 0.0025
 _DEEPER = 1.5  # along z, errors travel by the cone of frequencies that a widefield PSF misses
-_MIN_HALO = 8, 16
+_MIN_HALO = 8, 16  # planes, pixels
 
 
 def picture_footprint(
     psf: Psfs, channels: int, recording: Recording | None, poisson: bool, gaussian: bool
 ) -> Footprint:
-    """The largest needs of the data terms that are used. The noise counts once it is measured."""
+    """The halo and memory of a 2-D pass. Once the noise is measured, it can widen the halo."""
     frames, halo = psf.sizes["frame"], halo_for(psf)
     if poisson:
         radius = extent(psf.values, lost=0.01) // 2

@@ -38,11 +38,12 @@ def keep_sharp_texture(restored: Array, observation: Observation, kernels: Array
         squares = (np.square(frame - other) / variance).mean(0) * known
         return np.asarray(ndimage.uniform_filter(squares, _WINDOW))
 
-    of_noise = noise.sure_share[first].mean() ** 2
+    noise_share = noise.sure_share[first].mean() ** 2
     if len(sharp) > 1:
         second, also_known = _aligned(observation, kernels, sharp[1])
-        of_noise = np.maximum(of_noise, distance(second, known & also_known) / 2)
-    texture = 1 - 1 / np.maximum(distance(restored, known) / of_noise, 1)
+        noise_share = np.maximum(noise_share, distance(second, known & also_known) / 2)
+    # The share of the difference that is not noise is texture.
+    texture = 1 - 1 / np.maximum(distance(restored, known) / noise_share, 1)
     return toward_input(restored, frame, texture * known)
 
 

@@ -11,7 +11,7 @@ from ..model.sampling import cut_patches
 from ..operators.boxes import Box, box_around, centre_of, spread_boxes
 from ..operators.derivatives import structure, structure_tensor
 
-_BLURS_PER_SIDE = 6
+_BLURS_PER_SIDE = 6  # a patch is at least this many blurs wide
 
 
 class Crop(Parameters):
@@ -48,6 +48,7 @@ def crop(frames: Frames, settings: Crop, like: Patches | None = None) -> Patches
 
 
 def _merit(frames: Frames, box: Box) -> float:
+    """How strong the unsaturated edges of a box are in all directions, less for a remote box."""
     window = frames.window(*box, frames.usable[:3])
     value, ceiling = window["value"].values, window["ceiling"].values
     known = window["known"].values.all(0) & (value < ceiling[..., None, None]).all((0, 1))

@@ -37,6 +37,7 @@ def load(inputs: Inputs, settings: Load) -> Frames:
 
 
 def _measured(inputs: Inputs, settings: Load) -> Frames:
+    """The frames with their fill, saturation, noise, defect limits and range measured."""
     sources, count, channels = inputs.sources, len(inputs.sources), inputs.sources[0].shape[0]
     units = np.array([_unit(source, inputs) for source in sources])
     recording = Recording.linear(units, np.array([_top(s, inputs) for s in sources]), channels)

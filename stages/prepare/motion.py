@@ -9,7 +9,7 @@ from ..model import Array
 from ..operators.warp import project, translation
 
 UNKNOWNS = {"translation": 2, "rigid": 3, "affine": 6, "homography": 8}
-_TRIALS = 200
+_TRIALS = 200  # pairs of points that the least-median fit tries, at most
 
 
 @dataclass(frozen=True)
@@ -20,11 +20,12 @@ class Motion:
 
     @property
     def scatter(self) -> float:
+        """The median error, in pixels."""
         return float(np.median(self.errors))
 
 
 def fit_motion(points: Array, targets: Array, model: str) -> Motion:
-    """The transform of one kind that takes most points (n, 2) to their targets."""
+    """Fit a transform from points (n, 2) to targets, by reweighted least squares (Cauchy)."""
     centre, scale = points.mean(0), max(float(np.ptp(points, axis=0).max()), 1.0)
     start, end = (points - centre) / scale, (targets - centre) / scale
     design, moves = _design(start, end, model), end - start
@@ -41,14 +42,14 @@ def fit_motion(points: Array, targets: Array, model: str) -> Motion:
     return Motion(transform, np.linalg.norm(project(transform, points) - targets, axis=1))
 
 
-def simplest_motion(points: Array, targets: Array, most: str, tolerance: float) -> Motion:
-    """Fit ever freer models up to `most`, keeping one only if it explains clearly more.
+def simplest_motion(points: Array, targets: Array, freest: str, tolerance: float) -> Motion:
+    """Fit ever freer models up to `freest`, keeping one only if it explains clearly more.
 
     A scatter below `tolerance` pixels is as good as none.
     """
     best = fit_motion(points, targets, "translation")
     for model, unknowns in list(UNKNOWNS.items())[1:]:
-        if unknowns > min(UNKNOWNS[most], len(points)):
+        if unknowns > min(UNKNOWNS[freest], len(points)):
             break
         freer = fit_motion(points, targets, model)
         chance = np.sqrt(1 - unknowns / (2 * len(points)))  # what fitting noise alone would gain
@@ -73,6 +74,7 @@ def _design(start: Array, end: Array, model: str) -> Array:
 
 
 def _matrix(solution: Array, model: str) -> Array:
+    """The 3 × 3 matrix of the unknowns that `_design` orders."""
     matrix = translation(*solution[:2])
     if model == "rigid":
         matrix[:2, :2] += [[0, -solution[2]], [solution[2], 0]]
@@ -83,10 +85,10 @@ def _matrix(solution: Array, model: str) -> Array:
     return matrix
 
 
-def _least_median(design: Array, moves: Array, turning: bool) -> Array:
-    """A rigid motion that half of the points may disagree with."""
+def _least_median(design: Array, moves: Array, with_rotation: bool) -> Array:
+    """The shift and rotation of least median error, which half of the points may contradict."""
     trials = [np.append(np.median(moves, axis=0), 0)]
-    pairs = list(combinations(range(len(moves)), 2)) if turning else []
+    pairs = list(combinations(range(len(moves)), 2)) if with_rotation else []
     for pair in map(list, pairs[:: 1 + len(pairs) // _TRIALS]):
         trials.append(np.linalg.lstsq(design[pair].reshape(4, 3), moves[pair].ravel())[0])
     errors = np.linalg.norm(design @ np.transpose(trials) - moves[..., None], axis=1)

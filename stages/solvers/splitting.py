@@ -18,21 +18,21 @@ class Splitting:
 
     def __init__(self, canvas: Canvas, kernels: Array, latent: Array, mask_penalty: float) -> None:
         self._canvas, self._blur = canvas, Blur(kernels, canvas.known)
-        self._share = mask_penalty / len(kernels)
+        self._frame_weight = mask_penalty / len(kernels)
         self._power = mask_penalty * self._blur.power.mean(0)
-        self._pull = canvas.known[:, None] * np.float32(1 / (1 + mask_penalty))
+        self._mask_gain = canvas.known[:, None] * np.float32(1 / (1 + mask_penalty))
         self._spectrum = self._blur.spectrum(latent)
         self._multiplier = np.zeros_like(canvas.observed)
 
     def step(self, edges: Array, penalty: float) -> Array:
-        """The next picture (c, ...), drawn toward the gradient field `edges`."""
+        """The next picture (c, ...), for the prior's gradient field v = `edges`."""
         shape = self._canvas.shape
         blurred = self._blur.predict(self._spectrum)
         blurred += self._multiplier
-        self._multiplier = self._pull * (blurred - self._canvas.observed)
+        self._multiplier = self._mask_gain * (blurred - self._canvas.observed)
         blurred -= 2 * self._multiplier
-        wanted = self._share * self._blur.backproject(blurred)
-        wanted += self._blur.spectrum(penalty * gradient_adjoint(edges))
-        wanted *= 1 / (self._power + penalty * gradient_power(*shape))
-        self._spectrum = wanted
-        return inverse(wanted, shape)
+        spectrum = self._frame_weight * self._blur.backproject(blurred)
+        spectrum += self._blur.spectrum(penalty * gradient_adjoint(edges))
+        spectrum *= 1 / (self._power + penalty * gradient_power(*shape))
+        self._spectrum = spectrum
+        return inverse(spectrum, shape)

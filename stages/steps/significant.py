@@ -46,6 +46,7 @@ def significant(level: Level, estimate: Estimate, settings: Significant) -> Arra
     sharp, seen = forward(estimate.latent), forward(level.canvas.observed)
 
     def pooled(spectra: Array) -> Array:
+        """Sum over the channels, if they share one kernel."""
         return spectra if kernels.shape[1] > 1 else spectra.sum(-3, keepdims=True)
 
     if settings.balance:

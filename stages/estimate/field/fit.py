@@ -18,7 +18,7 @@ from .models import FieldModel, canvas_for, shake_model, smooth_model
 
 _MAX_NODES = 17
 _MARGIN = 6  # around the typical patch's PSF, for tails that it missed
-_EDGE_WEIGHTS = (8e-3, 4e-4)  # in the first and the last iteration
+_EDGE_WEIGHTS = (8e-3, 4e-4)  # of the ℓ0 term, in the first and the last iteration
 _TRIAL_ITERATIONS = 3
 _SHAKE_BONUS = 0.05  # the smooth model is the freer, so it must fit clearly better
 _MIN_ROLL = 2.7  # pixels; with less, the shake model is one PSF
@@ -82,7 +82,8 @@ def _best_model(patches: list[Patch], kernels: Array, psf: Psfs, settings: FitFi
     journal.trace("energy of the models", (energy for _, energy in tried.values()))
     # Without roll, the shake model is one PSF, and cannot be why the blur changes.
     rolling = True in tried and tried[True][0].roll() > _MIN_ROLL
-    shake = min(tried, key=lambda kind: tried[kind][1] - kind * (_SHAKE_BONUS if rolling else -1))
+    bonus = {True: _SHAKE_BONUS if rolling else -1, False: 0}
+    shake = min(tried, key=lambda is_shake: tried[is_shake][1] - bonus[is_shake])
     journal.choose("shake", shake)
     return _alternated(tried[shake][0], local, weights[_TRIAL_ITERATIONS:])[0]
 
@@ -105,7 +106,7 @@ def _fitted_to_kernels(model: FieldModel, kernels: Array, quadratic: Linearisati
 
 
 def _alternated(model: FieldModel, local: LocalPatches, weights: Array) -> tuple[FieldModel, float]:
-    """Alternate cartoons and model, once for each edge weight; also give the last edge energy."""
+    """Alternate a u-step and a fit of the model, for each ℓ0 weight. Also give the edge energy."""
     places, energy = local.centres, np.inf
     for weight in weights:
         kernels = model.kernels(places)

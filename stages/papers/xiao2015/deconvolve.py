@@ -1,4 +1,4 @@
-"""The walk as a final pass, in two phases around clipped or missing pixels."""
+"""Xiao's random walk as a final pass, in two phases around clipped or missing pixels."""
 
 from dataclasses import replace
 from functools import partial
@@ -20,7 +20,7 @@ _START_PENALTY = 0.02
 _START_ITERATIONS = 8
 _MAX_LOST_SHARE = 2 / 3  # a pixel is unreliable if more of its light falls on lost pixels
 _HIGHLIGHT_QUANTUM = 32  # a clipped light may be many times brighter than the rest
-_HIGHLIGHT_EFFORT = 4
+_HIGHLIGHT_EFFORT = 4  # the second phase's iterations, over the first's
 
 
 class WalkDeconvolve(Walk):
