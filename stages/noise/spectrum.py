@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ..model import Array
+from ..model.recording import NOISE_FREQUENCIES
 
 _ORDERS = 8  # the lowest DCT coefficients of a block along each axis
 _RADIUS = np.hypot(*np.indices((_ORDERS, _ORDERS)))
@@ -24,6 +25,7 @@ _QUIET_SHARE, _MIN_BLOCKS = 0.1, 48
 _FLAT = 0.8  # white noise keeps at least this share of its power from one band to the next
 ABOVE_ROUNDING = 3
 """A variance must be this many times that of rounding to count as the sensor's noise."""
+_SAME_POWER = 1.6  # two measures of one noise differ by less than this factor
 _MOSTLY_NOISE = 0.5  # of a band's power
 _ROLL_OFF = 1.5  # the filter has begun to fall where the scene lets the noise be seen
 # A scene's power falls by at least these powers of the frequency: a blurred one, and any.
@@ -32,31 +34,30 @@ _WEAK = 0.03  # of the range: stronger noise shows its plateau so plainly that n
 
 
 @dataclass(frozen=True)
-class ColouredNoise:
+class NoiseSpectrum:
     plateau: float
-    """The variance at low frequencies."""
+    """The variance at low frequencies; 0 if the scene hides it."""
     variances: Array
     """The variance at each of the recording's `NOISE_FREQUENCIES`."""
     level: float
     """The mean value of the flat areas in which these were measured."""
+    is_white: bool = False
+    """Whether noise above that of rounding fills the finest frequencies evenly."""
 
 
-def coloured_noise(planes: Array, valid: Array, rounding: float) -> ColouredNoise | None:
-    """The noise of planes (block, y, x), or None if it is white.
-
-    `rounding` is the variance that whole numbers add.
-    """
+def noise_spectrum(planes: Array, valid: Array, rounding: float) -> NoiseSpectrum:
+    """The noise of planes (block, y, x). `rounding` is the variance that whole numbers add."""
     floor = ABOVE_ROUNDING * rounding
     fine, level = quiet_power(planes, valid, 8)
     if not fine.any() or fine[-1] > max(_FLAT * fine[-2], floor):
-        return None
+        return NoiseSpectrum(fine[-1], np.full(len(NOISE_FREQUENCIES), fine[-1]), level, fine.any())
     coarse, _ = quiet_power(planes, valid, 16)
-    plateau = _plateau([fine[1:], coarse], floor, _BLURRED_EXPONENT)
+    # These two bands lie at one frequency. Noise has the same power in blocks of any size.
+    spectra = [fine[1:], coarse] if coarse[-1] < _SAME_POWER * fine[1] else [fine[1:]]
+    plateau = _plateau(spectra, floor, _BLURRED_EXPONENT)
     if plateau > (_WEAK * np.ptp(np.quantile(planes[valid][::7], [0.001, 0.999]))) ** 2:
-        plateau = _plateau([fine[1:], coarse], floor, _SHARP_EXPONENT)
-    if plateau * _FLAT <= fine[-1] * _ROLL_OFF:
-        return None
-    return ColouredNoise(plateau, np.minimum([*coarse[1:4], *fine[2:]], plateau), level)
+        plateau = _plateau(spectra, floor, _SHARP_EXPONENT)
+    return NoiseSpectrum(plateau, np.minimum([*coarse[1:4], *fine[2:]], plateau), level)
 
 
 def _plateau(spectra: list[Array], floor: float, exponent: float) -> float:

@@ -108,3 +108,28 @@ def test_the_spectrum_is_kept_and_calibrations_without_one_are_white():
     assert (
         Frames.calibrated(frames.inputs, kept.drop_vars("spectrum")).recording.spectrum == 1
     ).all()
+
+
+def test_eight_bit_pictures_are_measured_alike_as_floats():
+    samples = compressed(BLURRED + NOISE / 2, 75)
+    whole, scaled = (loaded(each).recording for each in (samples, samples / np.float32(255)))
+    assert scaled.noise == pytest.approx(whole.noise, rel=0.01)
+    assert scaled.compression == pytest.approx(whole.compression, rel=0.01)
+
+
+def test_noise_that_the_colours_share_counts_in_their_sum():
+    recording = loaded(np.stack([eight_bit(BLURRED + NOISE)] * 3), colour=True).recording
+    assert recording.sigma.mean() == pytest.approx(3**0.5 * SIGMA, rel=0.15)
+
+
+def test_blurred_squares_of_eight_pixels_are_not_taken_for_compression():
+    squares = np.random.default_rng(4).uniform(0.2, 0.8, (24, 24)).repeat(8, 0).repeat(8, 1)
+    recording = loaded(eight_bit(ndimage.gaussian_filter(squares, 1.4) + NOISE / 3)).recording
+    assert not recording.compression
+
+
+def test_crowded_spots_are_not_taken_for_coarse_noise():
+    rng = np.random.default_rng(5)
+    light = 20 + ndimage.gaussian_filter(2e4 * (rng.random((128, 128)) < 0.008), 1.2)
+    recording = loaded(rng.poisson(light).astype("f4")).recording
+    assert recording.sigma * recording.unit < 10
