@@ -42,7 +42,7 @@ class NoiseSpectrum:
     level: float
     """The mean value of the flat areas in which these were measured."""
     is_white: bool = False
-    """Whether noise above that of rounding fills the finest frequencies evenly."""
+    """Whether noise above that of rounding fills the finest bands evenly, or too little is seen."""
 
 
 def noise_spectrum(planes: Array, valid: Array, rounding: float) -> NoiseSpectrum:
@@ -50,7 +50,7 @@ def noise_spectrum(planes: Array, valid: Array, rounding: float) -> NoiseSpectru
     floor = ABOVE_ROUNDING * rounding
     fine, level = quiet_power(planes, valid, 8)
     if not fine.any() or fine[-1] > max(_FLAT * fine[-2], floor):
-        return NoiseSpectrum(fine[-1], np.full(len(NOISE_FREQUENCIES), fine[-1]), level, fine.any())
+        return NoiseSpectrum(fine[-1], np.full(len(NOISE_FREQUENCIES), fine[-1]), level, True)
     coarse, _ = quiet_power(planes, valid, 16)
     # These two bands lie at one frequency. Noise has the same power in blocks of any size.
     spectra = [fine[1:], coarse] if coarse[-1] < _SAME_POWER * fine[1] else [fine[1:]]
