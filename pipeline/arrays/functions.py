@@ -17,6 +17,7 @@ from ...stages.errors import InputError
 from ...stages.model import centres_of
 from ...stages.prepare.sensor import is_photograph
 from ..calls import machines_for, python_call
+from ..formats.base.arrays import unmasked
 from ..formats.base.chunks import is_dask
 from ..formats.base.raster import Raster
 from ..inputs.axes import length
@@ -25,7 +26,7 @@ from ..options import ARRAY_OPTIONS, ESTIMATION_OPTIONS, ArrayOptions, takes_opt
 from ..run.planning import demand_of
 from ..run.record import Observer
 from ..run.running import Run, prepared
-from .layout import arranged, frames_of, like, opened, psf_for
+from .layout import arranged, frames_of, given_psfs, like, opened, psf_for
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -69,7 +70,7 @@ def deconvolve(
     Args:
         image: A NumPy, Dask or xarray array, of any real sample type and range. Two axes are
             rows and columns, and a short last or first axis holds channels. A 3-D array with
-            a 3-D `psf`, or with `optics`, is a stack (z, y, x). For any other, give `axes` or
+            a 3-D `psf`, or with `optics`, is a stack (z, y, x). For more axes, give `axes` or
             name an xarray's dimensions. Each time point is restored on its own. A list holds
             several frames of one scene, which give one result, like the first.
         psf: The image of a point, with its origin at index `n // 2` on each axis, as an array or
@@ -93,13 +94,13 @@ def deconvolve(
     """
     with python_call(quiet) as observer:
         frames = frames_of(image)
-        job, raster = _job_for(frames, {**options, "psf": psf})
+        job, raster = _job_for(frames, {**options, "psf": given_psfs(psf)}, observer)
         image = frames[0]
         data = image.data if isinstance(image, xr.DataArray) and image.chunks else image
         spans = dict(zip("yx", (slice(*bounds) for bounds in job.region or ()), strict=False))
         crop = tuple(spans.get(axis, slice(None)) for axis in raster.axes)
         if is_dask(data):
-            pixels = _lazily(data, raster, job, options, observer)[crop]
+            pixels = _lazily(unmasked(data), raster, job, options, observer)[crop]
         else:
             with _run(job, options, observer) as run:
                 restored = run.execute().pixels
@@ -138,7 +139,7 @@ def estimate_psf(
         >>> restored = [unsmear.deconvolve(page, psf) for page in pages]
     """
     with python_call(quiet) as observer:
-        job, _ = _job_for(frames_of(image), {**options, "share_psf": True})
+        job, _ = _job_for(frames_of(image), {**options, "share_psf": True}, observer)
         with _run(job, options, observer) as run:
             psfs = run.estimate_only().psf
             if psfs.sizes["patch"] > 1:
@@ -156,10 +157,14 @@ def estimate_psf(
     return np.array(kernels.squeeze(lone_axes), np.float32)
 
 
-def _job_for(frames: list[Any], options: Mapping[str, Any]) -> tuple[Job, Raster]:
+def _job_for(
+    frames: list[Any], options: Mapping[str, Any], observer: Observer
+) -> tuple[Job, Raster]:
     """The job, and its first frame."""
     job = Job(()).with_options(options)
-    rasters: Any = tuple(opened(frame, job) for frame in frames)
+    names = [f"`image[{k}]`" for k in range(len(frames))] if len(frames) > 1 else ["`image`"]
+    pairs = zip(frames, names, strict=True)
+    rasters: Any = tuple(opened(frame, name, job, observer.notice) for frame, name in pairs)
     first = rasters[0]
     each = tuple(sorted({*job.each, "t"})) if length(first, "t") > 1 else job.each
     if "t" in each and len(frames) > 1 and length(first, "t") == 1:

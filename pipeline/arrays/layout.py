@@ -1,6 +1,7 @@
 """What the axes of a caller's array mean, and putting a result back into their order."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import xarray as xr
 
 from ...stages.errors import InputError
 from ...stages.operators.arrays import Shape
-from ..formats.base.arrays import open_array
+from ..formats.base.arrays import is_masked, open_array
 from ..formats.base.chunks import is_dask
 from ..formats.base.raster import Raster
 from ..inputs.axes import length, named, relabelled, unnamed
@@ -18,11 +19,6 @@ from ..inputs.setup import stack_axes
 
 _STORED_ORDER = "tcszyx"
 _MOST_BARE_CHANNELS = 4
-_EXAMPLES = {
-    3: '"zyx" for a stack, "cyx" for channels or "tyx" for a time-lapse',
-    4: '"czyx" or "tzyx"',
-    5: '"tczyx"',
-}
 
 
 def frames_of(image: Any) -> list[Any]:
@@ -47,7 +43,7 @@ def _as_array(image: Any) -> Any:
         raise InputError("`image` must be an array, or a list of arrays of one scene.") from None
 
 
-def opened(image: Any, job: Job) -> Raster:
+def opened(image: Any, name: str, job: Job, tell: Callable[[str], None]) -> Raster:
     """The array with a letter for every axis that is longer than 1."""
     fill = None
     if isinstance(image, xr.DataArray):
@@ -55,19 +51,21 @@ def opened(image: Any, job: Job) -> Raster:
         fill = image.attrs.get("_FillValue", image.attrs.get("missing_value"))
         image = image.copy(deep=False)
         image.attrs = {}
-    raster = named(open_array(image, "`image`"), "`image`", job.axes)
+    raster = named(replace(open_array(image, name), name=name), name, job.axes)
     if len(unnamed(raster)) == 1 and (letter := _letter_for_unnamed(raster, job)):
         (position,) = unnamed(raster)
         raster = relabelled(raster, raster.axes[:position] + letter + raster.axes[position + 1 :])
+        if letter == "t" and "t" not in job.each:
+            tell(
+                f"each of the {raster.shape[position]:,} pictures in {name} is restored on its "
+                "own. For a z-stack in 3-D, give a 3-D `psf` or `optics`."
+            )
     if raster.dtype.kind not in "buif" or 0 in raster.shape:
-        raise InputError(
-            f"`image` must hold real numbers, but is {raster.shape} of {raster.dtype}."
-        )
+        raise InputError(f"{name} must hold real numbers, but is {raster.shape} of {raster.dtype}.")
     if unnamed(raster):
-        examples = _EXAMPLES.get(sum(n > 1 for n in raster.shape), _EXAMPLES[5])
         raise InputError(
-            f"`image` has the shape {raster.shape}, so `axes` must name its axes, such as "
-            f"{examples}."
+            f"{name} has the shape {raster.shape}, so `axes` must name its axes: t (time), "
+            'z (planes), c (channels), s (colours), y and x, as in axes="tzyx".'
         )
     if fill is not None and np.size(fill) == 1 and np.isfinite(fill):
         raster = replace(raster, metadata=raster.metadata.but(no_data=float(fill)))
@@ -79,8 +77,10 @@ def _letter_for_unnamed(raster: Raster, job: Job) -> str | None:
         return "t"
     if stack_axes(raster, job):
         return "z"
-    few = length(raster, "?") <= _MOST_BARE_CHANNELS
-    return "c" if few and not {"c", "s"} & set(raster.axes) else None
+    has_channels = bool({"c", "s"} & set(raster.axes))
+    if length(raster, "?") > _MOST_BARE_CHANNELS or has_channels:
+        return next((letter for letter in "tc" if letter not in raster.axes), None)
+    return "c"
 
 
 def psf_for(raster: Raster, psf: Any, frames: int) -> Any:
@@ -88,9 +88,16 @@ def psf_for(raster: Raster, psf: Any, frames: int) -> Any:
     names = {3: "zyx", 4: "czyx"} if "z" in raster.axes else {4: "tcyx"} if frames > 1 else {}
     if isinstance(psf, str | os.PathLike | xr.DataArray):
         return psf
-    bare = open_array(psf, "`psf`")
-    letters = names.get(len(bare.shape))
-    return relabelled(bare, letters) if letters else named(bare, "`psf`", None)
+    bare = replace(open_array(psf, "`psf`"), name="`psf`")
+    if letters := names.get(len(bare.shape)):
+        return relabelled(bare, letters)
+    bare = named(bare, "`psf`", None)
+    if length(bare, "?") not in (1, frames, length(raster, "cs") - raster.metadata.alpha):
+        raise InputError(
+            f"`psf` has the shape {bare.shape}, but `image` is no stack. Give a 2-D PSF, or one "
+            "for each channel or frame."
+        )
+    return bare
 
 
 def true_axes_of(result: xr.Dataset) -> xr.DataArray:
@@ -104,9 +111,19 @@ def arranged(pixels: Any, axes: str, shape: Shape) -> Any:
     return pixels.reshape([shape[k] for k in order]).transpose(np.argsort(order).tolist())
 
 
+def given_psfs(psf: Any) -> Any:
+    """A nested list of numbers is one PSF, where any other list has one for each frame."""
+    is_rows = isinstance(psf, list | tuple) and psf and all(np.ndim(row) == 1 for row in psf)
+    return np.array(psf) if is_rows else psf
+
+
 def like(image: Any, pixels: Any, keep_type: bool) -> Any:
     """The pixels as the kind of array that `image` is."""
-    if isinstance(image, np.ma.MaskedArray):  # it was restored in floats, with NaN under the mask
+    if is_dask(image) and is_masked(image):
+        dtype = image.dtype if keep_type else pixels.dtype
+        meta = np.ma.empty((0,) * image.ndim, dtype)
+        return image.rechunk(pixels.chunks).map_blocks(like, pixels, keep_type, meta=meta)
+    if is_masked(image):  # it was restored in floats, with NaN under the mask
         pixels = np.where(np.ma.getmaskarray(image), image.data, pixels).astype(pixels.dtype)
         if keep_type and image.dtype.kind in "iu":
             pixels = pixels.round().clip(np.iinfo(image.dtype).min, np.iinfo(image.dtype).max)

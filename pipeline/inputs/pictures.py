@@ -91,8 +91,9 @@ def open_picture(entry: Any, array_name: str, axes: str | None = None) -> Pictur
     """Read the header of a location, or look at an array."""
     if isinstance(entry, Location):
         return _of_files(entry.name, {entry: fingerprint(entry)}, open_file(entry), axes)
-    raster = named(open_array(entry, array_name), array_name, axes)
-    return Picture(array_name, raster, fingerprint(entry))
+    raster = open_array(entry, array_name)
+    name = raster.name or array_name
+    return Picture(name, named(raster, name, axes), fingerprint(entry))
 
 
 def open_sequence(entries: list[Any], axes: str | None) -> Picture | None:

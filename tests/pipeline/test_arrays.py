@@ -51,6 +51,8 @@ def smoothed(pixels, axes):
         ((40, 50, 3), "yxs", False),
         ((40, 50, 1), "yxc", False),
         ((3, 40, 50), "cyx", False),
+        ((7, 20, 24), "tyx", False),
+        ((2, 20, 24, 3), "tyxs", False),
         ((1, 1, 40, 50), "tcyx", False),
         ((50, 2, 40), "xcy", True),
         ((3, 40, 2, 50), "zycx", True),
@@ -93,11 +95,15 @@ def test_missing_pixels_stay_missing_and_do_not_spread():
     result = deconvolve(np.where(hole, np.nan, frame), PSF)
     assert_array_equal(np.isnan(result), hole)
     assert np.std((result - scene)[~hole]) < 0.7 * np.std(frame - scene)
+    assert_array_equal(np.isinf(deconvolve(np.where(hole, np.inf, frame), PSF)), hole)
     masked = np.ma.array(np.where(hole, 9999, frame * 1000).astype("i2"), mask=hole)
     kept = deconvolve(masked, PSF)
     assert kept.dtype == masked.dtype and (kept.data[hole] == 9999).all()
     assert_array_equal(kept.mask, hole)
     assert np.std(kept / 1000 - result) < 0.005
+    lazy = deconvolve(da.from_array(masked, 20, asarray=False), PSF).compute()
+    assert_array_equal(lazy.mask, hole)
+    assert_array_equal(lazy.data, kept.data)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -117,6 +123,14 @@ def test_an_xarray_keeps_its_labels(lazy):
     assert_allclose(result, smoothed(pixels, "tyxc"), atol=0.6)
     part = deconvolve(given.chunk() if lazy else given, BOX, graph=SMOOTHING, region="5:9,20:")
     xr.testing.assert_identical(part, result[:, 5:9, 20:])
+
+
+def test_an_unknown_dimension_is_restored_part_by_part_and_a_psf_may_be_a_list(caplog):
+    given = xr.DataArray(toys.picture((2, 5, 20, 24)), dims=("channel", "well", "y", "x"))
+    with caplog.at_level(logging.INFO, "unsmear"):
+        result = deconvolve(given, [[1, 1, 1]] * 3, graph=SMOOTHING)
+    assert_allclose(result, smoothed(given.values, "ctyx"), atol=0.6)
+    assert "each of the 5 pictures" in caplog.text
 
 
 def test_three_axes_with_a_3d_psf_are_a_stack():
@@ -207,10 +221,13 @@ def test_a_lazy_result_warns_of_light_that_is_cut_off(caplog):
     ("arguments", "words"),
     [
         ({"image": "scan.tif"}, "`image` must be a NumPy, Dask or xarray array, not a str"),
-        ({"image": np.zeros((9, 30, 30))}, r"`image` has the shape \(9, 30, 30\), so `axes`"),
+        ({"image": np.zeros((2, 9, 30, 30))}, r"`image` has the shape \(2, 9, 30, 30\), so `axes`"),
         ({"image": np.zeros(30)}, "`image` has the shape .* rows and columns"),
         ({"image": np.zeros((30, 30), complex)}, "`image` .* real numbers"),
         ({"image": np.zeros((0, 30))}, "`image` "),
+        ({"image": np.full((30, 30), np.nan)}, "`image`: every pixel"),
+        ({"psf": PSF_3D}, "`psf` .* Give a 2-D PSF"),
+        ({"psf": np.ones((99, 99))}, "`psf` .* is larger than the picture"),
         ({"psf": 3.5}, "`psf` .* array"),
         ({"psf": np.ones(5)}, "`psf` .* rows and columns"),
         ({"strength": 3}, "`strength` must be a number from 0 to 2, not 3"),
@@ -229,6 +246,19 @@ def test_a_bad_argument_is_named_in_one_line(arguments, words):
     with pytest.raises(InputError, match=words) as caught:
         deconvolve(**{"image": toys.picture(), "psf": BOX} | arguments)
     assert "\n" not in str(caught.value) and "--" not in str(caught.value)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 30), (3, 3, 3)])
+def test_a_tiny_array_comes_back_with_a_warning(shape, caplog):
+    assert deconvolve(toys.picture(shape)).shape == shape and "too small" in caplog.text
+
+
+def test_a_lazy_array_takes_within():
+    _, frame = squares((64, 64))
+    result = deconvolve(da.from_array(frame, 20), PSF, within="16:48,8:56").compute()
+    assert_array_equal(result, deconvolve(frame, PSF, within="16:48,8:56"))
+    assert_array_equal(result[:16], frame[:16])
+    assert (result[16:48] != frame[16:48]).any()
 
 
 def test_deconvolve_takes_every_option_that_an_array_can_use():

@@ -21,8 +21,7 @@ MICROMETRES = {"scale": (0.3, 0.1, 0.1), "units": ("µm",) * 3}
 def blocks(shape, seed=0):
     """A scene of squares, and its noisy recording through PSF."""
     rng = np.random.default_rng(seed)
-    scene = rng.uniform(40, 210, (shape[0] // 8, shape[1] // 8, *shape[2:]))
-    scene = scene.repeat(8, 0).repeat(8, 1)
+    scene = rng.uniform(40, 210, shape).repeat(11, 0)[: shape[0]].repeat(11, 1)[:, : shape[1]]
     blurred = ndimage.convolve(scene, PSF, axes=(0, 1)) + rng.normal(0, 1, shape)
     return scene, blurred.round().astype("u1")
 
@@ -109,6 +108,7 @@ def test_a_stack_is_restored_from_its_optics_and_its_layers_scale(viewer, panel,
     for name, value in optics.items():
         panel.optics[name].value = str(value)
     viewer.dims.set_current_step(0, 1)
+    viewer.reset_view(margin=0.5)
     assert "follows from the optics of cells" in press(panel.preview_button)
     preview = viewer.layers["cells preview"]
     assert preview.data.shape == (1, 10, 32, 40) and preview.translate[0] == 5

@@ -61,8 +61,7 @@ def open_array(array: Any, name: str) -> Raster:
         array = array["image"]
     if isinstance(array, xr.DataArray):
         return _open_labelled(array, name)
-    if isinstance(array, np.ma.MaskedArray):
-        array = np.ma.filled(array.astype(np.result_type(array.dtype, np.float32)), np.nan)
+    array = unmasked(array)
     if not (hasattr(array, "shape") and hasattr(array, "dtype")):
         if not hasattr(array, "__array_interface__"):
             kind = type(array).__name__
@@ -71,6 +70,20 @@ def open_array(array: Any, name: str) -> Raster:
     _check_sizes_known(array.shape, name)
     dtype, axes = np.dtype(array.dtype), "?" * len(array.shape)
     return Raster(_reader(array), array.shape, dtype, axes, _metadata_for(dtype))
+
+
+def is_masked(array: Any) -> bool:
+    return isinstance(array._meta if is_dask(array) else array, np.ma.MaskedArray)
+
+
+def unmasked(array: Any) -> Any:
+    """A masked array as floats with NaN under the mask; any other as it is."""
+    if not is_masked(array):
+        return array
+    dtype = np.result_type(array.dtype, np.float32)
+    if is_dask(array):
+        return array.map_blocks(unmasked, meta=np.empty((0,) * array.ndim, dtype))
+    return np.ma.filled(array.astype(dtype), np.nan)
 
 
 def _metadata_for(dtype: np.dtype[Any]) -> Metadata:

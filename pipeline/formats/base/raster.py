@@ -40,6 +40,8 @@ class Raster:
     companions: tuple[AnyPath, ...] = ()
     """Other files that hold some of the pixels."""
     format: str = "array"
+    name: str | None = None
+    """What messages call an array, if not by its number."""
 
 
 def extent(box: Box) -> tuple[int, ...]:
