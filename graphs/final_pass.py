@@ -13,10 +13,10 @@ from dask.task_spec import Task
 from ..stages.model import Array, Frames, Image, Psfs, Source, Window
 from ..stages.model.channels import select_channels
 from ..stages.model.frames import sample_range
+from ..stages.model.psfs import blurs
 from ..stages.model.validity import ABSENT, states_of
 from ..stages.operators.arrays import Shape
 from ..stages.operators.boxes import Box, overlap, relative
-from ..stages.operators.kernels import is_point
 from .graph import Node
 from .statistics import TileStats, map_cell
 from .tasks import Executor, Progress, TableLog, TaskLog, logged
@@ -239,10 +239,7 @@ def _strength_of(image: Image, window: Window, psf: Psfs) -> Array:
     if "strength" in image.coords:
         stated = image["strength"].values
         return np.asarray(stated.reshape(-1, *stated.shape[-2:]).mean(0).clip(0, 1))
-    blurred = ~is_point(psf.values.reshape(*psf.shape[:3], -1, psf.shape[-1]))
-    return np.broadcast_to(
-        np.mean(window["strength"].values * blurred[:, 0].any(0)), image.shape[-2:]
-    )
+    return np.broadcast_to(np.mean(window["strength"].values * blurs(psf)), image.shape[-2:])
 
 
 def _mixed(restored: Array, samples: Array, weights: Array, no_data: float | None) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from math import prod
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +23,9 @@ from ...graphs.time_lapse import estimate_each
 from ...stages import journal
 from ...stages.journal import Choice
 from ...stages.model import Array, Psfs, Source
+from ...stages.model.psfs import blurs
 from ...stages.operators.arrays import Shape
+from ...stages.select.blurred_part import blurred_part
 from ..executors import Machines
 from ..formats.base.metadata import Metadata
 from ..inputs.areas import box_of
@@ -136,6 +139,7 @@ class Run:
 
             final = self._final(estimates, tiling, machines)
             log, stats = run_final_pass(final, machines, self.messages.observer, collect)
+            self._tell_of_blurred_part(estimates, machines)
             if out:
                 self._write_draft(Source.of(pixels), machines)
         counts, strength = stats.for_record(tiling.shape), stats.strength_map(tiling.shape)
@@ -171,6 +175,7 @@ class Run:
             pixels = levels[0].as_source(setup.frames.sizes["z"])
             final = self._final(estimates, tiling, machines, levels[0])
             log, stats = run_final_pass(final, machines, observer)
+            self._tell_of_blurred_part(estimates, machines)
             found = stats.for_record(tiling.shape), stats.strength_map(tiling.shape)
             counts, strength = store.recorded() or found
             again = partial(run_final_pass, final, machines, observer, None)
@@ -217,6 +222,27 @@ class Run:
         arguments = self.setup.inputs, psf, self.setup.frames.dtype
         if may_outgrow(self.setup) and (text := machines.call("peaks", peak_warning, *arguments)):
             self.messages.pass_on(journal.Journal(warnings=[text]))
+
+    def _tell_of_blurred_part(self, estimates: Estimates, machines: Machines) -> None:
+        """Where a blind run found no blur in a whole picture, look for one in a part of it."""
+        setup, frames = self.setup, estimates.frames
+        inputs, (_, rows, columns) = setup.inputs, frames.shape
+        one_picture = len(inputs.sources) == 1 and {*setup.sizes} == {*"cyx"}
+        blind = inputs.psfs is None and not (inputs.within or setup.whole)
+        if (
+            not (one_picture and blind)
+            or blurs(estimates.psf).any()
+            or frames.recording.counts.any()
+        ):
+            return
+        if box := machines.call("blurred-part", blurred_part, frames):
+            advice = "add --within " + ",".join(f"{span.start}:{span.stop}" for span in box)
+            if prod(span.stop - span.start for span in box) > 0.8 * rows * columns:
+                advice = "give a mask of it to --within"  # it surrounds the sharp part
+            journal.warn(
+                "part of the picture looks blurred, though the rest is sharp. To find and remove "
+                f"its blur, {advice}."
+            )
 
     def _estimate_once(self, machines: Machines) -> Estimates:
         """The estimates are kept for another strength, another region or the whole picture."""

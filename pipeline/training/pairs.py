@@ -62,12 +62,16 @@ def make_pair(photos: Sequence[Path], rng: Generator) -> Array:
     estimate = _believed(case, patches, rng)
     psf, exact = estimate.psfs, case.source == "exact"
     frames = model_error(
-        frames, patches, estimate, ModelError.model_validate({}), given=psf if exact else None
+        frames,
+        patches,
+        estimate,
+        ModelError.model_validate({"keep_sharp": False}),
+        given=psf if exact else None,
     )
     # The product assumes a larger error in a larger picture.
     frames = frames.recorded(model_error=frames.recording.model_error * rng.uniform(0.9, 1.45))
     window = frames.window(*whole)
-    restored = deconvolve(window, psf, Deconvolve.model_validate({})).values
+    restored = deconvolve(window, psf, Deconvolve.model_validate({"keep_sharp": False})).values
     window["strength"] = window["strength"] * _trust(case, rng)
     features = features_of(window, restored, [(*whole, 1, psf.values[0])])
     # A sharp part is to stay as the camera gave it. An estimated PSF takes in the sharpening.
@@ -102,7 +106,7 @@ def _loaded(camera: Camera, case: Case, rng: Generator) -> Frames:
     # The product undoes a tone curve only if it has a PSF to test it with, and not always then.
     undone = case.source != "none" and rng.random() < (0.75 if camera.lossy else 0.4)
     curve = Tone.model_validate({"gamma": camera.gamma if undone else 1})
-    frames = tone(load(inputs, Load.model_validate({})), curve)
+    frames = tone(load(inputs, Load.model_validate({"keep_sharp": False})), curve)
     # The range is that of a whole picture, of which a case is a small part.
     recording = frames.recording
     scale = np.minimum(recording.scale, rng.uniform(1, 1.5 if rng.random() < 0.85 else 4))

@@ -1,5 +1,6 @@
 """The default final pass: all frames together, under a swappable prior."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -11,7 +12,9 @@ from ..inverse import problem
 from ..model import Array, Footprint, Image, Observation, Parameters, Psfs, Window, stage
 from ..model.ports import label_image
 from ..model.psf_estimate import Origin
+from ..model.psfs import blurs
 from ..model.recording import Recording
+from . import sharp_parts
 from .field import across_cells, blended, by_channel
 from .footprint import picture_footprint, volume_footprint, with_network
 from .learned import finished
@@ -66,6 +69,16 @@ class Deconvolve(Parameters):
         blind = np.isin(origin, (Origin.PARAMETRIC, Origin.SEARCHED))
         return bool(as_trained and blind.all() and not np.any(counts))
 
+    keep_sharp: bool = Field(
+        True, description="Keep the input where one frame is sharper than its estimated PSF allows."
+    )
+
+    def looks_for_sharp_parts(self, psf: Psfs, origin: ArrayLike, counts: ArrayLike) -> bool:
+        """Whether the PSFs are blind estimates on one picture, and so may hold only in part."""
+        blind = np.isin(origin, (Origin.PARAMETRIC, Origin.SEARCHED)).all()
+        one_picture = psf.sizes["frame"] == 1 and "dz" not in psf.dims and not np.any(counts)
+        return bool(self.keep_sharp and blind and one_picture and blurs(psf).any())
+
     def is_poisson(self, counts: ArrayLike) -> bool:
         """Whether the Poisson data term serves channels that are, or are not, photon `counts`."""
         if self.prior.has_own_loop or self.data_term == "gaussian":
@@ -95,8 +108,11 @@ def _footprint(
     data_terms = {settings.is_poisson(each) for each in counts}
     needs = picture_footprint(psf, channels, recording, True in data_terms, False in data_terms)
     origin = Origin.SEARCHED if recording is None else recording.psf_origin[0]
-    learned = settings.uses_network(counts, origin, channels in (1, 3))
-    return with_network(needs, psf, channels) if learned else needs
+    if settings.uses_network(counts, origin, channels in (1, 3)):
+        return with_network(needs, psf, channels)
+    if settings.looks_for_sharp_parts(psf, origin, counts):
+        return replace(needs, halo=max(needs.halo, 8 * -(-sharp_parts.reach(psf.values) // 8)))
+    return needs
 
 
 @stage("deconvolve", footprint=_footprint, volumes=lambda settings: not settings.prior.has_own_loop)
@@ -105,7 +121,8 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
 
     Photon counts keep their flux and their background, and get no negative light. Stacks are
     always restored as counts. The network, if it is used, then chooses for each place between
-    that restoration, the input, and corrections for mild defocus.
+    that restoration, the input, and corrections for mild defocus. Without it, the input is kept
+    wherever an estimated PSF plainly does not hold.
     """
     learned = settings.uses_network(
         np.asarray(frames.get("counts", False)),
@@ -138,7 +155,11 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
         restored, removed = finished(frames, psf, restored, settings.strength)
         # The network was told how far the PSF is trusted, and has allowed for that.
         share = min(settings.strength, 1)
-        image = blended(restored, frames.assign(strength=1), share)
+        image = blended(restored, frames.assign(strength=1), psf, share)
         return label_image(image.values, frames, share * removed)
     # Near the default only the regularisation moves; toward 0 the input takes over.
-    return blended(restored, frames, 1 - min(settings.strength - 1, 0) ** 2)
+    share = 1 - min(settings.strength - 1, 0) ** 2
+    origin, counts = (np.asarray(frames.get(name, 0)) for name in ("psf_origin", "counts"))
+    if settings.looks_for_sharp_parts(psf, origin, counts):
+        return blended(restored, frames, psf, share * (1 - sharp_parts.find(frames, psf)))
+    return blended(restored, frames, psf, share)

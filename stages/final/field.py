@@ -13,7 +13,7 @@ from ..inverse.blend import toward_input
 from ..learned.features import Cell
 from ..model import Array, Image, Psfs, Window, label_image
 from ..model.channels import split_channels, valid_of
-from ..model.psfs import kernels_at, nodes_of
+from ..model.psfs import blurs, kernels_at, nodes_of
 from ..operators.fourier import power, transfer
 from ..operators.kernels import extent
 
@@ -48,7 +48,7 @@ def across_field(window: Window, psf: Psfs, solve: Solver) -> Image:
     The `noise` that `solve` sees includes the model error, and the window's `strength` is applied.
     """
     noise = np.hypot(window["noise"].values, np.asarray(window.get("model_error", 0)))
-    return blended(across_cells(window.assign(noise=("frame", noise)), psf, solve), window)
+    return blended(across_cells(window.assign(noise=("frame", noise)), psf, solve), window, psf)
 
 
 def across_cells(window: Window, psf: Psfs, solve: Solver) -> Array:
@@ -77,13 +77,17 @@ def cells_of(window: Window, psf: Psfs) -> Iterator[Cell]:
         yield rows, columns, np.outer(down[rows], across[columns]), kernels
 
 
-def blended(restored: Array, window: Window, share: float = 1) -> Image:
-    """The first frame, moved toward `restored` by `share` times the window's `strength`."""
-    back = 1 - share * np.asarray(window.get("strength", 1))
-    if back.any():
-        back = back.reshape(-1, *[1] * (restored.ndim - 1))
+def blended(restored: Array, window: Window, psf: Psfs, share: Array | float = 1) -> Image:
+    """The first frame, moved toward `restored` by `share` times the window's `strength`.
+
+    `share` may be (c, y, x). The image gets that product as its strength, or 0 for a point PSF.
+    """
+    strength = share * np.asarray(window.get("strength", 1), np.float32).reshape(-1, 1, 1)
+    if (back := 1 - strength).any():
+        back = back[:, None] if restored.ndim == 4 else back
         restored = toward_input(restored, window["value"].values[0], back * valid_of(window)[0])
-    return label_image(restored, window)
+    strength = (strength * blurs(psf)[:, None, None]).mean(0)
+    return label_image(restored, window, np.broadcast_to(strength, restored.shape[-2:]))
 
 
 def _cell_side(grid: Array, ys: Array, xs: Array) -> int:

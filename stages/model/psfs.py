@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..operators.arrays import Array
-from ..operators.kernels import trimmed
+from ..operators.kernels import is_point, trimmed
 from ..operators.resampling import linear_shares
 from .ports import Psfs
 
@@ -26,3 +26,9 @@ def bilinear_shares(places: Array, rows: Array, columns: Array) -> Array:
     """(place, node): what each node of a grid, row by row, adds at places (place, 2)."""
     down, across = linear_shares(places[:, 0], rows), linear_shares(places[:, 1], columns)
     return np.asarray(down[:, :, None] * across[:, None]).reshape(len(places), -1)
+
+
+def blurs(psf: Psfs) -> Array:
+    """(c): whether the first frame's PSFs blur at all, rather than being points."""
+    kernels = psf.values[:, 0].reshape(psf.sizes["patch"], psf.sizes["c"], -1, psf.sizes["dx"])
+    return np.asarray(~is_point(kernels).all(0))
