@@ -1,27 +1,30 @@
 """One channel of one patch as plain arrays, which is what the default estimators work on."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
-from ..operators.arrays import Array
+from ..operators.arrays import Array, Shape
 from ..operators.boxes import box_around
 from ..operators.canvas import Canvas, lay_out
 from ..operators.derivatives import BIN, edge_strength, smaller_eigenvalue, structure_tensor
+from ..operators.fourier import frequencies
 from ..operators.kernels import stacked
 from ..operators.resampling import downscaled
 from ..solvers.completion import complete_canvas
 from .channels import is_compressed, noise_of, valid_of
 from .ports import Patches, Psfs, centres_of, label_psfs
 from .psfs import kernels_at
+from .recording import NOISE_FREQUENCIES
 
 MIN_SIDE = 24
 """A smaller picture holds too little to estimate its blur."""
 SCORING_SIDE = 320
+_WHITE = np.ones(len(NOISE_FREQUENCIES))
 
 
 @dataclass(frozen=True)
@@ -31,9 +34,11 @@ class Patch:
     known: Array
     """(frame, y, x)"""
     noise: Array
-    """(frame): the noise's standard deviation."""
+    """(frame): the noise's standard deviation, at the frequencies where it is strongest."""
     compressed: bool = False
     """Whether any frame went through lossy compression."""
+    spectrum: Array = field(default_factory=lambda: _WHITE)
+    """The noise's variance at `NOISE_FREQUENCIES` over its largest, averaged over the frames."""
 
     @property
     def side(self) -> int:
@@ -50,6 +55,11 @@ class Patch:
         """The structure tensor of the first frame, where all frames are known."""
         return structure_tensor(self.value[0, 0], self.known.all(0))
 
+    def noise_colour(self, shape: Shape) -> Array:
+        """`spectrum` at every frequency of an FFT of this shape."""
+        radius = np.hypot(*frequencies(shape))
+        return np.asarray(np.interp(radius, NOISE_FREQUENCIES, self.spectrum), np.float32)
+
     def of_frames(self, frames: list[int]) -> Self:
         return replace(
             self, value=self.value[frames], known=self.known[frames], noise=self.noise[frames]
@@ -58,7 +68,9 @@ class Patch:
     def downscaled(self, scale: float) -> Self:
         canvas = downscaled(self.value, self.known, scale, 2)
         value, known = canvas.crop(canvas.observed), canvas.crop(canvas.known)
-        return replace(self, value=value, known=known, noise=self.noise * scale)
+        before = np.multiply(NOISE_FREQUENCIES, scale)
+        spectrum = np.interp(before, NOISE_FREQUENCIES, self.spectrum)
+        return replace(self, value=value, known=known, noise=self.noise * scale, spectrum=spectrum)
 
     def sharpness(self) -> Array:
         """(frame): the strength of the edges; 0 for a frame that covers much less than others."""
@@ -99,8 +111,9 @@ def channels_of(patches: Patches, index: int = 0) -> list[Patch]:
     value = patches["value"].values[index]
     value = value.mean(1, keepdims=True) if patches.attrs["colour"] else value
     valid, noise = valid_of(patches.isel(patch=index)), noise_of(patches)
+    spectrum = np.mean(np.asarray(patches.get("spectrum", _WHITE[None])), axis=0)
     return [
-        Patch(value[:, c : c + 1], valid[:, c], noise[:, c], is_compressed(patches))
+        Patch(value[:, c : c + 1], valid[:, c], noise[:, c], is_compressed(patches), spectrum)
         for c in range(value.shape[1])
     ]
 

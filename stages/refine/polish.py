@@ -70,7 +70,7 @@ def _polish_several(patch: Patch, rough: Array, settings: Polish) -> Array:
     for iteration in range(settings.iterations):
         if iteration:
             complete_canvas(canvas, kernels, part.noise, steps=8)
-        model = fit_scene(canvas, kernels, float(part.noise.mean()))
+        model = fit_scene(canvas, kernels, part)
         kernels = _likeliest(model, kernels, settings.weight / max(part.known[0].sum(), 1))
     polished = centred(kernels)
     return polished if prefers_polished(part, rough, polished) else rough

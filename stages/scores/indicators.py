@@ -152,7 +152,7 @@ def _gains(part: Patch, kernels: Array) -> Array:
         energies = rotated = edge_energies(canvas, kernel)
         if not np.allclose(kernel, np.flip(kernel), atol=1e-3 * kernel.max()):
             rotated = edge_energies(part.completed(np.flip(kernel)), np.flip(kernel))
-        phase, spectral = np.mean(rotated) - np.mean(energies), canvas_cost(canvas, kernel, noise)
+        phase, spectral = np.mean(rotated) - np.mean(energies), canvas_cost(canvas, kernel, part)
         rows.append([*energies, phase, spectral, *_wiener_statistics(canvas, kernel, noise)])
     table, costs = np.array(rows), [0, 1, 3, 4]
     table[:, costs] = table[0, costs] - table[:, costs]

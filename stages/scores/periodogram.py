@@ -15,8 +15,7 @@ from ..operators.fourier import forward, frequencies, inverse, power, transfer
 from ..operators.kernels import resized
 from .whittle import by_terms, fit_spectra
 
-_SOFTNESSES = (0, 0.6, 0.9, 1.2, 1.5)  # standard deviations in pixels
-_LEAKAGE = 1e-4  # of the power at low frequencies
+_SOFTNESSES = (0, 0.8, 1.4)  # standard deviations in pixels
 _PEAK, _PEAK_RADIUS = 5, 3  # a peak has 5 times the power of any frequency 3 bins away
 SHARP_EXPONENT = 2.3
 """A typical sharp scene's power falls by this power of the frequency."""
@@ -30,6 +29,12 @@ class Periodogram:
     taper: Array
     """The autocorrelation of the window that the periodograms were taken through."""
     noise: float
+    colour: Array
+    """The noise's variance at each frequency, over `noise` squared."""
+    leakage: float = 1e-4
+    """The power that fills the blur's zeros, over that at low frequencies."""
+    band: float = np.inf
+    """The likelihood uses the frequencies up to so many bins from the origin."""
 
     @property
     def shows_scene(self) -> bool:
@@ -52,7 +57,7 @@ class Periodogram:
 
     def lenient_cost(self, kernel: Array) -> float:
         """The cost if the scene may be soft by itself, and favour some directions."""
-        return min(self.cost(kernel, softness, harmonics=3) for softness in _SOFTNESSES)
+        return min(self.cost(kernel, softness, harmonics=2) for softness in _SOFTNESSES)
 
     def cost(
         self, kernel: Array, softness: float = 0, harmonics: int = 0, exponent: float | None = None
@@ -65,11 +70,12 @@ class Periodogram:
         shape = self.taper.shape
         roughness = gradient_power(*shape)
         keep = roughness > 4 * roughness[1, 0]
+        keep &= np.hypot(*frequencies(shape)) * shape[0] <= self.band
         blur_power, measured = self.blur_power(kernel, softness)[keep], self.measured[keep]
-        floor, slope = self.noise_power[keep], np.log(roughness[keep])
+        floor, slope = (self.noise_power * self.colour)[keep], np.log(roughness[keep])
         low = slope <= slope.min() + 1
         # The blur's zeros are filled in a little, so that a near miss scores better than a far one.
-        leakage = _LEAKAGE * np.mean(measured[low])
+        leakage = self.leakage * np.mean(measured[low])
         terms = np.stack(
             [np.ones_like(slope), slope, *angular_harmonics(shape, harmonics)[:, keep]]
         )
@@ -91,21 +97,28 @@ def angular_harmonics(shape: Shape, harmonics: int) -> Array:
     return np.concatenate([np.cos(phases), np.sin(phases)])
 
 
-def periodogram(frame: Patch, side: int) -> Periodogram | None:
-    """Welch's estimate from blocks of `side` pixels; None if fewer than four are wholly known."""
-    pixels, known, noise = frame.value[0, 0], frame.known[0], float(frame.noise[0])
+def periodogram(frame: Patch, side: int, around_holes: bool = False) -> Periodogram | None:
+    """Welch's estimate from the blocks of `side` pixels that are known; None if under four are.
+
+    With `around_holes` every block is used, and the gradient is faded out around unknown pixels.
+    """
+    pixels, known = frame.value[0, 0], frame.known[0, 1:, 1:]
     if min(pixels.shape) <= side:
         return None
     slopes = np.stack([np.diff(pixels, axis=0)[:, :-1], np.diff(pixels, axis=1)[:-1]])
+    if around_holes and not known.all():
+        fade = ndimage.gaussian_filter(ndimage.minimum_filter(known, 9).astype(np.float32), 2)
+        slopes *= fade / np.sqrt(np.mean(fade**2) + 1e-6)
     every = np.s_[..., :: side // 3, :: side // 3, :, :]
-    whole = sliding_window_view(known[1:, 1:], (side, side))[every].mean((-2, -1)) > 0.99
+    whole = sliding_window_view(known | around_holes, (side, side))[every].mean((-2, -1)) > 0.99
     if whole.sum() < 4 or not slopes.any():
         return None
     window = np.outer(*[np.hanning(side + 2)[1:-1]] * 2).astype(np.float32)
     window /= np.linalg.norm(window)
     blocks = sliding_window_view(slopes, (side, side), axis=(1, 2))[every][:, whole]
     measured = _without_peaks(power(forward(blocks * window)).sum(0).mean(0))
-    return Periodogram(measured, inverse(power(forward(window)), window.shape), noise)
+    taper = inverse(power(forward(window)), window.shape)
+    return Periodogram(measured, taper, float(frame.noise[0]), frame.noise_colour(window.shape))
 
 
 def _without_peaks(half: Array) -> Array:

@@ -43,11 +43,11 @@ class SceneModel:
         return float(terms.sum(dtype=float)) / 2, gradient[:, None]
 
 
-def fit_scene(canvas: Canvas, kernels: Array, sigma: float) -> SceneModel:
+def fit_scene(canvas: Canvas, kernels: Array, patch: Patch) -> SceneModel:
     """Fit the scene's power spectrum, as a function of radius times one of direction.
 
     So flexible a spectrum absorbs any smooth blur. The likelihood then depends only on the blur's
-    zeros and ripples, and on how the frames differ.
+    zeros and ripples, and on how the frames differ. `patch` gives the noise.
     """
     shape, coverage = canvas.shape, max(float(canvas.known.mean()), 1e-3)
     frames = forward(canvas.observed[:, 0]) * float(np.prod(shape)) ** -0.5
@@ -56,7 +56,8 @@ def fit_scene(canvas: Canvas, kernels: Array, sigma: float) -> SceneModel:
     blur_power = power(blur).sum(0) + 1e-12
     measured = power((blur.conj() * frames).sum(0)) / blur_power / coverage
     rings, sectors = rings_of(shape), sectors_of(shape, _SECTORS)
-    noise = sigma**2 + _MODEL_ERROR**2 * bin_means(power(frames).mean(0), rings)
+    noise = float(patch.noise.mean()) ** 2 * patch.noise_colour(shape)
+    noise += _MODEL_ERROR**2 * bin_means(power(frames).mean(0), rings)
     scene = 1 / (gradient_power(*shape) + 2e-3)
     scene *= np.median((measured / (scene * blur_power))[scene > 4]) + 1e-12
     low_pass = (gradient_power(*shape) + 1e-2) ** -0.5  # blur distorts the directions least there
@@ -70,12 +71,12 @@ def spectral_cost(patch: Patch, kernels: Array, padding: int) -> float:
 
     Costs can be compared if they share `padding`.
     """
-    return canvas_cost(patch.completed(kernels, padding), kernels, float(patch.noise.mean()))
+    return canvas_cost(patch.completed(kernels, padding), kernels, patch)
 
 
-def canvas_cost(canvas: Canvas, kernels: Array, sigma: float) -> float:
+def canvas_cost(canvas: Canvas, kernels: Array, patch: Patch) -> float:
     """`spectral_cost` for frames that already lie on a completed canvas."""
-    model = fit_scene(canvas, kernels, sigma)
+    model = fit_scene(canvas, kernels, patch)
     return model.cost(kernels)[0] / model.coverage
 
 

@@ -48,7 +48,7 @@ def test_the_h_step_finds_the_kernel_from_the_true_picture():
 def test_the_likelihoods_gradient_matches_finite_differences():
     patch = channels_of(crop(loaded(*pair(SHARP[:48, :48], 0.02)), Crop()))[0]
     kernels = np.full((2, 1, 3, 3), 1 / 9)
-    model = fit_scene(patch.completed(kernels.astype("f4")), kernels, 0.02)
+    model = fit_scene(patch.completed(kernels.astype("f4")), kernels, patch)
     slope = optimize.approx_fprime(
         kernels.ravel(), lambda k: model.cost(k.reshape(2, 1, 3, 3))[0], 1e-6
     )
