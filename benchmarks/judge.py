@@ -1,11 +1,11 @@
-"""Fit the judge of single frames, on cases simulated from a folder of sharp photographs.
+"""Fit the judge, and measure what each part of the blind default is worth, on simulated cases.
 
-  simulate  restore each case with every candidate PSF, and append the outcomes to --outcomes
-  fit       fit the judge to them, print how it does on photographs left out, and write its weights
+  fit     fit the judge afresh, compare it with the present one, and write it if it is no worse
+  ablate  print what leaving out each search, rule and second solve costs
 
-Every fifth photograph, and the cases made from it, are kept out of a first fit, to check it; the
-weights come from all. A fit starts from the present weights and stays near them. Give it cases of
-every kind, or it forgets the others. Its check is fair only on cases that they have not seen.
+Each case is drawn from its seed and a folder of sharp photographs. Its searches run once, and every
+estimate is kept in --outcomes with its indicators and its true gain. Both parts share that file,
+and simulate only the seeds that it lacks.
 """
 
 import json
@@ -16,87 +16,102 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from judge_fit import LEFT_OUT, fit_and_write
+from judge_ablation import SEARCHES, ablate
+from judge_fit import FOLDS, fit_and_write
 from random_cases import random_case
-from unsmear.graphs.graph import Node
 from unsmear.pipeline.inputs.job import Job
 from unsmear.pipeline.inputs.setup import set_up
-from unsmear.pipeline.simulation.scenes import SHARES
 from unsmear.stages.model import label_psfs
 from unsmear.stages.model.patch import channels_of, kernels_of
 from unsmear.stages.model.psf_estimate import Evidence
-from unsmear.stages.scores.judge import features, measured
+from unsmear.stages.operators.kernels import stacked
+from unsmear.stages.scores.judge import measured
 
-SEARCHES = "compact", "wide", "bold", "optics"
 
-
-def outcome(photos: list[Path], sides: tuple[int, int], scenes: list[str], seed: int) -> dict:
-    """What the judge sees of each candidate, and what each gains over denoising alone."""
-    left_out = seed % LEFT_OUT == 0
-    own = [photo for n, photo in enumerate(photos) if (n % LEFT_OUT == 0) == left_out]
+def outcome(photos: list[Path], sides: tuple[int, int], seed: int) -> dict:
+    """Each estimate's kernel, indicators and gain in dB over the input, for one case."""
     with tempfile.TemporaryDirectory() as folder:
-        case = random_case(own, seed, Path(folder), sides, scenes=scenes)
-        setup = set_up(Job.from_arguments(_arguments(case.files)))
+        # Each fold of the cross-validation has photographs of its own.
+        case = random_case(photos[seed % FOLDS :: FOLDS], seed, Path(folder), sides)
+        setup = set_up(Job.from_arguments({"frames": case.files}))
         nodes, values = {node.name: node for node in setup.graph.nodes}, {}
+        frame, before = np.moveaxis(case.frames[0], -1, 0), case.best_input
 
-        def run(node: Node, **changed: object):
-            ports = {port: values.get(name) for port, name in node.inputs.items()} | changed
-            return node.stage.run(ports, node.settings, setup.inputs)
+        def run(name: str, settings: dict | None = None, **changed: object):
+            node = nodes[name]
+            ports = {port: values.get(table) for port, table in node.inputs.items()} | changed
+            return node.stage.run(ports, node.settings.model_copy(update=settings), setup.inputs)
 
-        def score(psf) -> float:
-            frames = run(nodes["weighted"], psf=psf)
+        def gains(psf, ports: dict | None = None, **settings: object) -> list[float]:
+            """The classical final pass's gain at full strength, and at half."""
+            frames = run("weighted", psf=psf, **(ports or {}))
             window = frames.window(*(slice(0, length) for length in frames.shape[1:]))
-            image = run(nodes["image"], frames=window, psf=psf)
-            return case.score(frames.to_samples(image.values)[0])
+            image = run("image", settings | {"learned": False}, frames=window, psf=psf)
+            full = frames.to_samples(image.values)[0]
+            half = np.rint(full / 2 + frame / 2).astype(full.dtype)
+            return [case.score(each) - before for each in (full, half)]
 
         for name in ("frames", "aligned", "patches", "wide", "tone", "toned-patches", *SEARCHES):
-            values[name] = values[name] if name in values else run(nodes[name])
+            values[name] = values[name] if name in values else run(name)
         psfs = [values[name] for name in SEARCHES]
-        scores = list(map(score, psfs))
-        # Mostly the best is refined, as under a good judge; the fit must not depend on today's.
-        start = psfs[seed // 3 % len(psfs) if seed % 3 == 0 else np.argmax(scores)]
-        psfs.append(run(nodes["fine"], start=start))
-        scores.append(score(psfs[-1]))
-        none, true = (score(label_psfs(k[None, None, None])) for k in (np.eye(1), case.kernel))
-    patches = values["toned-patches"]
-    *searched, refined = kernels = [kernels_of(psf.psfs, 0) for psf in psfs]
-    evidence = Evidence(channels_of(patches)[0])
-    evidence = measured(measured(evidence, searched, independent=True), [refined])
+        kernels = [kernels_of(psf.psfs, 0) for psf in psfs]
+        evidence = measured(Evidence(channels_of(values["toned-patches"])[0]), kernels, True)
+        own = [evidence.indicators[_place(evidence, kernel)] for kernel in kernels]
+        # The start of the refinement must not depend on the judge that is to be replaced.
+        start = int(np.argmax([i.faint_edges + i.phase + 10 * i.ripples for i in own]))
+        psfs.append(run("fine", start=psfs[start]))
+        kernels.append(kernels_of(psfs[-1].psfs, 0))
+        evidence = measured(evidence, kernels[-1:])
+        own.append(evidence.indicators[_place(evidence, kernels[-1])])
+        polished = run("polished", psf=psfs[-1])
+        none, true = (gains(label_psfs(k[None, None, None]))[0] for k in (np.eye(1), case.kernel))
+        whole = gains(polished)[0]
+        without = {"robust": gains(polished, robust=False)[0], "saturation": whole, "tone": whole}
+        if values["patches"]["saturated"].any():
+            without["saturation"] = gains(polished, saturation_iterations=0)[0]
+        if values["tone"].recording.gamma[0] != 1:
+            as_stored = {"frames": values["aligned"], "patches": values["patches"]}
+            without["tone"] = gains(polished, as_stored)[0]
+        full, half = zip(*map(gains, psfs), strict=True)
     return {
         "seed": seed,
         "kind": case.kind,
-        "indicators": features(evidence, kernels).tolist(),
-        "gains": [each - none for each in scores],
-        "true_gain": true - none,
-        "denoising": none - case.best_input,
+        "kernels": [kernel[0, 0].astype(float).round(6).tolist() for kernel in kernels],
+        "indicators": own,
+        "start": start,
+        "gains": full,
+        "half_gains": half,
+        "true_gain": true,
+        "denoising": none,
+        "polished": whole,
+        "without": without,
     }
 
 
-def _arguments(files: list[Path]) -> dict:
-    unset = ["out", "psf", "psf_size", "mask", "axes", "graph", "overrides", "tile"]
-    return dict.fromkeys(unset) | {"frames": files, "overwrite": False}
+def _place(evidence: Evidence, kernel: np.ndarray) -> int:
+    return [np.array_equal(*stacked([known, kernel])) for known in evidence.kernels].index(True)
 
 
-def simulate(options: Namespace) -> None:
-    one = partial(outcome, sorted(options.photos.iterdir()), options.sides, options.scenes)
+def outcomes_of(options: Namespace) -> list[dict]:
+    """The outcome of every seed, from the file or else simulated and added to it."""
+    options.outcomes.touch()
+    stored = map(json.loads, options.outcomes.read_text().splitlines())
+    found, seeds = {each["seed"]: each for each in stored}, range(*options.seeds)
+    one = partial(outcome, sorted(options.photos.iterdir()), options.sides)
     with ProcessPoolExecutor(options.jobs) as pool, options.outcomes.open("a") as file:
-        for found in pool.map(one, range(*options.seeds)):
-            print(json.dumps(found), file=file, flush=True)
+        for new in pool.map(one, [seed for seed in seeds if seed not in found]):
+            found[new["seed"]] = new
+            print(json.dumps(new), file=file, flush=True)
+    return [found[seed] for seed in seeds]
 
 
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["simulate", "fit"])
-    parser.add_argument("--photos", type=Path, metavar="FOLDER")
+    parser.add_argument("part", choices=["fit", "ablate"])
+    parser.add_argument("--photos", type=Path, required=True, metavar="FOLDER")
     parser.add_argument("--outcomes", type=Path, default=Path("outcomes.jsonl"))
-    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 2000), metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 3000), metavar=("FIRST", "END"))
     parser.add_argument("--sides", type=int, nargs=2, default=(140, 320), metavar=("LEAST", "MOST"))
-    parser.add_argument("--scenes", nargs="+", choices=SHARES, default=list(SHARES))
-    parser.add_argument("--afresh", action="store_true", help="forget the present weights")
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
-    if options.part == "simulate":
-        simulate(options)
-    else:
-        lines = options.outcomes.read_text().splitlines()
-        fit_and_write(list(map(json.loads, lines)), options.afresh)
+    (fit_and_write if options.part == "fit" else ablate)(outcomes_of(options))

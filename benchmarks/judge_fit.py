@@ -2,24 +2,27 @@
 
 import json
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
+from judge_ablation import HARM, features, present_weights, vetted_gain
 from scipy import optimize, special
 from unsmear.stages.scores import judge
 from unsmear.stages.scores.indicators import Indicators
 
-LEFT_OUT = 5
-HIDDEN, DECAY, LOYALTY = 16, 6.0, 150.0
+FOLDS = 5
+HIDDEN, DECAY = 16, 6.0
 BLURRED = 0.5
 """The dB that the true PSF must gain, for there to be a blur to miss."""
 
 
 def table(outcomes: list[dict]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The indicators and gains (case, candidate, …), and the two events that are to be foretold."""
-    shown, gains = (np.array([each[key] for each in outcomes]) for key in ("indicators", "gains"))
-    possible = np.array([[each["true_gain"]] for each in outcomes])
+    """Features and gains over denoising (case, estimate, …), and the two events to predict."""
+    shown = np.array(list(map(features, outcomes)))
+    gains = np.array([np.subtract(each["gains"], each["denoising"]) for each in outcomes])
+    possible = np.array([[each["true_gain"] - each["denoising"]] for each in outcomes])
     missed = (possible > BLURRED) & (gains < possible / 2)
-    return np.nan_to_num(shown), gains, np.stack([gains > 0, missed], axis=-1)
+    return shown, gains, np.stack([gains > 0, missed], axis=-1)
 
 
 def ranking_loss(merits: np.ndarray, gains: np.ndarray) -> tuple[float, np.ndarray]:
@@ -31,7 +34,7 @@ def ranking_loss(merits: np.ndarray, gains: np.ndarray) -> tuple[float, np.ndarr
     return np.sum(lead * np.logaddexp(0, -margins)), pull.sum(1) - pull.sum(2)
 
 
-def fitted_sum(shown: np.ndarray, gains: np.ndarray, earlier: dict) -> np.ndarray:
+def fitted_sum(shown: np.ndarray, gains: np.ndarray) -> np.ndarray:
     spread = (shown - shown.mean(1, keepdims=True)).std((0, 1)) + 1e-3
     scaled = shown / spread
 
@@ -39,21 +42,18 @@ def fitted_sum(shown: np.ndarray, gains: np.ndarray, earlier: dict) -> np.ndarra
         loss, slope = ranking_loss(scaled @ point, gains)
         return loss, np.tensordot(slope, scaled, 2)
 
-    start = earlier["merit"] * spread if earlier else np.zeros(len(spread))
-    return _minimum(cost, start, bool(earlier)) / spread
+    return _minimum(cost, np.zeros(len(spread))) / spread
 
 
-def fitted_network(shown: np.ndarray, gains: np.ndarray, events: np.ndarray, earlier: dict) -> dict:
-    """The ranking loss, and a logistic one on each event."""
+def fitted_network(shown: np.ndarray, gains: np.ndarray, events: np.ndarray) -> dict:
+    """The ranking loss, and an unweighted logistic one on each event, which calibrates it."""
     flat, events, count = shown.reshape(gains.size, -1), events.reshape(-1, 2), shown.shape[-1]
     spread = np.ptp(np.quantile(flat, [0.2, 0.8], 0), 0) / 2
     fixed = {"centre": np.median(flat, 0), "spread": np.where(spread > 0, spread, 1)}
-    fixed = {name: earlier.get(name, values) for name, values in fixed.items()}
     scaled = judge.standardised(flat, fixed)
     shapes = {"first": (count, HIDDEN), "second": (HIDDEN, 3), "direct": (count, 3)}
     shapes |= {"first_bias": (HIDDEN,), "bias": (3,)}
     ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
-    stakes = np.column_stack([_stakes(gains).ravel(), np.ones(gains.size)])
 
     def unpacked(point: np.ndarray) -> dict[str, np.ndarray]:
         parts = zip(shapes.items(), np.split(point, ends[:-1]), strict=True)
@@ -63,69 +63,62 @@ def fitted_network(shown: np.ndarray, gains: np.ndarray, events: np.ndarray, ear
         weights = unpacked(point)
         merits, odds = np.split(judge.forward_pass(scaled, weights), [1], axis=1)
         loss, pull = ranking_loss(merits.reshape(gains.shape), gains)
-        slope = np.column_stack([pull.ravel(), stakes * (special.expit(odds) - events)])
+        slope = np.column_stack([pull.ravel(), special.expit(odds) - events])
         hidden = np.tanh(scaled @ weights["first"] + weights["first_bias"])
         inner = slope @ weights["second"].T * (1 - hidden**2)
         parts = scaled.T @ inner, hidden.T @ slope, scaled.T @ slope, inner.sum(0), slope.sum(0)
-        loss += np.sum(stakes * (np.logaddexp(0, odds) - events * odds))
+        loss += np.sum(np.logaddexp(0, odds) - events * odds)
         return loss, np.concatenate([part.ravel() for part in parts])
 
-    start = np.random.default_rng(0).normal(0, 0.2, ends[-1])
-    if earlier:
-        start = np.concatenate([earlier[name].ravel() for name in shapes])
-    return fixed | unpacked(_minimum(cost, start, bool(earlier)))
+    return fixed | unpacked(_minimum(cost, np.random.default_rng(0).normal(0, 0.2, ends[-1])))
 
 
-def _stakes(gains: np.ndarray) -> np.ndarray:
-    """A near tie says little, and much harm counts for more than much gain."""
-    return np.abs(gains.clip(-2, 1)) + 0.05
-
-
-def _minimum(cost: Callable, start: np.ndarray, stay_near: bool) -> np.ndarray:
-    """Weights decay toward 0, or toward a start that holds what earlier cases taught."""
-    anchor = start * stay_near
-    decay = np.where(anchor == 0, DECAY, LOYALTY)  # a new indicator's weights start at 0
-
+def _minimum(cost: Callable, start: np.ndarray) -> np.ndarray:
     def decayed(point: np.ndarray) -> tuple[float, np.ndarray]:
-        (loss, gradient), away = cost(point), point - anchor
-        return loss + decay * away @ away, gradient + 2 * decay * away
+        loss, gradient = cost(point)
+        return loss + DECAY * point @ point, gradient + 2 * DECAY * point
 
     options = {"maxiter": 500}
     return optimize.minimize(decayed, start, jac=True, method="L-BFGS-B", options=options).x
 
 
-def report(weights: dict[str, np.ndarray], outcomes: list[dict]) -> None:
-    shown, gains, events = table(outcomes)
-    merit, confidence, _ = np.moveaxis(judge.predict(shown, weights), -1, 0)
-    picked = merit.argmax(1, keepdims=True)
-    gain, sure = (np.take_along_axis(each, picked, 1) for each in (gains, confidence))
-    kept, best = np.mean(gain * (sure > 0.5)), gains.max(1).clip(0).mean()
-    print(f"{len(gains)} cases left out, with {gains.size} estimates")
-    print(f"  mean gain {kept:.2f} dB; with hindsight {best:.2f} dB")
-    for low, high in ((0, 0.5), (0.5, judge.SURE), (judge.SURE, 1)):
-        within = (low <= confidence) & (confidence <= high)
-        foretold, helped = (
-            np.average(each[within], weights=_stakes(gains)[within])
-            for each in (confidence, events[..., 0])
-        )
-        print(f"  {low} to {high}: {within.sum()}, foretold {foretold:.2f}, helped {helped:.2f}")
-
-
-def fitted(outcomes: list[dict], earlier: dict) -> dict[str, np.ndarray]:
-    shown, gains, events = table(outcomes)
+def fitted(shown: np.ndarray, gains: np.ndarray, events: np.ndarray) -> dict[str, np.ndarray]:
     # A patch of a field, or the sharpest of several frames, is judged with no rivals.
     alone = shown.copy()
     alone[..., len(Indicators._fields) :] = 0
     shown, gains, events = map(np.concatenate, ([shown, alone], [gains] * 2, [events] * 2))
-    merit = fitted_sum(shown, gains, earlier)
-    return {"merit": merit} | fitted_network(shown, gains, events, earlier)
+    return {"merit": fitted_sum(shown, gains)} | fitted_network(shown, gains, events)
 
 
-def fit_and_write(outcomes: list[dict], afresh: bool) -> None:
-    present = {} if afresh else json.loads(judge.WEIGHTS.read_text())
-    earlier = {name: np.array(values) for name, values in present.items()}
-    weights = fitted([each for each in outcomes if each["seed"] % LEFT_OUT], earlier)
-    report(weights, [each for each in outcomes if not each["seed"] % LEFT_OUT])
-    weights = fitted(outcomes, earlier)
+def report(name: str, verdicts: np.ndarray, outcomes: list[dict], helped: np.ndarray) -> tuple:
+    """Print a judge's figures; give its mean gain, and minus its harmed cases and Brier score."""
+    merit, confidence, _ = np.moveaxis(verdicts, -1, 0)
+    picks = zip(outcomes, merit.argmax(1), confidence, strict=True)
+    gains = np.array([vetted_gain(outcome, best, own[best]) for outcome, best, own in picks])
+    harmed, brier = np.sum(gains < -HARM), np.mean((confidence - helped) ** 2)
+    print(f"{name}: mean gain {gains.mean():.2f} dB, {harmed} harmed, Brier score {brier:.3f}")
+    for low, high in pairwise((0, 0.2, 0.5, judge.SURE, 1)):
+        if (within := (low <= confidence) & (confidence <= high)).any():
+            predicted, found = confidence[within].mean(), helped[within].mean()
+            print(f"  {within.sum():5} estimates: predicted {predicted:.2f}, helped {found:.2f}")
+    return gains.mean(), -harmed, -brier
+
+
+def fit_and_write(outcomes: list[dict]) -> None:
+    """Cross-validate a fresh judge, and write it unless the present one is better in any figure."""
+    shown, gains, events = table(outcomes)
+    folds, fresh = (
+        np.array([each["seed"] % FOLDS for each in outcomes]),
+        np.zeros((*gains.shape, 3)),
+    )
+    for fold in range(FOLDS):
+        weights = fitted(*(each[folds != fold] for each in (shown, gains, events)))
+        fresh[folds == fold] = judge.predict(shown[folds == fold], weights)
+    old = report("present", judge.predict(shown, present_weights()), outcomes, events[..., 0])
+    new = report("fresh, cross-validated", fresh, outcomes, events[..., 0])
+    if np.less(new, old).any():
+        print("The present weights are kept.")
+        return
+    weights = fitted(shown, gains, events)
     lines = (f'"{name}": {json.dumps(array.round(4).tolist())}' for name, array in weights.items())
     judge.WEIGHTS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
