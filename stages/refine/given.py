@@ -144,17 +144,14 @@ def assess(frame: Patch, given: Array) -> tuple[Change, float]:
     change = _slight_change(spectrum, kernel, Change())
     if (gross := _gross_change(spectrum, kernel, change or Change())) is not None:
         change = _slight_change(spectrum, kernel, gross) if gross.scale else None
-        best = (change or gross).applied(kernel)
+        lowest = spectrum.lenient_cost((change or gross).applied(kernel))
         # Only its own zeros show that a much narrower PSF is right, and not merely less wrong.
-        if (
-            change is None
-            or change.scale < _MIN_SCALE
-            or (
-                change.scale < 1 / _MAX_SCALE
-                and spectrum.lenient_cost(best) > spectrum.lenient_cost(points((), 1)) - _CLEAR_GAIN
-            )
-        ):
-            return Change(), _gentle_strength(spectrum, kernel)
+        has_zeros = lowest < spectrum.lenient_cost(points((), 1)) - _CLEAR_GAIN
+        if change is None or change.scale < (_MIN_SCALE if has_zeros else 1 / _MAX_SCALE):
+            # The scene's softness hides how narrow a smooth PSF is, so a moderate change may do.
+            change = Change(scale=_NARROW_SCALES[0])
+            if spectrum.lenient_cost(change.applied(kernel)) > lowest + _MIN_GAIN / 2:
+                return Change(), _gentle_strength(spectrum, kernel)
     change = change or Change()
     if _is_upside_down(frame, change.applied(kernel)):
         change = change._replace(mirror=_HALF_TURNS[change.mirror])
