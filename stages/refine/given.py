@@ -217,7 +217,9 @@ def _slight_change(spectrum: Periodogram, kernel: Array, start: Change) -> Chang
     def cost(angle: float, scale: float) -> float:
         return spectrum.cost(Change(start.mirror, angle, scale * start.scale).applied(kernel))
 
-    angles = _ANGLES if _differs(kernel, _turned_and_scaled(kernel, 45, 1)) else (0,)
+    angles: tuple[float, ...] = (
+        _ANGLES if _differs(kernel, _turned_and_scaled(kernel, 45, 1)) else (0,)
+    )
     angle, scale = min(angles, key=lambda a: cost(a, 1)), min(_SCALES, key=lambda s: cost(0, s))
     angle, scale = min((angle, 1), (0, scale), (angle, scale), key=lambda pair: cost(*pair))
     if cost(0, 1) - cost(angle, scale) < _MIN_GAIN / 4:

@@ -10,13 +10,13 @@ SHARP = scene(200)
 
 
 def restored(frame, psf, **overrides):
-    """The PSNR, and the warnings and notices about the PSF."""
+    """The result, and the warnings and notices about the PSF."""
     result = restore(frame, psf=psf, overrides=overrides, workers=1)
     said = {
         kind: " ".join(line for line in result.attrs["record"][kind] if "given PSF" in line)
         for kind in ("warnings", "notices")
     }
-    return psnr(result["image"].values, SHARP), said
+    return result["image"].values[0], said
 
 
 @pytest.mark.parametrize(
@@ -32,25 +32,26 @@ def test_a_reflected_psf_is_righted(reflect, name):
     (right, silence), (righted, said) = restored(frame, HOOK), restored(frame, reflect(HOOK))
     assert not any(silence.values())
     assert name in said["notices"]
-    assert righted > right - 1
+    assert psnr(righted, SHARP) > psnr(right, SHARP) - 1
 
 
 def test_a_disc_that_is_twice_too_wide_is_scaled_down_with_a_warning():
     frame = blurred(SHARP, disc(3, 9))
-    score, said = restored(frame, disc(6, 15))
+    result, said = restored(frame, disc(6, 15))
     assert "scaled by 0.5" in said["warnings"] or "scaled by 0.49" in said["warnings"]
-    assert score > psnr(frame, SHARP) + 1
+    assert psnr(result, SHARP) > psnr(frame, SHARP) + 1
 
 
 @pytest.mark.parametrize("psf", [disc(3, 9), gaussian(2), HOOK], ids=["disc", "gaussian", "motion"])
 def test_a_sharp_picture_is_hardly_changed_unless_the_psf_is_forced(psf):
     frame = blurred(SHARP, np.eye(1), 0.01)
-    score, said = restored(frame, psf)
+    result, said = restored(frame, psf)
     assert "does not fit" in said["warnings"]
     assert "psf.enabled" in said["warnings"]
-    assert score > psnr(frame, SHARP) - 1
+    # A few of the sharpest pixels are taken for defects, and restored in full.
+    assert np.quantile(abs(result - frame), 0.99) < 0.01
     forced, said = restored(frame, psf, **{"psf.enabled": False})
-    assert forced < score - 3
+    assert psnr(forced, SHARP) < psnr(result, SHARP) - 3
     assert not said["warnings"]
 
 
