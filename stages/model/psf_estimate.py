@@ -23,6 +23,8 @@ class Origin(IntEnum):
     PARAMETRIC = 3
     SEARCHED = 4
     """Free-form, from a blind search."""
+    DIFFRACTION = 5
+    """An Airy pattern that ends a fluorescence picture's spectrum, where no search was trusted."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class PsfEstimate:
 
     @property
     def is_parametric(self) -> bool:
-        return bool((self.origin == Origin.PARAMETRIC).all())
+        return bool(np.isin(self.origin, (Origin.PARAMETRIC, Origin.DIFFRACTION)).all())
 
     def with_psfs(self, psfs: Psfs) -> Self:
         """The same origin and trust, for other kernels of the same blur."""

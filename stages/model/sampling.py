@@ -65,11 +65,19 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
             "noise": window["noise"],
             "channel_noise": (("frame", "c"), noise),
             "spectrum": (("frame", "frequency"), frames.recording.spectrum[frames.usable].mean(1)),
+            "fluorescence": ("c", _may_be_fluorescence(frames)[: value.shape[2]]),
             "compression": ("frame", frames.recording.compression[frames.usable]),
         },
         {"patch_y": ("patch", centres[:, 0]), "patch_x": ("patch", centres[:, 1])},
         window.attrs | {"names": [source.name for source in frames.inputs.sources]},
     )
+
+
+def _may_be_fluorescence(frames: Frames) -> Array:
+    """(c): whether a channel is photon counts, or grey, linear and ruled by photon noise."""
+    stated, (dark, gain) = frames.inputs.stated, frames.recording.noise_line(0)
+    is_measured = not (frames.inputs.colour or stated.lossy or stated.response_curve)
+    return np.asarray(frames.recording.counts[0] | (is_measured & (gain > dark)))
 
 
 def _with_rims(saturated: Array, colour: bool) -> Array:

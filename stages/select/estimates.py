@@ -22,8 +22,9 @@ from ..model.patch import (
     label_channels,
     some_patches,
 )
-from ..model.psf_estimate import Evidence, PsfEstimate
+from ..model.psf_estimate import Evidence, Origin, PsfEstimate
 from ..operators.kernels import centred, extent, normalised, points
+from ..scores.cutoff import diffraction_limit
 from ..scores.disagreement import disagreement
 from ..scores.edge_energy import above_the_noise, edge_energy
 from ..scores.judge import SURE, Verdict, evidence_on, judge, measured, verdicts
@@ -171,6 +172,7 @@ def vet_psf(
     """Keep the PSFs, apply them gently or drop them, by the judge's confidence in them.
 
     The fallback takes the sharpest frame as unblurred, and the others as blurred copies of it.
+    One frame of fluorescence falls back to the diffraction limit that its spectrum shows.
     A field is tried on the patches of `grid`, and kept if a fifth of them speak for it.
     """
     if not settings.min_confidence or (psf.is_field and grid is None):
@@ -179,25 +181,27 @@ def vet_psf(
     patches = patches.sel(frame=psf.psfs["frame"].values)
     if psf.is_field and grid is not None:
         return _vetted_field(patches, psf, grid, settings.min_confidence)
-    kernels, confidence, strength = zip(
+    channels = channels_of(patches)
+    fluorescence = np.broadcast_to(patches.get("fluorescence", False), patches.sizes["c"])
+    kernels, origin, confidence, strength = zip(
         *(
-            _vetted_channel(patch, channel, psf, settings.min_confidence)
-            for channel, patch in enumerate(channels_of(patches))
+            _vetted_channel(patch, c, psf, settings.min_confidence, fluorescence[c])
+            for c, patch in enumerate(channels)
         ),
         strict=True,
     )
-    vetted = psf.with_psfs(label_channels(patches, kernels))
-    return replace(vetted, confidence=np.array(confidence), strength=np.array(strength))
+    vetted = label_channels(patches, kernels)
+    return PsfEstimate(vetted, *map(np.array, (origin, confidence, strength)), psf.evidence)
 
 
 def _vetted_channel(
-    patch: Patch, channel: int, psf: PsfEstimate, required: float
-) -> tuple[Array, float, float]:
-    """One channel's kernels or their fallback, the confidence in them, and the strength."""
-    kernels = kernels_of(psf.psfs, channel)
+    patch: Patch, channel: int, psf: PsfEstimate, required: float, fluorescence: bool
+) -> tuple[Array, int, float, float]:
+    """One channel's kernels or their fallback, with their origin, confidence and strength."""
+    kernels, origin = kernels_of(psf.psfs, channel), psf.origin[min(channel, len(psf.origin) - 1)]
     if patch.side < MIN_SIDE:
         journal.warn("the picture is too small to tell its blur, so no PSF is applied.")
-        return kernels, 0, 1
+        return kernels, origin, 0, 1
     where, size = f" in channel {channel + 1}" * (psf.psfs.sizes["c"] > 1), kernels.shape[-1]
     width = extent(kernels, lost=0.01) / patch.scoring_region(size).side
     left = _residual_if_blurred(patch, kernels, _CLEARLY_WORSE + _WIDTH_MARGIN * width)
@@ -206,14 +210,23 @@ def _vetted_channel(
     # Blending with the input is undefined for several frames, so they are restored in full or not.
     required = required if len(kernels) == 1 else max(required, SURE)
     trusted = left is not None or verdict.confidence >= required
+    if not trusted and fluorescence and len(kernels) == 1:
+        airy = diffraction_limit(patch)
+        if airy is not None:
+            journal.choose("fallback" + where, "diffraction limit")
+            journal.notice(
+                f"the picture is taken for fluorescence{where}, and restored mildly with the PSF "
+                "of a lens in focus. With --optics or --psf, more of the blur is removed."
+            )
+            return airy[None, None], Origin.DIFFRACTION, verdict.confidence, 1
     _report(verdict, trusted, len(kernels), where, surely_blurred=left is not None)
     if not trusted:
-        return _fallback_kernels(patch, size), verdict.confidence, 1
+        return _fallback_kernels(patch, size), origin, verdict.confidence, 1
     if left is not None or verdict.confidence >= SURE:
-        return kernels, verdict.confidence, 1
+        return kernels, origin, verdict.confidence, 1
     strength = float(np.interp(verdict.confidence, (required, SURE), (_MIN_STRENGTH, 1)))
     journal.choose("strength" + where, round(strength, 2))
-    return kernels, verdict.confidence, strength
+    return kernels, origin, verdict.confidence, strength
 
 
 def _vetted_field(

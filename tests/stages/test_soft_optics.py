@@ -48,10 +48,10 @@ def test_a_familys_kernel_is_found_from_the_spectrum(family, kernel):
     assert kernel_error(found, true) < 0.15
 
 
-def test_defocus_is_removed_with_no_option_within_two_decibels_of_its_psf():
+def test_defocus_is_removed_with_no_option_nearly_as_well_as_with_its_psf():
     frame = blurred(SHARP, disc(6))
     blind, given = (restore(frame, psf=psf).image.values for psf in (None, disc(6)))
-    assert psnr(blind, SHARP, 10) > psnr(given, SHARP, 10) - 2 > psnr(frame, SHARP, 10)
+    assert psnr(blind, SHARP, 10) > psnr(given, SHARP, 10) - 1.3 > psnr(frame, SHARP, 10)
 
 
 def tilted(sharp, radii):
@@ -84,3 +84,33 @@ def test_even_focus_gives_no_field(kernel):
     frames = loaded(blurred(scene(480), kernel))
     psf = run("parametric-psf", {"patches": crop(frames, Crop())})
     assert run("focus-field", {"frames": frames, "psf": psf}) is None
+
+
+def fluorescent(cutoff):
+    """Photons of spots and their haze through a round pupil, and the scene. 0 is no blur."""
+    rng = np.random.default_rng(0)
+    spots = (rng.random((160, 160)) < 0.01) * rng.uniform(0.3, 1, (160, 160))
+    sharp = 8000 * ndimage.gaussian_filter(spots, 0.6, mode="wrap") + 20
+    radii = np.hypot(np.fft.fftfreq(160)[:, None], np.fft.rfftfreq(160))
+    k = (radii / cutoff).clip(0, 1) if cutoff else 0 * radii
+    transfer = (np.arccos(k) - k * np.sqrt(1 - k * k)) * 2 / np.pi
+    return rng.poisson(np.fft.irfft2(np.fft.rfft2(sharp) * transfer).clip(0)).astype("u2"), sharp
+
+
+@pytest.mark.parametrize("cutoff", [0.25, 0])
+def test_fluorescence_falls_back_to_the_diffraction_limit_unless_it_is_sharp(cutoff):
+    counts, sharp = fluorescent(cutoff)
+    graph = {
+        "frames": {"use": "load"},
+        "patches": {"use": "crop", "inputs": {"frames": "frames"}},
+        "line": {"use": "parametric-psf", "inputs": {"patches": "patches"}, "families": ["line"]},
+        "psf": {"use": "vet-psf", "inputs": {"patches": "patches", "psf": "line"}},
+        "image": {"use": "deconvolve", "inputs": {"frames": "frames", "psf": "psf"}},
+    }
+    result = restore(counts, graph=graph, overrides={"psf.min_confidence": 1}, dtype="float32")
+    told = any("taken for fluorescence" in notice for notice in result.record["notices"])
+    assert told == bool(cutoff)
+    gain = 10 * np.log10(
+        np.mean((counts - sharp) ** 2) / np.mean((result.image.values - sharp) ** 2)
+    )
+    assert gain > (1.5 if cutoff else -1)
