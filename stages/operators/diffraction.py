@@ -17,8 +17,8 @@ OPEN_PINHOLE = 10.0
 
 _LOBES = 10, 4  # of the axial profile that are kept on each side: widefield, confocal
 _CONE = 2 / 3  # the share of the last plane's radius that is kept
-_MOST_RADIUS = 128
-_PER_RESOLUTION = 32  # radial samples in λ / NA
+_MAX_RADIUS = 128
+_SAMPLES_PER_RESOLUTION = 32  # radial samples in λ / NA
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,9 @@ class Microscope:
     depth: float = 0
     """Below the coverslip; negative if the planes run towards the objective."""
     excitation: float | None = None
-    """Only of a confocal microscope."""
+    """The exciting wavelength of a confocal microscope; a widefield one has None."""
     pinhole: float = 0
-    """Its diameter in Airy units."""
+    """The pinhole's diameter in Airy units."""
     pinhole_is_assumed: bool = False
 
     @property
@@ -41,21 +41,21 @@ class Microscope:
 
     @property
     def axial_lobe(self) -> float:
-        """From the focus to the first minimum along the axis."""
+        """The distance from the focus to the first minimum along the axis."""
         return float(self.emission / (self.immersion_index * (1 - np.cos(self._angle))))
 
-    def psf(self, voxel: Sequence[float], most_planes: int | None = None) -> Array:
-        """(dz, dy, dx), summed over each pixel, with the brightest plane in the middle."""
+    def psf(self, voxel: Sequence[float], max_planes: int | None = None) -> Array:
+        """The PSF (dz, dy, dx), summed over each pixel, with the brightest plane in the middle."""
         reach = _LOBES[bool(self.excitation)] * self.axial_lobe + self._aberration
-        planes = max(min(ceil(reach / voxel[0]), most_planes or _MOST_RADIUS, _MOST_RADIUS), 1)
+        planes = max(min(ceil(reach / voxel[0]), max_planes or _MAX_RADIUS, _MAX_RADIUS), 1)
         cone = _CONE * planes * voxel[0] * np.tan(min(self._angle, 1.3))
         wide = (5 + 2 * self.pinhole) * self.airy_radius
         radius = wide if self.excitation else max(wide, cone)
-        radii = [int(np.clip(ceil(radius / step), 2, _MOST_RADIUS)) for step in voxel[1:]]
+        radii = [int(np.clip(ceil(radius / step), 2, _MAX_RADIUS)) for step in voxel[1:]]
         return self.sampled(voxel, (planes, *radii))
 
     def sampled(self, voxel: Sequence[float], radii: Sequence[int]) -> Array:
-        step = self.emission / self.aperture / _PER_RESOLUTION
+        step = self.emission / self.aperture / _SAMPLES_PER_RESOLUTION
         fine = int(np.clip(max(voxel[1:]) / (6 * step), 3, 15)) | 1
         down, across = (
             np.abs(np.arange(-(fine // 2), fine * r + fine // 2 + 1)) * size / fine
@@ -93,13 +93,13 @@ class Microscope:
         return np.asarray(self.intensity(z, r) * weights @ j0(2 * np.pi * r[:, None] * rings))
 
     def intensity(self, z: Array, r: Array) -> Array:
-        """(z, r), at the stage's positions `z` and at even distances `r` from the axis."""
-        detected = self._focused(self.emission, z, r)
+        """The PSF (z, r), at the stage's positions `z` and at even distances `r` from the axis."""
+        detected = self._focal_intensity(self.emission, z, r)
         if not self.excitation:
             return detected
         if self.pinhole * self.airy_radius > 2 * r[-1] / len(r):
             detected = detected @ _through_disc(r, self.pinhole * self.airy_radius).T
-        return np.asarray(detected * self._focused(self.excitation, z, r))
+        return np.asarray(detected * self._focal_intensity(self.excitation, z, r))
 
     @property
     def _angle(self) -> float:
@@ -118,10 +118,13 @@ class Microscope:
         focus, reach = abs(self.depth), 4 * self._aberration + self.axial_lobe
         for count in (201, 21):
             z = focus + np.linspace(-reach, reach, count)
-            focus, reach = z[self._focused(self.emission, z, np.zeros(1)).argmax()], z[1] - z[0]
+            focus, reach = (
+                z[self._focal_intensity(self.emission, z, np.zeros(1)).argmax()],
+                z[1] - z[0],
+            )
         return float(focus)
 
-    def _focused(self, wavelength: float, z: Array, r: Array) -> Array:
+    def _focal_intensity(self, wavelength: float, z: Array, r: Array) -> Array:
         from scipy.special import j0
 
         index, wavenumber = self.immersion_index, 2 * np.pi / wavelength
@@ -146,9 +149,9 @@ class Optics:
     unmodelled: Mapping[int, str]
     """By channel, the reason why it has no microscope."""
 
-    def kernels(self, most_planes: int | None = None) -> list[Array]:
+    def kernels(self, max_planes: int | None = None) -> list[Array]:
         """Each channel's PSF. One without a microscope gets a point."""
-        found = {one: one.psf(self.voxel, most_planes) for one in set(self.microscopes) if one}
+        found = {one: one.psf(self.voxel, max_planes) for one in set(self.microscopes) if one}
         return [found[one] if one else np.ones((1, 1, 1), np.float32) for one in self.microscopes]
 
 

@@ -1,4 +1,4 @@
-"""Distils a PSF from a z-stack of beads. The stack is read plane by plane, then bead by bead."""
+"""Measuring a PSF on a z-stack of beads. The stack is read plane by plane, then bead by bead."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -13,11 +13,11 @@ from ..model import Array, Source
 from ..operators.voxels import half_widths
 from .pedestal import above_noise
 
-_MOST_BEADS, _MOST_RADIUS = 200, 80
-_FAINTEST = 0.15  # of a bright bead; rings and dust stay below it
-_APART, _RADIUS = 4, 8  # in widths of a bead
-_WIDER, _BRIGHTER = 1.2, 1.6  # than most, as clumps are
-_LEAST_WIDTH = 1.3  # in voxels; that of a lone hot pixel is 1.2
+_MAX_BEADS, _MAX_RADIUS = 200, 80
+_MIN_BRIGHTNESS = 0.15  # of a bright bead; rings and dust stay below it
+_MIN_DISTANCE, _MIN_RADIUS = 4, 8  # between beads, and of the PSF; in a bead's FWHM
+_CLUMP_WIDTH, _CLUMP_BRIGHTNESS = 1.2, 1.6  # times the median bead's
+_MIN_WIDTH = 1.3  # in voxels; that of a lone hot pixel is 1.2
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Distilled:
     psf: Array
     used: int
     dropped: dict[str, int]
-    """By reason."""
+    """How many beads were left out, for each reason."""
 
 
 @dataclass(frozen=True)
@@ -36,15 +36,15 @@ class _Bead:
 
 
 def distil(planes: Sequence[Source], saturation: float) -> Distilled:
-    """`planes` have one channel each."""
-    stack = _Stack(planes)
+    """The mean of the single, whole beads, aligned. Each of `planes` has one channel."""
+    stack = _BeadStack(planes)
     spots, radius = stack.spots()
-    tree, dropped, beads = _tree(spots), Counter[str](), []
-    for spot in spots[: 3 * _MOST_BEADS]:
-        found = _measured(stack, spot, radius, saturation)
+    tree, dropped, beads = _kd_tree(spots), Counter[str](), []
+    for spot in spots[: 3 * _MAX_BEADS]:
+        found = _measured_bead(stack, spot, radius, saturation)
         if isinstance(found, str):
             dropped[found] += 1
-        elif len(tree.query_ball_point(spot, _APART * found.widths[1:].min())) > 1:
+        elif len(tree.query_ball_point(spot, _MIN_DISTANCE * found.widths[1:].min())) > 1:
             dropped["in clumps"] += 1
         else:
             beads.append(found)
@@ -53,15 +53,17 @@ def distil(planes: Sequence[Source], saturation: float) -> Distilled:
         raise InputError(f"{planes[0].name} shows no bead that can be used: {reasons}.")
     widths, peak = (np.median([getattr(b, key) for b in beads], 0) for key in ("widths", "peak"))
     single = [
-        b for b in beads if (b.widths <= _WIDER * widths).all() and b.peak <= _BRIGHTER * peak
+        b
+        for b in beads
+        if (b.widths <= _CLUMP_WIDTH * widths).all() and b.peak <= _CLUMP_BRIGHTNESS * peak
     ]
     single = single or beads
     dropped["in clumps"] += len(beads) - len(single)
-    used = single[:_MOST_BEADS]
+    used = single[:_MAX_BEADS]
     return Distilled(_average(stack, used, tree, widths), len(used), dict(+dropped))
 
 
-class _Stack:
+class _BeadStack:
     def __init__(self, planes: Sequence[Source]) -> None:
         self._planes, self.shape = planes, (len(planes), *planes[0].shape[1:])
         self._brightest = np.full(self.shape[1:], -np.inf, np.float32)
@@ -71,23 +73,25 @@ class _Stack:
                 plane.read(*(slice(0, n) for n in self.shape[1:]))[0].astype("f4")
             )
             np.maximum(self._brightest, ndimage.gaussian_filter(pixels, 1), out=self._brightest)
-            levels.append(_dark_part(pixels))
+            levels.append(_background_and_noise(pixels))
         # The beads' haze fills the planes that are far from their focus.
         self.level, self.noise = min(levels)
 
     def spots(self) -> tuple[Array, int]:
-        """Rows and columns, the brightest first, and a radius that holds a bead's core."""
+        """The bright spots' rows and columns, brightest first, and the radius of a bead's core."""
         light = self._brightest - np.median(self._brightest)
         clear = light > max(3 * self.noise, 1e-6 * light.max())
         places = np.argwhere(clear & (light == ndimage.maximum_filter(light, 5)))
         if not len(places):
             raise InputError(f"{self._planes[0].name} shows no bead above its noise.")
         places = places[np.argsort(-light[*places.T], kind="stable")]
-        places = places[light[*places.T] > _FAINTEST * light[*places[min(len(places) // 10, 5)]]]
+        places = places[
+            light[*places.T] > _MIN_BRIGHTNESS * light[*places[min(len(places) // 10, 5)]]
+        ]
         cuts = (light[max(y - 24, 0) : y + 25, max(x - 24, 0) : x + 25] for y, x in places[:25])
         width = np.median([half_widths(cut).max() for cut in cuts])
         # A clipped or noisy top has several maxima.
-        twins = _tree(places).query_pairs(width / 2, output_type="ndarray")
+        twins = _kd_tree(places).query_pairs(width / 2, output_type="ndarray")
         return np.delete(places, twins[:, 1], 0), int(1.5 * width) + 1
 
     def column(self, spot: Array, radius: int) -> Array:
@@ -99,14 +103,14 @@ class _Stack:
         return np.pad(voxels, [(0, 0), *margins], constant_values=np.nan)
 
 
-def _tree(places: Array) -> Any:
+def _kd_tree(places: Array) -> Any:
     from scipy.spatial import KDTree
 
     return KDTree(places)
 
 
-def _dark_part(pixels: Array) -> tuple[float, float]:
-    """The mean and the deviation of what is left when the bright pixels are cut off."""
+def _background_and_noise(pixels: Array) -> tuple[float, float]:
+    """The mean and the standard deviation of a plane, with its bright pixels clipped away."""
     values = pixels.ravel()[:: pixels.size // 2**18 + 1]
     for _ in range(6):
         values = values[
@@ -115,8 +119,8 @@ def _dark_part(pixels: Array) -> tuple[float, float]:
     return float(values.mean()), float(values.std())
 
 
-def _measured(stack: _Stack, spot: Array, radius: int, saturation: float) -> _Bead | str:
-    """A bead, or the reason why it is of no use."""
+def _measured_bead(stack: _BeadStack, spot: Array, radius: int, saturation: float) -> _Bead | str:
+    """The bead at a spot, or the reason why it cannot be used."""
     core = stack.column(spot, radius)
     if np.isnan(core).any():
         return "cut off"
@@ -129,7 +133,7 @@ def _measured(stack: _Stack, spot: Array, radius: int, saturation: float) -> _Be
     line = smooth[:, *top[1:]]
     if max(line[0], line[-1]) > line[top[0]] / 2:
         return "cut off"
-    if widths.max() < _LEAST_WIDTH:
+    if widths.max() < _MIN_WIDTH:
         return "hot pixels"
     offsets = []
     for step in np.eye(3, dtype=int):  # the top of a Gaussian through three samples
@@ -139,11 +143,11 @@ def _measured(stack: _Stack, spot: Array, radius: int, saturation: float) -> _Be
     return _Bead(centre, float(line[top[0]]), widths)
 
 
-def _average(stack: _Stack, beads: list[_Bead], spots: Any, widths: Array) -> Array:
-    """The beads' least-squares PSF. Each counts only where it is the nearest of all spots."""
+def _average(stack: _BeadStack, beads: list[_Bead], spots: Any, widths: Array) -> Array:
+    """The least-squares PSF of the beads. Each counts only where no other spot is nearer."""
     # A widefield PSF's cones are kept as far out as a bead is usually alone.
     alone = 0.7 * np.median(spots.query([bead.centre[1:] for bead in beads], 2)[0][:, 1])
-    radius = max(_RADIUS * widths[1:].max(), min(alone, _MOST_RADIUS))
+    radius = max(_MIN_RADIUS * widths[1:].max(), min(alone, _MAX_RADIUS))
     radius = int(min(np.ceil(radius), min(stack.shape[1:]) // 2))
     depths = [bead.centre[0] for bead in beads]
     planes = int(max(np.median(depths), stack.shape[0] - 1 - np.median(depths)))

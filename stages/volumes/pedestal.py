@@ -1,4 +1,4 @@
-"""Takes the camera's offset and noise out of a measured 3-D PSF, and leaves its faint cones."""
+"""Removing the camera's offset and noise from a measured 3-D PSF, but not its faint cones."""
 
 import numpy as np
 from scipy import ndimage
@@ -10,9 +10,9 @@ _SIGNIFICANT = 4
 
 
 def pedestal_of(kernel: Array) -> tuple[float, float] | None:
-    """The level and the noise of the background, unless the rim is the PSF's own skirt.
+    """The level and the noise of a PSF's background; None if the rim holds the PSF's own tail.
 
-    The darkest place is the rim of the focal plane. A skirt has rings there that run along z.
+    The darkest place is the rim of the focal plane. A tail has rings there that run along z.
     """
     if min(kernel.shape[1:]) < 7 or len(kernel) < 3:
         return None
@@ -29,7 +29,7 @@ def pedestal_of(kernel: Array) -> tuple[float, float] | None:
 
 
 def above_noise(light: Array, noise: float | Array) -> Array:
-    """Each voxel at the finest scale at which it stands out of the noise, else zero.
+    """Smooth each voxel just enough to stand out of the noise, or else set it to zero.
 
     Merely cutting off what is negative would leave more light in the noise than in the PSF.
     """

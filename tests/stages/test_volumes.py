@@ -37,7 +37,7 @@ def test_a_stack_cut_from_a_thicker_specimen_gains_at_every_face():
         np.s_[..., -3:],
     ):
         assert gain(sharp[face], counts[face], truth[face]) > 2
-    assert sharp.sum() == pytest.approx(truth.sum(), rel=0.1)
+    assert sharp.sum() == pytest.approx(truth.sum(), rel=0.075)
     assert background_of(result) == pytest.approx(BACKGROUND, abs=3)
     assert not result.record["warnings"]
 

@@ -1,4 +1,4 @@
-"""Makes measured PSFs fit for use: no background, the picture's pixel size, a sum of one."""
+"""Preparing a measured PSF: no background, the picture's pixel size, and a sum of one."""
 
 import numpy as np
 
@@ -9,26 +9,36 @@ from ....stages.operators.voxels import binning
 from ...formats.base.limits import MAX_PSF_SIDE
 from ...formats.base.metadata import Metadata
 
-_SMALLEST_WITH_A_RIM = 7
-_SAME_SIZE = 0.02
-_NEGLIGIBLE = 0.005
+_MIN_SIDE_FOR_BACKGROUND = 7
+SIZE_TOLERANCE = 0.02
+"""Pixel sizes that differ by less than this fraction count as equal."""
+_NEGLIGIBLE_SHARE = 0.005
+
+
+def peak_normalised(kernels: Array, name: str) -> Array:
+    """Kernels (n, ...) scaled to a peak of 1. Empty and non-finite ones are refused."""
+    if not np.isfinite(kernels).all():
+        raise InputError(f"The PSF {name} has NaN or infinite values.")
+    peaks = kernels.max(axis=tuple(range(1, kernels.ndim)), keepdims=True)
+    if (peaks <= 0).any():
+        raise InputError(f"The PSF {name} is empty: it has no value above zero.")
+    return np.asarray(kernels / peaks)
+
+
+def report_background(share: float, name: str) -> None:
+    if share > _NEGLIGIBLE_SHARE:
+        notice(
+            f"The PSF {name} lies on a background or on noise, which made up {share:.0%} "
+            "of it and was removed."
+        )
 
 
 def cleaned(kernels: Array, name: str) -> Array:
     """Kernels (..., dy, dx) that are not negative and sum to 1."""
-    if not np.isfinite(kernels).all():
-        raise InputError(f"The PSF {name} has NaN or infinite values.")
-    flat = kernels.reshape(-1, *kernels.shape[-2:]).astype(np.float64)
-    if (flat.max(axis=(1, 2)) <= 0).any():
-        raise InputError(f"The PSF {name} is empty: it has no value above zero.")
-    flat /= flat.max(axis=(1, 2), keepdims=True)
+    flat = peak_normalised(kernels.reshape(-1, *kernels.shape[-2:]).astype(np.float64), name)
     bare = np.stack([_without_background(kernel) for kernel in flat])
     removed = np.abs(flat - bare).sum(axis=(1, 2)) / np.abs(flat).sum(axis=(1, 2))
-    if removed.max() > _NEGLIGIBLE:
-        notice(
-            f"The PSF {name} lies on a background or on noise, which made up {removed.max():.0%} "
-            "of it and was removed."
-        )
+    report_background(removed.max(), name)
     if any(map(_is_cut_off, bare)):
         warn(
             f"The PSF {name} does not fall to zero at its edge. It may be cut off, lie on an "
@@ -44,8 +54,8 @@ def _rim(kernel: Array) -> Array:
 
 
 def _without_background(kernel: Array) -> Array:
-    """Remove a constant level and its noise. A PSF's own skirt is neither flat nor rough."""
-    if min(kernel.shape) < _SMALLEST_WITH_A_RIM:
+    """Remove a constant level and its noise. A PSF's own tail is neither flat nor rough."""
+    if min(kernel.shape) < _MIN_SIDE_FOR_BACKGROUND:
         return kernel.clip(0)
     rim = _rim(kernel)
     level = np.median(rim)
@@ -73,7 +83,7 @@ def _above_noise(kernel: Array, level: float, noise: float) -> Array:
 
 def _is_cut_off(kernel: Array) -> bool:
     """Uniform kernels, such as a box, rightly reach their edge."""
-    if min(kernel.shape) < _SMALLEST_WITH_A_RIM:
+    if min(kernel.shape) < _MIN_SIDE_FOR_BACKGROUND:
         return False
     level = np.median(_rim(kernel))
     return bool(level * kernel.size > 0.5 * kernel.sum() and np.ptp(kernel[1:-1, 1:-1]) > 0.5)
@@ -85,13 +95,13 @@ def resampled(kernels: Array, name: str, stated: Metadata, picture: Metadata) ->
     if own is None or picture.pixel_size is None:
         return kernels
     steps = np.divide(picture.pixel_size, own)
-    if np.abs(steps - 1).max() <= _SAME_SIZE:
+    if np.abs(steps - 1).max() <= SIZE_TOLERANCE:
         return kernels
     sizes = (
         f"The PSF {name} has pixels of {_in_words(own)} {picture.unit}s, and the picture of "
         f"{_in_words(picture.pixel_size)}"
     )
-    if steps.min() < 1 - _SAME_SIZE or steps.max() > min(MAX_PSF_SIDE, *kernels.shape[-2:]) / 2:
+    if steps.min() < 1 - SIZE_TOLERANCE or steps.max() > min(MAX_PSF_SIDE, *kernels.shape[-2:]) / 2:
         raise InputError(
             f"{sizes}. Measure the PSF at the picture's pixel size, or correct the file."
         )

@@ -37,7 +37,7 @@ class PsfLayout(BaseModel):
     """All the frames, with those that were left out."""
     channels: PositiveInt = 1
     digest: str | None = None
-    """Of the frames that the PSFs were found on."""
+    """A hash of the frames that the PSFs were found on."""
     calibration: dict[str, tuple[list[str], Any]] | None = None
     """What that run measured on them: each variable's dimensions and values."""
 
@@ -97,7 +97,7 @@ class PsfLayout(BaseModel):
 
 
 def digest_of(frames: FrameSet) -> str:
-    """Of the frames' sizes and some of their samples, so that a copy counts as the same."""
+    """A hash of the frames' sizes and some of their samples, so that a copy has the same."""
     digest = hashlib.sha256()
     for source in frames.planes_as_channels().sources:
         digest.update(f"{source.shape} {source.dtype}".encode())

@@ -35,7 +35,7 @@ def read_psfs(items: Sequence[Item], frames: FrameSet) -> Psfs:
         raise InputError("The PSFs of all frames must be fields on the same grid, or none a field.")
     radius = max(psfs.sizes["dy"] for psfs in given) // 2
     kernels = np.concatenate(
-        [_widened(psfs, radius, max(p.sizes["c"] for p in given)) for psfs in given], 1
+        [_padded_and_repeated(psfs, radius, max(p.sizes["c"] for p in given)) for psfs in given], 1
     )
     if count == 1 and kernels.shape[1:3] == (channels, 1) and channels > 1:
         kernels = np.tile(kernels.swapaxes(1, 2), (1, 1, planes, 1, 1))  # One for each channel.
@@ -83,7 +83,7 @@ def saved_calibration(items: Sequence[Item], frames: FrameSet) -> xr.Dataset | N
     return saved.assign(usable=("frame", np.isin(saved["frame"], layout.frames)))
 
 
-def _widened(psfs: Psfs, radius: int, channels: int) -> Array:
+def _padded_and_repeated(psfs: Psfs, radius: int, channels: int) -> Array:
     margin = radius - psfs.sizes["dy"] // 2
     kernels = np.pad(psfs.values, [(0, 0)] * 3 + [(margin, margin)] * 2)
     return np.repeat(kernels, channels // psfs.sizes["c"], axis=2)
@@ -97,17 +97,17 @@ def _read(entry: Any, array_name: str, frames: FrameSet) -> Psfs:
         return _from_store(entry, picture.shape[1:], frames)
     name, metadata = picture.name, picture.raster.metadata
     if metadata.psf_layout is None:
-        kernels, centres = cleaned(_measured(picture, frames), name), None
+        kernels, centres = cleaned(_measured_kernels(picture, frames), name), None
     else:
         layout = PsfLayout.parse(metadata.psf_layout, name)
         layout.check_fits(frames, name)
-        kernels = _normalised(_saved(picture, layout), name)
+        kernels = _normalised(_saved_kernels(picture, layout), name)
         if layout.is_for(frames):  # the frames that its run left out get a point, and stay out
             every = points((len(kernels), len(frames.sources), kernels.shape[2]), kernels.shape[-1])
             every[:, layout.frames], kernels = kernels, every
         centres = np.array(layout.centres) if len(layout.centres) > 1 else None
     kernels = resampled(kernels, name, metadata, frames.metadata)
-    return label_psfs(_fitted(kernels, name, frames), centres)
+    return label_psfs(_matched_to_picture(kernels, name, frames), centres)
 
 
 def _from_store(place: Location, size: tuple[int, int], frames: FrameSet) -> Psfs:
@@ -144,7 +144,9 @@ def _from_result(
     kernels = _normalised(psfs.values, name)
     if kernels.shape[2] == frames.shape[0] + 1 and (kernels[:, :, -1].max(axis=(2, 3)) == 1).all():
         kernels = kernels[:, :, :-1]
-    return label_psfs(_fitted(kernels, name, frames), centres if len(centres) > 1 else None)
+    return label_psfs(
+        _matched_to_picture(kernels, name, frames), centres if len(centres) > 1 else None
+    )
 
 
 def _normalised(kernels: Array, name: str) -> Array:
@@ -185,7 +187,7 @@ def with_named_pages(picture: Picture, frames: FrameSet) -> Picture:
     return picture
 
 
-def _measured(picture: Picture, frames: FrameSet) -> Array:
+def _measured_kernels(picture: Picture, frames: FrameSet) -> Array:
     """The kernels (1, frame, c, dy, dx) of an ordinary picture or stack."""
     picture = with_named_pages(picture, frames)
     kernels, plane = pixels_of(picture), 0
@@ -197,7 +199,7 @@ def _measured(picture: Picture, frames: FrameSet) -> Array:
     return kernels[None, :, plane]
 
 
-def _saved(picture: Picture, layout: PsfLayout) -> Array:
+def _saved_kernels(picture: Picture, layout: PsfLayout) -> Array:
     """The kernels (patch, frame, c, dy, dx) of a file that states its layout."""
     if unnamed(picture.raster):
         picture = picture.with_unnamed_axis("t")
@@ -215,7 +217,7 @@ def _saved(picture: Picture, layout: PsfLayout) -> Array:
     return pixels.reshape(*layout.shape, *pixels.shape[2:])
 
 
-def _fitted(kernels: Array, name: str, frames: FrameSet) -> Array:
+def _matched_to_picture(kernels: Array, name: str, frames: FrameSet) -> Array:
     """Check the kernels against the picture, and repeat a channel's kernel for all its planes."""
     _, planes, channels, rows, columns = frames.sizes.values()
     height, width = kernels.shape[-2:]

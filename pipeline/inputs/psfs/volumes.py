@@ -20,20 +20,20 @@ from ..axes import unnamed
 from ..frames import FrameSet
 from ..items import Item, expand
 from ..pictures import Picture, open_picture, open_sequence
+from .cleaning import SIZE_TOLERANCE, peak_normalised, report_background
 from .reading import for_every_frame, pixels_of, stored_psfs, with_named_pages
 
-_SAME_SIZE, _MOST_RATIO = 0.02, 20
-_NEGLIGIBLE = 0.005
+_MAX_VOXEL_RATIO = 20
 
 
 def read_volume_psfs(items: Sequence[Item], frames: FrameSet) -> Psfs | None:
-    """As `read_psfs`, if they all have planes."""
+    """3-D PSFs for every frame and channel; None if any of the given ones is flat."""
     entries, channels = expand(items), frames.sizes["c"]
     if len(entries) not in (1, channels, len(frames.sources)) and (
         folder := open_sequence(entries, "zyx")
     ):
         entries = [folder]
-    with collecting():  # If they have none, they are opened again.
+    with collecting():  # flat ones are opened again.
         given = [_opened(entry, f"array {k}", frames) for k, entry in enumerate(entries, start=1)]
     if any(one is None for one in given):
         return None
@@ -74,29 +74,22 @@ def _opened(entry: Any, array_name: str, frames: FrameSet) -> Picture | Psfs | N
 
 
 def _kernels(given: Picture | Psfs, frames: FrameSet) -> Array:
-    """(frame, c, dz, dy, dx)"""
+    """The kernels (frame, c, dz, dy, dx) of one input, cleaned and on the stack's voxels."""
     if not isinstance(given, Picture):
         return np.asarray(given.transpose("patch", "frame", ..., "dz", "dy", "dx").values[0])
     name, stated = given.name, given.raster.metadata
     kernels = pixels_of(given).astype(np.float32).swapaxes(1, 2)
-    if not np.isfinite(kernels).all():
-        raise InputError(f"The PSF {name} has NaN or infinite values.")
     bare = np.array([[_cleaned(kernel, name) for kernel in frame] for frame in kernels])
     fitted = _resampled(bare, name, stated, frames.metadata)
     return np.asarray(fitted / fitted.sum((-3, -2, -1), keepdims=True, dtype=float), np.float32)
 
 
 def _cleaned(kernel: Array, name: str) -> Array:
-    if kernel.max() <= 0:
-        raise InputError(f"The PSF {name} is empty: it has no value above zero.")
-    kernel = kernel / kernel.max()
+    """A measured kernel without its background. One that is off its centre gets a warning."""
+    (kernel,) = peak_normalised(kernel[None], name)
     pedestal = pedestal_of(kernel)
     bare = above_noise(kernel - pedestal[0], pedestal[1]) if pedestal else kernel.clip(0)
-    if (removed := 1 - bare.sum() / kernel.clip(0).sum()) > _NEGLIGIBLE:
-        notice(
-            f"The PSF {name} lies on a background or on noise, which made up {removed:.0%} "
-            "of it and was removed."
-        )
+    report_background(1 - bare.sum() / kernel.clip(0).sum(), name)
     offsets = np.subtract(np.unravel_index(bare.argmax(), bare.shape), np.array(bare.shape) // 2)
     if np.abs(offsets).max() > 2 and (np.abs(offsets) > np.maximum(half_widths(bare), 2)).any():
         warn(
@@ -109,13 +102,13 @@ def _cleaned(kernel: Array, name: str) -> Array:
 def _resampled(kernels: Array, name: str, stated: Metadata, frames: Metadata) -> Array:
     own, wanted = _voxel(stated), _voxel(frames)
     steps = np.nan_to_num(wanted / own, nan=1)
-    steps[np.abs(steps - 1) <= _SAME_SIZE] = 1
+    steps[np.abs(steps - 1) <= SIZE_TOLERANCE] = 1
     if (steps == 1).all():
         return kernels
     first, second = (" × ".join(f"{n:.4g}".replace("nan", "?") for n in v) for v in (own, wanted))
     sizes = f"The PSF {name} has voxels of {first} nm (z, y, x), and the stack of {second}"
     if (
-        max(steps.max(), 1 / steps.min()) > _MOST_RATIO
+        max(steps.max(), 1 / steps.min()) > _MAX_VOXEL_RATIO
         or kernels.size / steps.prod() > MAX_PSF_SAMPLES
     ):
         raise InputError(f"{sizes}. One of the files must be wrong; correct its voxel size.")
@@ -124,6 +117,6 @@ def _resampled(kernels: Array, name: str, stated: Metadata, frames: Metadata) ->
 
 
 def _voxel(metadata: Metadata) -> Array:
-    """In nanometres; NaN where it is not known."""
+    """The voxel (z, y, x) in nanometres; NaN where it is not known."""
     sizes = metadata.plane_spacing, *(metadata.pixel_size or (None, None))
     return np.array([converted(size, metadata.unit, "nanometer") for size in sizes], float)
