@@ -34,7 +34,7 @@ def find_background(frames: Frames, psf: PsfEstimate) -> Frames:
             value[c][valid].mean() if valid.mean() > 0.5 else np.nan for value, valid in previews
         ]
         darkest = boxes[np.nan_to_num(means, nan=np.inf).argmin()]
-        window = split_channels(frames.window(*darkest, planes=planes))[c]
+        window = split_channels(frames.window(*darkest, frames.usable, planes))[c]
         observation = replace(Observation.of(window, is_poisson=True), origin=(0, 0, 0))
         fit = RoughFit(observation, kernels[:, [c % kernels.shape[1]]])
         level = fit.background(brightest=np.nan_to_num(means, nan=-np.inf).max())

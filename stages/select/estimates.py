@@ -191,7 +191,9 @@ def vet_psf(
         strict=True,
     )
     vetted = label_channels(patches, kernels)
-    return PsfEstimate(vetted, *map(np.array, (origin, confidence, strength)), psf.evidence)
+    return PsfEstimate(
+        vetted, np.array(origin), np.array(confidence), np.array(strength), psf.evidence
+    )
 
 
 def _vetted_channel(

@@ -47,7 +47,8 @@ def correct_3d_psf(frames: Frames, psf: Psfs, settings: Correct3d) -> PsfEstimat
         return PsfEstimate.of(psf, Origin.GIVEN)
     psf, channels = psf.sel(frame=frames.usable), frames.shape[0]
     given = [psf.values[0, :, c % psf.sizes["c"]] for c in range(channels)]
-    kernels, strength, origin = [], np.ones(channels), np.full(channels, Origin.GIVEN, int)
+    kernels: list[Array] = []
+    strength, origin = np.ones(channels), np.full(channels, Origin.GIVEN, int)
     for c, own in enumerate(given):
         for k, kernel in enumerate(own):
             # Frames that share a PSF share its check.

@@ -18,6 +18,7 @@ _STEPS = 1, 0.5, 0.25  # times a factor of 2 in the pinhole or the depth, or 0.0
 _MAX_MOVES = 8
 _WEAK = 0.3  # the evidence that overrules a doubtful value; a stated one takes 1
 _STRONG = 3  # the further evidence for under 1 Airy unit, which is rare but flat cells imitate
+_PRECISION = 0.25  # of a fitted mismatch; a stated one that is so close is kept
 _WIDER = np.array([1, 1.06, 1.12, 1.19, 1.26])
 _MIN_ASYMMETRY = 1.08  # the ratio of the skewness under an aberrated PSF and under its mirror image
 
@@ -57,6 +58,9 @@ def fitted_optics(
             best = _search(start, partial(merit, for_index=_WEAK), indices=())
         elif backward > forward:
             best = replace(best, depth=-best.depth)
+    change = abs(_mismatch(best) - _mismatch(start))
+    if best.depth == start.depth and change < _PRECISION * abs(_mismatch(start)):
+        best = replace(best, specimen_index=start.specimen_index)
     if best.pinhole not in (0, start.pinhole):
         # The misfit rises slowly toward narrow pinholes and fast toward wide ones, so its minimum
         # tends to lie too low.
@@ -64,6 +68,10 @@ def fitted_optics(
         wider = [replace(best, pinhole=size) for size in sizes]
         best = [one for one in wider if spectrum.evidence(misfit(one), misfit(best)) < _WEAK][-1]
     return stated if best == start else best
+
+
+def _mismatch(one: Microscope) -> float:
+    return (one.specimen_index or one.immersion_index) - one.immersion_index
 
 
 def _search(
