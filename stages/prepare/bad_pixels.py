@@ -42,6 +42,7 @@ def find_fill(source: Source, channels: slice) -> tuple[Array, int] | None:
         blocks[..., 1:-1, 2:],
     )
     flat = np.all([(side == middle).all(1) for side in sides], axis=0)
+    flat &= np.isfinite(middle).all(1)  # infinite samples are missing anyway
     if flat.sum() < _MIN_FILL:
         return None
     values, counts = np.unique(middle[:, 0][flat], return_counts=True)

@@ -95,7 +95,15 @@ def test_missing_pixels_stay_missing_and_do_not_spread():
     result = deconvolve(np.where(hole, np.nan, frame), PSF)
     assert_array_equal(np.isnan(result), hole)
     assert np.std((result - scene)[~hole]) < 0.7 * np.std(frame - scene)
-    assert_array_equal(np.isinf(deconvolve(np.where(hole, np.inf, frame), PSF)), hole)
+
+
+def test_infinite_and_masked_pixels_are_missing_too():
+    _, frame = squares((64, 64))
+    hole = frame > 0.7
+    result = deconvolve(np.where(hole, np.nan, frame), PSF)
+    assert_array_equal(
+        deconvolve(np.where(hole, np.inf, frame), PSF), np.where(hole, np.inf, result)
+    )
     masked = np.ma.array(np.where(hole, 9999, frame * 1000).astype("i2"), mask=hole)
     kept = deconvolve(masked, PSF)
     assert kept.dtype == masked.dtype and (kept.data[hole] == 9999).all()
