@@ -30,9 +30,9 @@ _STOP_BAND = 0.01  # where |H|² is below this
 _NOISE_BLUR, _LENS_BLUR = 0.7, 0.5  # Gaussian σ of the filters' smoothing, and of a sharp scene
 _PSF_ERROR = 0.025  # added to |H|², since no estimate has its zeros in quite the right places
 _NOISE_MARGIN = 2  # times the noise's variance, which is taken off the stop band's energy
-_LIMITS, _RAMP = (0.7, 0), 0.15  # on a logarithmic scale from blurred (0) to sharp (1)
+_PLAIN, _LIKELY, _RAMP = 0.7, 0, 0.15  # on a logarithmic scale from blurred (0) to sharp (1)
 _RIM = 5  # the side of the dilation, in cells, that takes in a sharp part's outline
-_NEAR = 15  # the side of the square of cells in which the second limit holds
+_NEAR = 15  # the side of the square of cells in which `_LIKELY` holds
 
 
 def reach(kernels: Array) -> int:
@@ -67,36 +67,34 @@ def sharp_share(observation: Observation, kernels: Array) -> Array:
         (start + np.arange(n)) // _CELL - start // _CELL
         for start, n in zip(observation.origin, grey.shape, strict=True)
     ]
-    # Holes, saturated areas and the border have edges of their own. A saturated glint is no area.
-    holes, lights = (
-        _cell_means(marks.astype(np.float32), cells)
-        for marks in (~observation.known[0], observation.saturated[0].any(0))
-    )
-    beside = ndimage.maximum_filter(holes, 2 * (side // 2 // _CELL) + 3, mode="constant", cval=1)
-    usable = (beside == 0) & (ndimage.maximum_filter(lights, 3) < 0.9)
-
-    def local_mean(values: Array) -> Array:
-        means = _cell_means(values, cells) * usable
-        return np.asarray(ndimage.uniform_filter(ndimage.uniform_filter(means, _WINDOW), _WINDOW))
-
-    canvas = tuple(map(fast_length, grey.shape))
-    spectrum = forward(
-        np.pad(grey, [(0, a - b) for a, b in zip(canvas, grey.shape, strict=True)], "edge")
-    )
+    canvas, (rows, columns) = tuple(map(fast_length, grey.shape)), grey.shape
+    spectrum = forward(np.pad(grey, ((0, canvas[0] - rows), (0, canvas[1] - columns)), "edge"))
     in_stop_band, in_all = (
-        local_mean(
-            inverse(spectrum * transfer(taps, canvas), canvas)[: len(grey), : grey.shape[1]] ** 2
-        )
+        _cell_means(inverse(spectrum * transfer(taps, canvas), canvas)[:rows, :columns] ** 2, cells)
         for taps in filters
     )
     noise = observation.noise
     variance = np.maximum(noise.dark.mean() + noise.gain.mean() * grey, noise.sigma.mean() ** 2)
-    excess = in_stop_band - _NOISE_MARGIN * local_mean(variance)
-    ratio = np.maximum(excess, 1e-20) / np.maximum(in_all, 1e-10)
-    sharpness = np.log(ratio / when_blurred) / np.log(when_sharp / when_blurred)
-    # Beside a place that is plainly sharp, less evidence is enough.
-    plain, likely = (np.clip((sharpness - limit) / _RAMP + 0.5, 0, 1) for limit in _LIMITS)
-    sharp = ndimage.maximum_filter(np.minimum(likely, ndimage.maximum_filter(plain, _NEAR)), _RIM)
+    excess = in_stop_band - _NOISE_MARGIN * _cell_means(variance, cells)
+
+    def sharper_than(limit: float, left_out: Array) -> Array:
+        """By cell, from 0 to 1, without the pixels whose filters reach `left_out` or the border."""
+        marks, width = _cell_means(left_out.astype(np.float32), cells), side // 2 // _CELL + 1
+        usable = ndimage.maximum_filter(marks, 2 * width + 1, mode="constant", cval=1) == 0
+        above, total = (
+            ndimage.uniform_filter(ndimage.uniform_filter(energy * usable, _WINDOW), _WINDOW)
+            for energy in (excess, in_all)
+        )
+        ratio = np.maximum(above, 1e-20) / np.maximum(total, 1e-10)
+        sharpness = np.log(ratio / when_blurred) / np.log(when_sharp / when_blurred)
+        return np.asarray(np.clip((sharpness - limit) / _RAMP + 0.5, 0, 1))
+
+    # A saturated streak has sharp edges of its own, so it is no proof. Beside a place that is
+    # plainly sharp, less evidence is enough.
+    holes = ~observation.known[0]
+    plain = sharper_than(_PLAIN, holes | observation.saturated[0].any(0))
+    near = np.minimum(sharper_than(_LIKELY, holes), ndimage.maximum_filter(plain, _NEAR))
+    sharp = ndimage.maximum_filter(near, _RIM)
     if sharp.any():
         ndimage.uniform_filter(sharp[np.ix_(*cells)], _FADE, output=share)
     return share.clip(0, 1)

@@ -58,6 +58,13 @@ def test_an_inexact_psf_holes_and_lights_are_not_taken_for_sharp_parts(seed):
     assert share_of(estimated(frame, known=known, ceiling=0.99), streak(35)).mean() < 0.01
 
 
+def test_thin_saturated_streaks_at_night_are_not_taken_for_sharp_parts():
+    light, kernel = 0.1 * scene(160), shake(3, 13, 19)
+    light[30::50, 30::50] = 300
+    frame = blurred(light, kernel, NOISE).clip(0, 1)
+    assert not share_of(estimated(frame, ceiling=0.99), kernel).any()
+
+
 def test_the_answer_depends_only_on_pixels_within_the_reach():
     window, margin = estimated(panned(streak(20))[0]), reach(streak(20))
     whole, part = (share_of(w, streak(20)) for w in (window, window.isel(x=slice(37, None))))
