@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat
 
 from .. import journal
 from ..model import Array, Frames, Parameters, Patches, Psfs, centres_of, stage
-from ..model.patch import channels_of, kernels_of
+from ..model.patch import Patch, channels_of, kernels_of
 from ..model.psf_estimate import PsfEstimate
 from ..model.recording import Recording
 from ..noise.floor import noise_floors
@@ -22,6 +22,7 @@ _MULTI_FRAME_ERROR = 0.0015  # the least, however well the frames agree
 _CORRECTED_ERROR = 0.004  # a corrected PSF is close, not exact
 _SHARED = 2.2  # the error that the frames share is about twice the one in which they differ
 _FLOOR_MARGIN = 1.3  # a noise floor may be this many times too high or too low by chance
+_WHITE_MARGIN = 2  # both floors must be this many times a white noise to overrule it
 OUTLIER, WEAK = 2.5, 1.6
 """A frame is an outlier, or weak, if its error is this many times the frames' median."""
 
@@ -87,11 +88,20 @@ def _noise_under_psfs(patches: Patches, psf: Psfs, recording: Recording) -> tupl
             elif (floors := noise_floors(part.of_frames([k]), kernels[k, 0])) is not None:
                 floors *= 3**0.5 if colour else 1  # the patch is the mean of three channels
                 limit[frame, channels] = _FLOOR_MARGIN * floors.max()
-                dark, gain = (line[c] for line in recording.noise_line(frame))
-                typical = dark + gain * part.value[k, 0][part.known[k]].mean()
-                allowed = _FLOOR_MARGIN**2 * max(typical, part.noise[k] ** 2)
-                excess[k, c] = 0 if recording.counts[frame, c] else max(floors[0] ** 2 - allowed, 0)
+                excess[k, c] = _excess(floors, part.of_frames([k]), recording, frame, c)
     return limit, np.sqrt(excess.mean(1))
+
+
+def _excess(floors: Array, part: Patch, recording: Recording, frame: int, c: int) -> float:
+    """The variance in `floors` that one channel's noise does not explain."""
+    if recording.counts[frame, c]:
+        return 0
+    dark, gain = (line[c] for line in recording.noise_line(frame))
+    variance = max(dark + gain * part.value[0, 0][part.known[0]].mean(), part.noise[0] ** 2)
+    if recording.compression[frame] or recording.spectrum[frame, c, -1] < 1:
+        return float(max(floors[0] ** 2 - _FLOOR_MARGIN**2 * variance, 0))
+    # Flat areas measure white noise directly, whereas text or a pattern can mislead the fit.
+    return float(max(floors.min() ** 2 - _WHITE_MARGIN**2 * variance, 0))
 
 
 def estimated_error(
