@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ...stages.learned.features import COLOUR_OF_PLANE, CONDITIONS, PLANES
+from ...stages.learned.features import COLOUR_OF_PLANE, CONDITIONS, FRAME_PLANES, PLANES
 from ...stages.learned.runtime import with_checksum
 
 WIDTHS = 32, 48, 80
 """The channels at a half, a quarter and an eighth of the picture's size."""
+_MIN_POWER = 1e-3  # in squared units of the contrast
 _LEAK = 0.2  # without it, Muon drives whole layers below zero, where they learn no more
 
 
@@ -45,38 +46,62 @@ class Residual(nn.Module):
 class Finisher(nn.Module):
     """Weighs the planes of `Features` pixel by pixel, and adds a correction.
 
-    Untrained, it changes nothing. The sides of its input are multiples of 8.
+    Two gates can turn that off, in favour of the classical result or of the frame. They saturate,
+    so a sharp part is left alone far more exactly than weights could leave it. The sides of the
+    input are multiples of 8.
     """
 
     def __init__(self) -> None:
         super().__init__()
         half, quarter, eighth = WIDTHS
         self.planes = Convolution(PLANES, half, 4, stride=2)
-        self.conditions = Convolution(CONDITIONS, half, 1)
-        self.encode_half = Residual(half)
-        self.encode_quarter = nn.Sequential(Convolution(half, quarter, 2, 2), Residual(quarter))
+        self.summary = nn.Sequential(
+            Convolution(PLANES + CONDITIONS, 2 * quarter, 1, gain=1.4),
+            nn.LeakyReLU(_LEAK),
+            Convolution(2 * quarter, quarter, 1),
+        )
+        self.halve = Convolution(half, quarter, 2, 2)
+        self.encode_quarter = Residual(quarter)
         self.eighth = nn.Sequential(
             Convolution(quarter, eighth, 2, 2),
             Residual(eighth),
             Residual(eighth),
             Convolution(eighth, quarter, 1),
         )
-        self.decode_quarter = nn.Sequential(Residual(quarter), Convolution(quarter, half, 1))
+        self.decode_quarter = Residual(quarter)
+        self.context = Convolution(quarter, half, 1)
         self.decode_half = Residual(half)
-        self.weights = Convolution(half, PLANES, 1, gain=0)
+        self.gates = Convolution(quarter, 2, 1, gain=0)
+        self.weights = Convolution(quarter, PLANES, 1, gain=0)
+        self.fine_weights = Convolution(half, PLANES, 1, gain=0)
         self.correction = Convolution(half, 3 * 2 * 2, 1, gain=0)
         # A convolution is the quickest way to sum the planes of each colour.
         sums = torch.tensor(COLOUR_OF_PLANE) == torch.arange(3)[:, None]
         self.sums = nn.Buffer(sums[..., None, None].float())
+        frames = torch.isin(torch.arange(PLANES), torch.tensor(FRAME_PLANES))
+        self.frames = nn.Buffer(frames[:, None, None].float())
+
+    @property
+    def heads(self) -> list[Convolution]:
+        """The last layers, which start at zero."""
+        return [self.gates, self.weights, self.fine_weights, self.correction]
 
     def forward(self, planes: Tensor, conditions: Tensor) -> Tensor:
         """The change (batch, 3, y, x), in units of the contrast."""
-        half = self.encode_half(self.planes(planes) + self.conditions(conditions))
-        quarter = self.encode_quarter(half)
-        quarter = self.decode_quarter(quarter + _doubled(self.eighth(quarter)))
-        half = 0.25 * self.decode_half(half + _doubled(quarter))
-        mixed = functional.conv2d(planes * _doubled(self.weights(half)), self.sums)
-        return mixed + functional.pixel_shuffle(self.correction(half), 2)
+        # The ratios of the planes' local powers tell most about the blur.
+        powers = (functional.avg_pool2d(planes * planes, 4) + _MIN_POWER).log() / 2 + 1
+        summary = self.summary(torch.cat([powers, functional.avg_pool2d(conditions, 2)], 1))
+        half = self.planes(planes)
+        quarter = self.encode_quarter(self.halve(half.relu()) + summary)
+        quarter = 0.25 * self.decode_quarter(quarter + _doubled(self.eighth(quarter)))
+        half = 0.25 * self.decode_half(half + _doubled(self.context(4 * quarter)))
+        active, to_frame = _doubled(4 * self.gates(quarter)).chunk(2, 1)
+        to_frame = (to_frame - 2).sigmoid()
+        active = active.sigmoid() * (1 - to_frame)
+        weights = _doubled(self.weights(quarter)) + self.fine_weights(half)
+        weights = active * weights + to_frame * self.frames
+        mixed = functional.conv2d(planes * _doubled(weights), self.sums)
+        return mixed + functional.pixel_shuffle(active * self.correction(half), 2)
 
 
 def _doubled(x: Tensor) -> Tensor:

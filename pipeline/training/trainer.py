@@ -15,13 +15,15 @@ from .muon import Muon
 from .network import Finisher
 from .store import batch_of
 
-_BATCH = 8
+_BATCH = 12
 _RATE, _WEIGHT_DECAY = 1e-3, 0.1
 _WARM_UP = 150  # steps
 _COOL_DOWN = 0.6  # the share of the steps over which the rate falls to 0
 # A crop's error counts as if it were larger by this share of its whole pair's, and by this floor.
 # Else the loss would dwell on blank crops, whose PSNR can rise without bound.
 _SHARE_OF_PAIR, _ERROR_FLOOR = 0.25, 1e-5
+# At first the floor is higher. Else the fear of harming sharp crops would close the gates for good.
+_FIRST_FLOOR, _FLOOR_STEPS = 1e-3, 5000
 _HARM = 0.5  # dB
 
 
@@ -50,7 +52,7 @@ class Trainer:
         torch.manual_seed(seed)
         self.seed, self.steps, self.done = seed, steps, 0
         self.network = network = Finisher()
-        heads = {network.weights.weight, network.correction.weight}
+        heads = {head.weight for head in network.heads}
         hidden = {p: None for p in network.parameters() if p.ndim == 2 and p not in heads}
         others = [p for p in network.parameters() if p not in hidden]
         self._optimisers = [
@@ -63,7 +65,8 @@ class Trainer:
         rng = np.random.default_rng([self.seed, self.done])
         batch = batch_of([pairs[n] for n in rng.integers(len(pairs), size=_BATCH)], rng)
         floor = _SHARE_OF_PAIR * np.minimum(batch["frame_error"], batch["classical_error"])
-        loss = 10 * (self._errors(batch) + torch.from_numpy(floor) + _ERROR_FLOOR).log10().mean()
+        floor += _FIRST_FLOOR * (_ERROR_FLOOR / _FIRST_FLOOR) ** min(self.done / _FLOOR_STEPS, 1)
+        loss = 10 * (self._errors(batch) + torch.from_numpy(floor)).log10().mean()
         self.network.zero_grad()
         torch.autograd.backward(loss)
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1)

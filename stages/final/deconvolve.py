@@ -58,14 +58,18 @@ class Deconvolve(Parameters):
     learned: bool | Literal["auto"] = Field(
         False,
         description="Finish with the network; `auto` does after a blind estimate, under the "
-        "default prior, for grey and colour pictures that are not photon counts.",
+        "default prior, for one grey or colour picture that is not photon counts.",
     )
 
-    def uses_network(self, counts: ArrayLike, origin: ArrayLike, grey_or_colour: bool) -> bool:
-        """Whether the network finishes channels with these `counts` and PSFs of this `origin`."""
+    def uses_network(self, counts: ArrayLike, origin: ArrayLike, one_picture: bool) -> bool:
+        """Whether the network finishes channels with these `counts` and PSFs of this `origin`.
+
+        `one_picture` is a single frame, in grey or in colour. Several frames are restored too
+        well for the network to improve on.
+        """
         if self.learned != "auto" or not self.strength:
             return bool(self.learned and self.strength)
-        as_trained = self.prior.use == "auto" and self.data_term != "poisson" and grey_or_colour
+        as_trained = self.prior.use == "auto" and self.data_term != "poisson" and one_picture
         blind = np.isin(origin, (Origin.PARAMETRIC, Origin.SEARCHED))
         return bool(as_trained and blind.all() and not np.any(counts))
 
@@ -108,7 +112,7 @@ def _footprint(
     data_terms = {settings.is_poisson(each) for each in counts}
     needs = picture_footprint(psf, channels, recording, True in data_terms, False in data_terms)
     origin = Origin.SEARCHED if recording is None else recording.psf_origin[0]
-    if settings.uses_network(counts, origin, channels in (1, 3)):
+    if settings.uses_network(counts, origin, psf.sizes["frame"] == 1 and channels in (1, 3)):
         return with_network(needs, psf, channels)
     if settings.looks_for_sharp_parts(psf, origin, counts):
         return replace(needs, halo=max(needs.halo, 8 * -(-sharp_parts.reach(psf.values) // 8)))
@@ -127,7 +131,7 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
     learned = settings.uses_network(
         np.asarray(frames.get("counts", False)),
         np.asarray(frames.get("psf_origin", Origin.GIVEN)),
-        frames.attrs["colour"] or frames.sizes["c"] == 1,
+        frames.sizes["frame"] == 1 and (frames.attrs["colour"] or frames.sizes["c"] == 1),
     )
     journal.choose("learned", learned)
     value = frames["value"].values

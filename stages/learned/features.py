@@ -31,6 +31,7 @@ CLIPPED = DEFOCUS.stop
 """The planes of `Features.planes` that hold brightness."""
 CHROMA = slice(CLIPPED + 1, CLIPPED + 7)
 """The planes `DETAIL`, `FRAME` and `GENTLER` of one colour difference, then of the other."""
+FRAME_PLANES = FRAME, CHROMA.start + FRAME, CHROMA.start + 3 + FRAME
 COLOUR_OF_PLANE = (0,) * CLIPPED + (-1, 1, 1, 1, 2, 2, 2)
 PLANES, CONDITIONS = len(COLOUR_OF_PLANE), 9
 DEFOCUS_GAIN = 0.5
@@ -130,15 +131,20 @@ def features_of(window: Window, restored: Array, cells: Iterable[Cell]) -> Featu
     return Features(classical, contrast, padded, conditions, inside)
 
 
+def trust_of(window: Window) -> float:
+    """The share of the PSF's change that the judge allows: below 1 if it is unsure."""
+    return float(np.min(np.asarray(window.get("strength", 1))))
+
+
 def _conditions(window: Window, contrast: Array, level: Array, *spread: Array) -> Array:
     """Each is scaled to about 1, and bounded so that no picture leaves the range of training."""
     conditions = (
         np.minimum(np.log(contrast) / 2 + 1.5, 1.5),
         2 * level.clip(-0.1, 1.3) - 1,
         float(window["noise"][0]) / contrast,
-        min(100 * float(window["model_error"][0]), 2.5),
+        min(100 * float(np.ravel(window.get("model_error", 0))[0]), 2.5),
         *spread,
-        3 * (1 - float(window["strength"].min())),
+        3 * (1 - trust_of(window)),
         window.attrs.get("gamma", 1) != 1,
         window.sizes["frame"] > 1,
     )
@@ -164,7 +170,7 @@ def _under_psf(
     # Near the border, the prediction would need the scene beyond it.
     inner = np.zeros(restored.shape[1:], bool)
     inner[tuple(slice(radius, side - radius) for side in restored.shape[1:])] = True
-    precision = 1 / (window["noise"].values ** 2 + window["model_error"].values ** 2)
+    precision = 1 / (window["noise"].values ** 2 + np.asarray(window.get("model_error", 0)) ** 2)
     scene = canvas.spectrum(restored)
     passed, backprojection = np.float32(0), np.complex64(0)
     misfits: list[Array] = []

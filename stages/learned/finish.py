@@ -5,18 +5,19 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..model import Array, Window
-from .features import DEFOCUS, DEFOCUS_GAIN, FRAME, Cell, Tones, features_of, smoothed
+from .features import DEFOCUS, DEFOCUS_GAIN, FRAME, Cell, Tones, features_of, smoothed, trust_of
 from .runtime import Network
 
 REACH = 48
-"""The halo that the network needs. Pixels up to twice as far away matter, but by less than the
-rounding of 8 bits."""
+"""The halo that the network needs. Pixels up to twice as far away matter, but only a little."""
 BYTES_PER_PIXEL = 380
 """The peak memory of `finish`, beside the window."""
 
+_WINDOW = 15  # the side of the boxes over which the size of a change is measured
+_NOISE_THRESHOLD = 1.5  # in standard deviations
+_SLIGHT, _DECISIVE = 0.4, 0.8  # sizes of a change, over that which the PSF made
 _EMPHASIS = 0.8  # the share of the regained detail that each unit of strength above 1 adds again
 _NEAR_CEILING = 0.05, 0.01  # between these distances from it, a pixel becomes a highlight
-_MAP_WINDOW = 15
 
 
 def finish(
@@ -35,8 +36,14 @@ def finish(
     """
     features, tones = features_of(window, restored, cells), Tones.of(window)
     change = network(features.planes, features.conditions)[: len(restored), *features.inside]
-    encoded = features.classical + features.contrast * change
-    gained = encoded[0] - features.classical[0] - features.plane(FRAME)
+    change, to_frame = features.contrast * change, features.plane(FRAME)
+    offered = _size(to_frame if has_psf else features.plane(DEFOCUS.start) / DEFOCUS_GAIN)
+    size = _size(np.linalg.norm(change, axis=0))
+    if not has_psf:
+        change *= share_above_noise(size, window)
+    elif trust_of(window) == 1:
+        change *= share_after_psf(size, offered)
+    encoded, gained = features.classical + change, change[0] - to_frame
     if strength > 1:
         encoded[0] += np.float32(_EMPHASIS * (strength - 1)) * (gained - smoothed(gained, 3))
     result = tones.decode(encoded)
@@ -44,10 +51,25 @@ def finish(
     far, near = _NEAR_CEILING
     highlight = np.clip((far - (tones.ceiling - result)) / np.float32(far - near), 0, 1)
     result += highlight * np.maximum(restored - tones.ceiling, 0)
+    # With no PSF the classical result is the denoised frame, and denoising removes no blur.
+    return result, np.minimum(_size(gained if has_psf else change[0]) / offered, 1)
 
-    if has_psf:
-        made, offered = gained, features.plane(FRAME)
-    else:  # the classical result is the denoised frame, and denoising removes no blur
-        made, offered = features.contrast * change[0], features.plane(DEFOCUS.start) / DEFOCUS_GAIN
-    made, offered = (np.abs(smoothed(each**2, _MAP_WINDOW)) for each in (made, offered))
-    return result, np.minimum(np.sqrt(made / (offered + np.float32(1e-8))), 1)
+
+def share_after_psf(size: Array, size_of_restoration: Array) -> Array:
+    """After a trusted PSF, decisive changes are made in full, and slight ones by half.
+
+    Slight ones hedge against the errors of a typical estimate, so they harm a good one. Half of
+    such a change keeps three quarters of its gain, at a quarter of its risk.
+    """
+    decisive = (size / size_of_restoration - _SLIGHT) / (_DECISIVE - _SLIGHT)
+    return np.asarray((1 + decisive.clip(0, 1)) / 2)
+
+
+def share_above_noise(size: Array, window: Window) -> Array:
+    """A non-negative garrote: a change no larger than the noise is no evidence of defocus."""
+    return np.asarray(np.maximum(1 - (_NOISE_THRESHOLD * float(window["noise"][0]) / size) ** 2, 0))
+
+
+def _size(plane: Array) -> Array:
+    """The local root mean square, which is never quite zero."""
+    return np.asarray(np.sqrt(np.maximum(smoothed(plane**2, _WINDOW), np.float32(1e-8))))

@@ -41,7 +41,7 @@ def pairs(photos, tmp_path_factory):
 def test_the_exported_network_equals_the_trained_one(tmp_path):
     torch.manual_seed(0)
     network = Finisher()
-    for head in (network.weights, network.correction):
+    for head in network.heads:
         torch.nn.init.normal_(head.weight, std=0.3)
     (file := tmp_path / "network.onnx").write_bytes(to_onnx(network))
     planes, conditions = torch.randn(1, PLANES, 40, 72), torch.randn(1, CONDITIONS, 20, 36)
