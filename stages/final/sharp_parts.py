@@ -31,6 +31,7 @@ _NOISE_BLUR, _LENS_BLUR = 0.7, 0.5  # Gaussian σ of the filters' smoothing, and
 _PSF_ERROR = 0.025  # added to |H|², since no estimate has its zeros in quite the right places
 _NOISE_MARGIN = 2  # times the noise's variance, which is taken off the stop band's energy
 _PLAIN, _LIKELY, _RAMP = 0.7, 0, 0.15  # on a logarithmic scale from blurred (0) to sharp (1)
+_MIN_SUPPORT = 0.4  # the usable share of a window; a few cells between lights prove nothing
 _RIM = 5  # the side of the dilation, in cells, that takes in a sharp part's outline
 _NEAR = 15  # the side of the square of cells in which `_LIKELY` holds
 
@@ -77,22 +78,24 @@ def sharp_share(observation: Observation, kernels: Array) -> Array:
     variance = np.maximum(noise.dark.mean() + noise.gain.mean() * grey, noise.sigma.mean() ** 2)
     excess = in_stop_band - _NOISE_MARGIN * _cell_means(variance, cells)
 
-    def sharper_than(limit: float, left_out: Array) -> Array:
+    def sharper_than(limit: float, left_out: Array, min_support: float = 0) -> Array:
         """By cell, from 0 to 1, without the pixels whose filters reach `left_out` or the border."""
         marks, width = _cell_means(left_out.astype(np.float32), cells), side // 2 // _CELL + 1
         usable = ndimage.maximum_filter(marks, 2 * width + 1, mode="constant", cval=1) == 0
-        above, total = (
+        above, total, support = (
             ndimage.uniform_filter(ndimage.uniform_filter(energy * usable, _WINDOW), _WINDOW)
-            for energy in (excess, in_all)
+            for energy in (excess, in_all, 1.0)
         )
         ratio = np.maximum(above, 1e-20) / np.maximum(total, 1e-10)
         sharpness = np.log(ratio / when_blurred) / np.log(when_sharp / when_blurred)
-        return np.asarray(np.clip((sharpness - limit) / _RAMP + 0.5, 0, 1))
+        return np.asarray(
+            np.clip((sharpness - limit) / _RAMP + 0.5, 0, 1) * (support >= min_support)
+        )
 
     # A saturated streak has sharp edges of its own, so it is no proof. Beside a place that is
     # plainly sharp, less evidence is enough.
     holes = ~observation.known[0]
-    plain = sharper_than(_PLAIN, holes | observation.saturated[0].any(0))
+    plain = sharper_than(_PLAIN, holes | observation.saturated[0].any(0), _MIN_SUPPORT)
     near = np.minimum(sharper_than(_LIKELY, holes), ndimage.maximum_filter(plain, _NEAR))
     sharp = ndimage.maximum_filter(near, _RIM)
     if sharp.any():
