@@ -26,6 +26,7 @@ _MIN_CHANGE = 0.15  # of a kernel's norm: a smaller correction would change the 
 _MIN_SKEW_RATIO, _MIN_SKEW_GAIN = 1.12, 0.15  # by which a mirror image must be better
 _SCALES = 0.87, 0.75, 0.65, 0.56, 0.48, 0.41, 0.35, 0.3, 0.25
 _TOO_WIDE = 1.1  # the ratio of misfits by which a narrower PSF must be better
+_GOOD_FIT = 1.5  # a misfit of the spectrum below which no trial restoration is needed
 _MIN_SKEWNESS = 0.2  # of detail that is surely the specimen's, and not interpolated noise
 _MAX_UNEXPLAINED = 0.2  # the true PSF leaves under 0.1, and one that does harm mostly over 0.2
 _GENTLE = 0.2
@@ -91,7 +92,9 @@ def _checked(frames: Frames, frame: int, c: int, kernel: Array) -> tuple[Array, 
                 f"size and wavelength, and that the stack was not restored already. {_FORCE}"
             )
             return _scaled(kernel, scale), True
-    # The spectrum's noise term can absorb a stack that is wholly sharp; a restoration's cannot.
+        # A stack that is wholly sharp can pass for interpolated noise, so it needs the trial too.
+        elif spectrum.ends_in_white_noise and spectrum.misfit_of_kernel(kernel) < _GOOD_FIT:
+            return kernel, True
     if not fault and (share := RoughFit(window, kernel[None, None]).misfit()) > _MAX_UNEXPLAINED:
         fault = f"{share:.0%} of its contrast is left unexplained"
     if fault:

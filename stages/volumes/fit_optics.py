@@ -17,7 +17,7 @@ _MAX_SPACING = 1.25  # in axial lobes of the PSF: planes farther apart do not sh
 _STEPS = 1, 0.5, 0.25  # times a factor of 2 in the pinhole or the depth, or 0.06 in the index
 _MAX_MOVES = 8
 _WEAK = 0.3  # the evidence that overrules a doubtful value; a stated one takes 1
-_STRONG = 3  # the further evidence for under 1 Airy unit, which is rare but flat cells imitate
+_STRONG = 4  # the evidence for under 1 Airy unit, which is rare but flat cells imitate
 _PRECISION = 0.25  # of a fitted mismatch; a stated one that is so close is kept
 _WIDER = np.array([1, 1.06, 1.12, 1.19, 1.26])
 _MIN_ASYMMETRY = 1.08  # the ratio of the skewness under an aberrated PSF and under its mirror image
@@ -43,7 +43,6 @@ def fitted_optics(
             (one.pinhole != start.pinhole) * (_WEAK if start.pinhole_is_assumed else 1)
             + (one.specimen_index != start.specimen_index) * for_index
             + (one.depth != start.depth)
-            + (one.pinhole < min(start.pinhole, 1)) * _STRONG
         )
         return spectrum.evidence(misfit(start), misfit(one)) - needed
 
@@ -61,7 +60,10 @@ def fitted_optics(
     change = abs(_mismatch(best) - _mismatch(start))
     if best.depth == start.depth and change < _PRECISION * abs(_mismatch(start)):
         best = replace(best, specimen_index=start.specimen_index)
-    if best.pinhole not in (0, start.pinhole):
+    usual = replace(best, pinhole=min(start.pinhole, 1))
+    if best.pinhole < usual.pinhole and spectrum.evidence(misfit(usual), misfit(best)) < _STRONG:
+        best = usual
+    elif best.pinhole not in (0, start.pinhole):
         # The misfit rises slowly toward narrow pinholes and fast toward wide ones, so its minimum
         # tends to lie too low.
         sizes = np.minimum(best.pinhole * _WIDER, OPEN_PINHOLE).round(2).tolist()

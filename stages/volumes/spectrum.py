@@ -44,6 +44,10 @@ class StackSpectrum:
         self._leakage = _axial_leakage(axial_taper)
         axial = np.arange(planes + 1) / (2 * planes * aspect)
         self._smoothing = 1 + np.cos(2 * np.pi * fft.rfftfreq(planes))[:, None]  # a term of log N
+        outermost = np.log(self._power[:, -3:]).mean(1)
+        self._outer_fall = float(np.polyfit(self._smoothing.ravel(), outermost, 1)[0])
+        self.ends_in_white_noise = self._outer_fall < _MIN_SMOOTHING
+        """False if the outermost rings fall along z: by interpolation, or from sharp detail."""
         self._terms = _specimen_terms(*np.broadcast_arrays(axial[:, None], self.rings))
 
     def misfit_of_kernel(self, kernel: Array) -> float:
@@ -97,9 +101,7 @@ class StackSpectrum:
         Its axial frequencies are twice as dense as the window's, so that leakage can be modelled.
         """
         passed = ndimage.convolve1d(passed / passed.max(), _RING_LEAKAGE, mode="nearest") + 1e-12
-        # If the outermost rings fall along z, that may be the noise's doing or the specimen's.
-        fall = np.polyfit(self._smoothing.ravel(), np.log(self._power[:, -3:]).mean(1), 1)[0]
-        starts = (0, fall) if fall > _MIN_SMOOTHING else (0,)
+        starts = (0,) if self.ends_in_white_noise else (0, self._outer_fall)
         return min(self._fitted_misfit(passed, smoothing) for smoothing in starts)
 
     def _rough_noise(self, smoothing: float) -> Array:
