@@ -33,8 +33,8 @@ def find_background(frames: Frames, psf: PsfEstimate) -> Frames:
         means = [
             value[c][valid].mean() if valid.mean() > 0.5 else np.nan for value, valid in previews
         ]
-        darkest = boxes[np.nan_to_num(means, nan=np.inf).argmin()]
-        window = split_channels(frames.window(*darkest, frames.usable, planes))[c]
+        rows, columns = boxes[int(np.nan_to_num(means, nan=np.inf).argmin())]
+        window = split_channels(frames.window(rows, columns, planes=planes))[c]
         observation = replace(Observation.of(window, is_poisson=True), origin=(0, 0, 0))
         fit = RoughFit(observation, kernels[:, [c % kernels.shape[1]]])
         level = fit.background(brightest=np.nan_to_num(means, nan=-np.inf).max())

@@ -197,17 +197,13 @@ def _differ(first: Array, second: Array) -> bool:
 
 def _report_optics(subject: str, stated: Microscope, fitted: Microscope) -> None:
     """Say what was fitted, in the words of `--optics`."""
-    values = {}
-    if fitted.pinhole != stated.pinhole:
-        values["pinhole"] = fitted.pinhole
-    index = stated.specimen_index or stated.immersion_index
-    if (fitted.specimen_index, fitted.depth) != (index, stated.depth):
-        values |= {"specimen_index": fitted.specimen_index or index, "depth": fitted.depth}
-    for name, value in values.items():
-        journal.choose(f"{name} for {subject}", value)
-    before = {"pinhole": stated.pinhole, "specimen_index": index, "depth": stated.depth}
-    changes = ", ".join(f"{name}={values[name]:.3g} (not {before[name]:.3g})" for name in values)
+    stated = replace(stated, specimen_index=stated.specimen_index or stated.immersion_index)
+    changes = []
+    for name in ("pinhole", "specimen_index", "depth"):
+        if (new := getattr(fitted, name)) != (old := getattr(stated, name)):
+            journal.choose(f"{name} for {subject}", new)
+            changes.append(f"{name}={new:.3g} (not {old:.3g})")
     journal.notice(
-        f"other optics fit {subject} clearly better, so the PSF has {changes}. "
+        f"other optics fit {subject} clearly better, so the PSF has {', '.join(changes)}. "
         "To keep the optics as they are, add --set psf.enabled=false."
     )
