@@ -55,6 +55,7 @@ class Microscope:
         return self.sampled(voxel, (planes, *radii))
 
     def sampled(self, voxel: Sequence[float], radii: Sequence[int]) -> Array:
+        """The PSF within `radii` voxels of its peak: the radial profiles, summed over subpixels."""
         step = self.emission / self.aperture / _SAMPLES_PER_RESOLUTION
         fine = int(np.clip(max(voxel[1:]) / (6 * step), 3, 15)) | 1
         down, across = (
@@ -103,6 +104,7 @@ class Microscope:
 
     @property
     def _angle(self) -> float:
+        """The half angle of the objective's cone of light."""
         return float(np.arcsin(min(self.aperture / self.immersion_index, 1)))
 
     @property
@@ -113,6 +115,7 @@ class Microscope:
         )
 
     def _focus(self) -> float:
+        """The stage's position at which a point at `depth` is brightest."""
         if not self._aberration:
             return abs(self.depth)
         focus, reach = abs(self.depth), 4 * self._aberration + self.axial_lobe
@@ -125,6 +128,7 @@ class Microscope:
         return float(focus)
 
     def _focal_intensity(self, wavelength: float, z: Array, r: Array) -> Array:
+        """(z, r): the widefield intensity, by Gaussian quadrature of the Debye integral."""
         from scipy.special import j0
 
         index, wavenumber = self.immersion_index, 2 * np.pi / wavelength
