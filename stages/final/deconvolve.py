@@ -113,9 +113,9 @@ def _footprint(
     needs = picture_footprint(psf, channels, recording, True in data_terms, False in data_terms)
     origin = Origin.SEARCHED if recording is None else recording.psf_origin[0]
     if settings.uses_network(counts, origin, psf.sizes["frame"] == 1 and channels in (1, 3)):
-        return with_network(needs, psf, channels)
+        needs = with_network(needs, psf, channels)
     if settings.looks_for_sharp_parts(psf, origin, counts):
-        return replace(needs, halo=max(needs.halo, 8 * -(-sharp_parts.reach(psf.values) // 8)))
+        needs = replace(needs, halo=max(needs.halo, 8 * -(-sharp_parts.reach(psf.values) // 8)))
     return needs
 
 
@@ -155,15 +155,15 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
 
     parts = by_channel(frames, psf) if settings.prior.separable else [(frames, psf)]
     restored = np.concatenate([across_cells(window, own, solve) for window, own in parts])
-    if learned:
-        restored, removed = finished(frames, psf, restored, settings.strength)
-        # The network was told how far the PSF is trusted, and has allowed for that.
-        share = min(settings.strength, 1)
-        image = blended(restored, frames.assign(strength=1), psf, share)
-        return label_image(image.values, frames, share * removed)
-    # Near the default only the regularisation moves; toward 0 the input takes over.
-    share = 1 - min(settings.strength - 1, 0) ** 2
     origin, counts = (np.asarray(frames.get(name, 0)) for name in ("psf_origin", "counts"))
+    holds: Array | float = 1
     if settings.looks_for_sharp_parts(psf, origin, counts):
-        return blended(restored, frames, psf, share * (1 - sharp_parts.find(frames, psf)))
-    return blended(restored, frames, psf, share)
+        holds = 1 - sharp_parts.find(frames, psf)
+    if not learned:
+        # Near the default only the regularisation moves; toward 0 the input takes over.
+        return blended(restored, frames, psf, holds * (1 - min(settings.strength - 1, 0) ** 2))
+    restored, removed = finished(frames, psf, restored, settings.strength)
+    # The network was told how far the PSF is trusted, and has allowed for that.
+    share = holds * min(settings.strength, 1)
+    image = blended(restored, frames.assign(strength=1), psf, share)
+    return label_image(image.values, frames, share * removed)

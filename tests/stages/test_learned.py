@@ -60,6 +60,12 @@ def test_the_blurred_half_gains_and_the_map_tells_it_from_the_sharp_one(blur, be
     assert strength[left].mean() < 0.25 and strength[right].mean() > 0.6
 
 
+def test_what_is_plainly_sharper_than_an_estimated_psf_is_kept_exactly():
+    frames = window(blurred(SHARP, POINT), KERNEL, 0.003).assign(psf_origin=Origin.SEARCHED)
+    kept = np.isclose(final_pass(frames, KERNEL).values, frames["value"].values[0], atol=1e-5)
+    assert kept.mean() > 0.8
+
+
 @pytest.mark.parametrize("kernel", [POINT, KERNEL], ids=["no PSF", "a PSF"])
 @pytest.mark.parametrize("channels", [1, 3])
 def test_noise_and_a_blank_slope_gain_no_structure(kernel, channels):
