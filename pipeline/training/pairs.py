@@ -65,7 +65,7 @@ def make_pair(photos: Sequence[Path], rng: Generator) -> Array:
         frames,
         patches,
         estimate,
-        ModelError.model_validate({"keep_sharp": False}),
+        ModelError.model_validate({}),
         given=psf if exact else None,
     )
     # The product assumes a larger error in a larger picture.
@@ -106,7 +106,7 @@ def _loaded(camera: Camera, case: Case, rng: Generator) -> Frames:
     # The product undoes a tone curve only if it has a PSF to test it with, and not always then.
     undone = case.source != "none" and rng.random() < (0.75 if camera.lossy else 0.4)
     curve = Tone.model_validate({"gamma": camera.gamma if undone else 1})
-    frames = tone(load(inputs, Load.model_validate({"keep_sharp": False})), curve)
+    frames = tone(load(inputs, Load.model_validate({})), curve)
     # The range is that of a whole picture, of which a case is a small part.
     recording = frames.recording
     scale = np.minimum(recording.scale, rng.uniform(1, 1.5 if rng.random() < 0.85 else 4))
