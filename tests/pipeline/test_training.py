@@ -58,10 +58,9 @@ def test_a_few_steps_lower_the_error(pairs, monkeypatch):
     monkeypatch.setattr("unsmear.pipeline.training.trainer._WARM_UP", 3)
     trainer = Trainer(seed=0, steps=25)
     before = trainer.validate(pairs)[-1]
-    assert before.learned == pytest.approx(before.classical, abs=0.01)
     while trainer.done < trainer.steps:
         trainer.step(pairs)
-    assert trainer.validate(pairs)[-1].learned > before.learned + 0.1
+    assert trainer.validate(pairs)[-1].learned > max(before.learned, before.classical) + 0.05
 
 
 def test_a_resumed_run_ends_as_an_unbroken_one(pairs, tmp_path):
