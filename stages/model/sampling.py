@@ -1,5 +1,7 @@
 """Reading parts of the frames: patches, sample blocks and overviews."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from scipy import ndimage
@@ -11,6 +13,8 @@ from ..operators.resampling import binned
 from .frames import Frames
 from .ports import PATCHES, Patches
 
+SINGLE_FRAME_ERROR = 0.009
+"""The usual error of a blind estimate, as a share of the range. One frame cannot show its own."""
 _STRIP_PIXELS = 1 << 21
 _RIM = 11  # the side of the dilation of saturated areas
 
@@ -44,7 +48,7 @@ def sample_blocks(frames: Frames, frame: int) -> tuple[Array, Array]:
 
 def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
     """Read boxes of one size, with saturated pixels marked as unknown."""
-    values, valid, lit = [], [], []
+    frames, values, valid, lit = with_noise_for_estimates(frames), [], [], []
     for box in boxes:
         window = frames.window(*box)
         value, ceiling = window["value"].values, window["ceiling"].values
@@ -70,6 +74,22 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
         },
         {"patch_y": ("patch", centres[:, 0]), "patch_x": ("patch", centres[:, 1])},
         window.attrs | {"names": [source.name for source in frames.inputs.sources]},
+    )
+
+
+def with_noise_for_estimates(frames: Frames) -> Frames:
+    """The frames with only so much coloured noise as exceeds the error of a blind estimate.
+
+    Searches allow for that error already, and counting it twice hides the fine detail by which they
+    find the PSF. Photon counts have no such allowance, and a JPEG's fine detail is not the scene's.
+    """
+    inputs, recording = frames.inputs, frames.recording
+    if inputs.psfs is not None or inputs.stated.lossy:
+        return frames
+    beyond = np.sqrt(np.maximum(recording.noise**2 - SINGLE_FRAME_ERROR**2 * ~recording.counts, 0))
+    compression = recording.compression * (recording.compression > SINGLE_FRAME_ERROR)
+    return replace(frames, recording=recording.with_noise_below(beyond)).recorded(
+        compression=compression
     )
 
 

@@ -10,13 +10,13 @@ from ..model import Array, Frames, Parameters, Patches, Psfs, centres_of, stage
 from ..model.patch import Patch, channels_of, kernels_of
 from ..model.psf_estimate import PsfEstimate
 from ..model.recording import Recording
+from ..model.sampling import SINGLE_FRAME_ERROR, with_noise_for_estimates
 from ..noise.floor import noise_floors
 from ..operators.kernels import is_point, resized
 from ..scores.disagreement import excess_variance
 
 # Errors are standard deviations, as shares of the picture's range.
-_SINGLE_FRAME_ERROR = 0.009  # one frame cannot show how wrong its PSF is
-_SMALL_SIDE, _MAX_GROWTH = 450, 1.4  # that error grows in pictures of more pixels, up to a factor
+_SMALL_SIDE, _MAX_GROWTH = 450, 1.4  # one frame's error grows in larger pictures, up to a factor
 _PARAMETRIC_ERROR = 0.002  # so few parameters fit no noise
 _MULTI_FRAME_ERROR = 0.0015  # the least, however well the frames agree
 _CORRECTED_ERROR = 0.004  # a corrected PSF is close, not exact
@@ -48,7 +48,8 @@ def model_error(
     judged on the patches of `grid`. PSFs that are still as `given` count as exact, unless the
     frequencies that they remove hold more than the noise.
     """
-    used, recording = psf.psfs["frame"].values, frames.recording
+    used = psf.psfs["frame"].values
+    recording = (with_noise_for_estimates(frames) if given is None else frames).recording
     patches, errors = patches.sel(frame=used), recording.model_error.copy()
     limit, unexplained = _noise_under_psfs(patches, psf.psfs, recording)
     recording = recording.with_noise_below(limit)
@@ -120,10 +121,10 @@ def estimated_error(
     elif is_point(psf.values).all():
         error = np.zeros(1)
     elif estimate.is_parametric:
-        error = np.full(1, np.clip(unexplained, _PARAMETRIC_ERROR, _SINGLE_FRAME_ERROR))
+        error = np.full(1, np.clip(unexplained, _PARAMETRIC_ERROR, SINGLE_FRAME_ERROR))
     else:  # A camera also turns, so one trail fits a large picture less well than a small one.
         growth = np.sqrt(min(patches.attrs["picture_shape"]) / _SMALL_SIDE)
-        error = np.full(1, _SINGLE_FRAME_ERROR * np.clip(growth, 1, _MAX_GROWTH))
+        error = np.full(1, SINGLE_FRAME_ERROR * np.clip(growth, 1, _MAX_GROWTH))
     journal.choose("model_error", float(np.median(error)))
     return error
 
