@@ -11,7 +11,7 @@ from functools import cache
 from typing import Self
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from ..model import Array, Window
 from ..operators.derivatives import gradient_power
@@ -43,7 +43,7 @@ Cell = tuple[slice, slice, Array | float, Array]
 # The squares of brightness and of the two colour differences sum to the colours' mean square.
 _OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[9], [6], [18]])
 _CONTRAST_WINDOW, _MIN_CONTRAST = 9, 1e-3
-_DISC_FILTER, _DISC_SOFTNESS = 33, 0.5
+_DISC_FILTER, _DISC_FADE, _DISC_SOFTNESS = 33, 0.6, 0.5
 # A Wiener filter's weight on the gradient: a constant, and so much of the noise's variance.
 _DISC_PENALTY, _PSF_PENALTY = (0.006, 200), (0.003, 300)
 
@@ -201,7 +201,9 @@ def _disc_filter(radius: float, noise: float) -> Array:
     blur = _disc_spectrum(radius)
     shape = (len(blur),) * 2
     gain = blur.conj() / (power(blur) + _penalty(_DISC_PENALTY, noise, shape)) - 1
-    fade = signal.windows.tukey(_DISC_FILTER + 2, 0.6)[1:-1]
+    # A Tukey window, written out since scipy.signal is slow to import.
+    inward = 1 - np.abs(np.linspace(-1, 1, _DISC_FILTER + 2)[1:-1])
+    fade = np.sin(np.pi / 2 * np.minimum(inward / _DISC_FADE, 1)) ** 2
     taper = np.outer(fade, fade)
     kernel = near_origin(gain, shape, _DISC_FILTER) * taper
     return np.asarray(DEFOCUS_GAIN * (kernel - kernel.sum() * taper / taper.sum()), np.float32)

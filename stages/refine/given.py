@@ -41,6 +41,7 @@ _MIN_MOVE = 0.06  # of the PSF's radius
 # Clipping, sharpening and compression fill a PSF's zeros, so only strong frequencies are believed.
 _LEAKAGE, _BAND = 3e-3, 40
 _HOLE_LEAKAGE = 0.1  # added in proportion to the unknown pixels, whose mask spreads the spectrum
+_MAX_GAP_EDGES = 0.05  # of the pixels: gaps scattered more densely fill all of the PSF's zeros
 _DCT = 8  # the side of the blocks in which the noise is measured
 _MAX_NOISE = 3  # times the recording's variance
 _SYMMETRIC = 0.97  # a kernel that is this similar to its reflection is not reflected
@@ -133,6 +134,8 @@ def assess(frame: Patch, given: Array) -> tuple[Change, float]:
     width = extent(given, lost=0.01)
     side = min(fast_length(max(4 * width, 64)), frame.side // 12 * 8)
     if extent(given, lost=0.03) < 5 or side < max(extent(given, lost=0.2), 32):
+        return Change(), 1
+    if np.diff(frame.known[0]).mean() > _MAX_GAP_EDGES:
         return Change(), 1
     spectrum = periodogram(frame, side, around_holes=True)
     if spectrum is None or not spectrum.shows_scene:

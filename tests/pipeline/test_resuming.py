@@ -243,7 +243,7 @@ def test_a_full_disk_leaves_a_store_that_resumes(expected, command, monkeypatch)
 def test_a_full_disk_under_a_single_file_is_named(desk, command, monkeypatch, write):
     def onto_full_disk(path, pixels, *_):
         with Path("/dev/full").open("wb", buffering=0) as file:
-            write(pixels, file)
+            write(np.zeros(pixels.shape), file)
 
     monkeypatch.setattr("unsmear.pipeline.run.running.write_picture", onto_full_disk)
     ending = command(*RESTORE, "out.tif")

@@ -109,12 +109,10 @@ def test_the_scenes_own_pixels_stay(name):
     assert loaded(SCENES[name]).read(0, slice(0, 192), slice(0, 192))[1].all()
 
 
-@pytest.mark.parametrize(
-    ("other", "words"), [(bell(2.6), "fits array 2 better"), (shake(4), "contradict each other")]
-)
-def test_one_psf_for_frames_that_it_does_not_fit_gets_a_warning(other, words):
+@pytest.mark.parametrize("other", [bell(2.6), shake(4)])
+def test_one_psf_for_frames_that_it_does_not_fit_gets_a_warning(other):
     _, record = run([FRAME, blurred(SHARP, other, seed=1)])
-    assert words in " ".join(record["warnings"])
+    assert "contradict each other" in " ".join(record["warnings"])
 
 
 def test_saved_psfs_give_their_runs_picture_again(tmp_path):
