@@ -15,6 +15,7 @@ from .ports import PATCHES, Patches
 
 SINGLE_FRAME_ERROR = 0.009
 """The usual error of a blind estimate, as a share of the range. One frame cannot show its own."""
+_JPEG_SHARE = 0.5
 _STRIP_PIXELS = 1 << 21
 _RIM = 11  # the side of the dilation of saturated areas
 
@@ -81,11 +82,14 @@ def with_noise_for_estimates(frames: Frames) -> Frames:
     """The frames with only so much coloured noise as exceeds the error of a blind estimate.
 
     Searches allow for that error already, and counting it twice hides the fine detail by which they
-    find the PSF. Photon counts have no such allowance, and a JPEG's fine detail is not the scene's.
+    find the PSF. Photon counts have no such allowance. A JPEG's fine detail is partly not the
+    scene's, so it keeps a fixed share of its plateau.
     """
     inputs, recording = frames.inputs, frames.recording
-    if inputs.psfs is not None or inputs.stated.lossy:
+    if inputs.psfs is not None:
         return frames
+    if inputs.stated.lossy:
+        return replace(frames, recording=recording.with_noise_below(_JPEG_SHARE * recording.noise))
     beyond = np.sqrt(np.maximum(recording.noise**2 - SINGLE_FRAME_ERROR**2 * ~recording.counts, 0))
     compression = recording.compression * (recording.compression > SINGLE_FRAME_ERROR)
     return replace(frames, recording=recording.with_noise_below(beyond)).recorded(

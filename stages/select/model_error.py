@@ -52,11 +52,15 @@ def model_error(
     recording = (with_noise_for_estimates(frames) if given is None else frames).recording
     patches, errors = patches.sel(frame=used), recording.model_error.copy()
     limit, unexplained = _noise_under_psfs(patches, psf.psfs, recording)
+    plateau = frames.recording.with_noise_below(limit).noise[used].mean(1)
     recording = recording.with_noise_below(limit)
     patches = patches.assign(noise=("frame", recording.noise[used].mean(1)))
     unexplained = np.maximum(unexplained, recording.compression[used])
     if given is None or settings.model_error is not None:
         errors[used] = estimated_error(patches, psf, grid, settings.model_error, unexplained)
+        if settings.model_error is None:  # the error must cover the noise that the searches ignored
+            ignored = np.sqrt(np.maximum(plateau**2 - patches["noise"].values ** 2, 0))
+            errors[used] = np.maximum(errors[used], ignored)
     else:
         size = max(psf.psfs.sizes["dy"], given.sizes["dy"])
         now, before = (resized(each.sel(frame=used).values, size) for each in (psf.psfs, given))
