@@ -90,8 +90,10 @@ def with_noise_for_estimates(frames: Frames) -> Frames:
         return frames
     if inputs.stated.lossy:
         return replace(frames, recording=recording.with_noise_below(_JPEG_SHARE * recording.noise))
-    beyond = np.sqrt(np.maximum(recording.noise**2 - SINGLE_FRAME_ERROR**2 * ~recording.counts, 0))
-    compression = recording.compression * (recording.compression > SINGLE_FRAME_ERROR)
+    # Several frames measure such noise themselves, by how they disagree, so more is left to them.
+    allowed = SINGLE_FRAME_ERROR * min(len(inputs.sources), 2)
+    beyond = np.sqrt(np.maximum(recording.noise**2 - allowed**2 * ~recording.counts, 0))
+    compression = recording.compression * (recording.compression > allowed)
     return replace(frames, recording=recording.with_noise_below(beyond)).recorded(
         compression=compression
     )

@@ -60,7 +60,9 @@ def model_error(
         errors[used] = estimated_error(patches, psf, grid, settings.model_error, unexplained)
         if settings.model_error is None:  # the error must cover the noise that the searches ignored
             ignored = np.sqrt(np.maximum(plateau**2 - patches["noise"].values ** 2, 0))
-            errors[used] = np.maximum(errors[used], ignored)
+            # Frames that agree well show that such a plateau was the scene's texture.
+            most = _FLOOR_MARGIN * errors[used] if len(used) > 1 else np.inf
+            errors[used] = np.clip(ignored, errors[used], most)
     else:
         size = max(psf.psfs.sizes["dy"], given.sizes["dy"])
         now, before = (resized(each.sel(frame=used).values, size) for each in (psf.psfs, given))
