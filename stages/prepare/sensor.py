@@ -84,9 +84,11 @@ def measure_sensor(raw: Frames, settings: Sensor) -> Frames:
                 noises.append(noise)
                 variances.append(line)
                 records.append(facts)
+                # A line that was scaled up to a plateau is too unsure to show few photons.
+                finest = line * noise.spectrum[-1]
                 counted.append(
                     own["gain"] > 0
-                    or (not is_photograph(raw.inputs) and holds_counts(levels, line))
+                    or (not is_photograph(raw.inputs) and holds_counts(levels, finest))
                 )
     for name in names:
         first = [facts[name] for facts in records[: raw.shape[0]]]

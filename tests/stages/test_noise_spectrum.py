@@ -12,7 +12,10 @@ from unsmear.pipeline import restore
 from unsmear.pipeline.simulation.cameras import Camera
 from unsmear.stages.model import Frames
 from unsmear.stages.model.patch import Patch
+from unsmear.stages.model.sampling import with_noise_for_estimates
 from unsmear.stages.noise.floor import noise_floors
+from unsmear.stages.noise.measurement import Measurement
+from unsmear.stages.prepare import sensor
 
 SHARP, KERNEL, SIGMA = scene(192), shake(4, 11, 17), 0.012
 SHARP[:64] = np.linspace(0.6, 0.7, 192)  # a sky
@@ -133,3 +136,21 @@ def test_crowded_spots_are_not_taken_for_coarse_noise():
     light = 20 + ndimage.gaussian_filter(2e4 * (rng.random((128, 128)) < 0.008), 1.2)
     recording = loaded(rng.poisson(light).astype("f4")).recording
     assert recording.sigma * recording.unit < 10
+
+
+@pytest.mark.parametrize(("finest", "counts"), [(1, True), (0.01, False)])
+def test_a_gain_that_was_scaled_up_to_a_plateau_does_not_show_few_photons(
+    monkeypatch, finest, counts
+):
+    spectrum, line = np.array([1, 1, 1, 1, 1, finest]), np.array([1e-6, 2e-3])
+    monkeypatch.setattr(sensor, "measure", lambda *_: Measurement(0.01, spectrum, 1, line, 0))
+    frame = np.rint(60000 * BLURRED.clip(0, 1) ** 2).astype("u2")
+    assert loaded(frame).recording.counts.item() == counts
+
+
+def test_searches_get_only_the_coloured_noise_that_exceeds_their_own_error():
+    faint, strong = (
+        loaded(enlarged(BLURRED + share * NOISE, Image.BICUBIC, 1.5)) for share in (0.2, 2)
+    )
+    assert with_noise_for_estimates(faint).recording.noise < 0.5 * faint.recording.noise
+    assert with_noise_for_estimates(strong).recording.noise > 0.9 * strong.recording.noise
