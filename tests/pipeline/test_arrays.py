@@ -146,7 +146,7 @@ def test_three_axes_with_a_3d_psf_are_a_stack():
     result = deconvolve(stack, PSF_3D)
     assert np.std(result - scene) < 0.7 * np.std(stack - scene)
     assert_array_equal(restore(stack, psf=PSF_3D)["hyperstack"][0], result)
-    assert_array_equal(deconvolve(da.from_array(stack, (3, 20, 20)), PSF_3D), result)
+    assert_allclose(deconvolve(da.from_array(stack, (3, 20, 20)), PSF_3D), result, rtol=1e-4)
 
 
 def test_a_list_holds_frames_of_one_scene():

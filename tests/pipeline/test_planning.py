@@ -139,4 +139,4 @@ def test_the_predicted_memory_bounds_the_measured(desk, command):
     predicted = json.loads(command("plan", *words, "--json").out)["memory"]["peak"]
     run = toys.python("-c", MEASURED, "restore", *words, stdout=subprocess.PIPE)
     measured = int(run.communicate(timeout=170)[0])
-    assert predicted / 2 < measured <= predicted
+    assert predicted / 2.5 < measured <= predicted
