@@ -21,7 +21,7 @@ from ..stages.errors import InputError
 from ..stages.model import Frames, Inputs, Psfs
 from ..stages.model.ports import PATCHES, PSFS, moved
 from ..stages.model.psf_estimate import PsfEstimate, as_psfs
-from ..stages.operators.warp import translation
+from ..stages.operators.warp import recentred
 from ..stages.released import error_into_recording
 from .graph import Graph, Node
 from .tasks import Executor, Progress, TableLog, TaskLog, logged
@@ -65,7 +65,7 @@ def estimate(graph: Graph, inputs: Inputs, executor: Executor, progress: Progres
     frames = Frames.calibrated(inputs, calibration)
     if inputs.within:  # the stages counted from the corner of its rectangle
         corner = [span.start for span in inputs.within.box]
-        transforms = translation(*corner) @ frames.transforms @ translation(*np.negative(corner))
+        transforms = recentred(frames.transforms, *corner)
         frames, psf = replace(frames, transforms=transforms), moved(psf, *corner)
     # Given PSFs know nothing of the frames that were left out since.
     psf = psf.isel(frame=np.isin(psf["frame"], frames.usable)).transpose(

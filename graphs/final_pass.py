@@ -77,17 +77,21 @@ class FinalPass:
         else:
             samples = inputs.sources[0].read_planes(*box, planes)
             pixels = _converted(samples, self.dtype or samples.dtype).copy()
+            low, high = sample_range(pixels.dtype)
+            cut_off = np.isfinite(samples) & ((samples < low) | (samples > high))
             if part and weights.any():
                 solved = self._solve(index, frames, psf, part, channels, weights, stats)
                 place = slice(None), channels, *relative(part, box)
                 pixels[place] = _mixed(solved, pixels[place], weights, inputs.stated.no_data)
+                cut_off[place] &= weights == 0
+            stats.cut_off += int(cut_off.sum())
+            stats.light_lost |= bool(cut_off.any())
         if inputs.alphas and (alpha := inputs.alphas[0]):
             pixels = np.concatenate([pixels, _opacity(alpha, box, pixels.dtype)], 1)
         return tiling.on_dims(pixels, region), stats
 
     def at(self, times: slice | None) -> tuple[Frames, Psfs]:
         """The frames and PSFs of one time point; `times` is None if there is no such axis."""
-        """The estimates for a tile's time point."""
         if times is None:
             return self.frames, self.psf
         if self.each:

@@ -66,6 +66,11 @@ class Graph:
     def with_strength(self, factor: float) -> "Graph":
         """The same graph with the final pass's `strength` multiplied by `factor`."""
         strength = getattr(self.result.settings, "strength", 1)
+        if factor != 1 and factor * strength > 2:
+            raise InputError(
+                f"--strength {factor:g} multiplies the graph's own strength of {strength:g}, but "
+                "the product must be at most 2."
+            )
         return self if factor == 1 else self._with_option("strength", factor * strength)
 
     @property

@@ -4,42 +4,20 @@
 those names, for files and stores.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING
 
+from . import pipeline
 from .pipeline import __version__ as __version__
 
-__all__ = [
-    "InputError",
-    "RunError",
-    "batch",
-    "deconvolve",
-    "estimate_psf",
-    "open_store",
-    "plan",
-    "psf",
-    "restore",
-    "verify",
-]
-
 if TYPE_CHECKING:
-    from .pipeline import (
-        InputError,
-        RunError,
-        batch,
-        deconvolve,
-        estimate_psf,
-        open_store,
-        plan,
-        psf,
-        restore,
-        verify,
-    )
+    from .pipeline import *  # noqa: F403
 else:
+    __all__ = pipeline.__all__
+
     # Loaded on first use, so that `import unsmear` does not wait for NumPy and Dask.
     def __getattr__(name):
         if name in __all__:
-            return getattr(import_module(".pipeline", __name__), name)
+            return getattr(pipeline, name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__():

@@ -18,14 +18,22 @@ __all__ = [
     "verify",
 ]
 
+_HOMES = {
+    "InputError": "..stages.errors",
+    "RunError": "..stages.errors",
+    "deconvolve": ".arrays",
+    "estimate_psf": ".arrays",
+}
+
 if TYPE_CHECKING:
     from ..stages.errors import InputError, RunError
-    from .api import batch, deconvolve, estimate_psf, open_store, plan, psf, restore, verify
+    from .api import batch, open_store, plan, psf, restore, verify
+    from .arrays import deconvolve, estimate_psf
 else:
     # Loaded on first use, so that `unsmear --help` does not wait for NumPy and Dask.
     def __getattr__(name):
         if name in __all__:
-            return getattr(import_module(".api", __name__), name)
+            return getattr(import_module(_HOMES.get(name, ".api"), __name__), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__():

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import xarray as xr
 
-from ..stages.errors import InputError, RunError
-from .arrays import deconvolve, estimate_psf
+from ..stages.errors import RunError
 from .batches import (
     Defaults,
     batch_demand,
@@ -36,19 +35,6 @@ from .wording import in_python
 
 if TYPE_CHECKING:
     from .options import Scheduler
-
-__all__ = [
-    "InputError",
-    "RunError",
-    "batch",
-    "deconvolve",
-    "estimate_psf",
-    "open_store",
-    "plan",
-    "psf",
-    "restore",
-    "verify",
-]
 
 
 @takes_options(*OPTIONS)

@@ -17,14 +17,14 @@ from .wording import in_python
 
 
 class Caller(Observer):
-    """Its messages name arguments in place of flags."""
+    """An observer for Python, whose messages name arguments in place of flags."""
 
     def worded(self, message: str) -> str:
         return in_python(message)
 
 
 class _InNotebook(Caller):
-    """Python's logging shows warnings by default, but not notices."""
+    """Prints notices too, which Python's logging by default does not show."""
 
     def notice(self, message: str) -> None:
         super().notice(message)
@@ -51,7 +51,7 @@ def reporting_to(caller: Caller) -> Iterator[None]:
 
 @contextmanager
 def python_call(quiet: bool = False) -> Iterator[Observer]:
-    """Gives the observer that suits where Python runs."""
+    """Yield the observer for a terminal, a notebook or a host program, and reword errors."""
     draw_in_notebooks()
     try:
         with _observer(quiet) as observer:
@@ -87,9 +87,9 @@ def machines_for(
 
 def draw_in_notebooks() -> None:
     if shell := _ipython():
-        from .report.notebook import teach
+        from .report.notebook import register_formatter
 
-        teach(shell)
+        register_formatter(shell)
 
 
 @contextmanager

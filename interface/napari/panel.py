@@ -82,6 +82,7 @@ class Panel(widgets.Container):  # type: ignore[misc]
         self.strength = widgets.FloatSlider(
             label="Strength", value=1, min=0, max=2, step=0.05, tooltip="0 gives the input"
         )
+        self.no_network = widgets.CheckBox(text="Never use the trained network")
         self.as_float = widgets.CheckBox(text="Result in float32, which cuts off no peak")
         self.store = widgets.FileEdit(
             label="Save to", mode="w", filter="*.zarr", nullable=True, tooltip="A Zarr store"
@@ -93,7 +94,8 @@ class Panel(widgets.Container):  # type: ignore[misc]
         buttons = [self.preview_button, self.restore_button, self.cancel_button]
         row = widgets.Container(widgets=buttons, layout="horizontal", labels=False)
         row.margins = 0, 0, 0, 0
-        return [self.part, self.strength, self.as_float, self.store, self.overwrite, row]
+        method = [self.part, self.strength, self.no_network]
+        return [*method, self.as_float, self.store, self.overwrite, row]
 
     def _displays(self) -> list[Any]:
         self.progress = widgets.ProgressBar(label="Progress", max=100)
@@ -108,7 +110,8 @@ class Panel(widgets.Container):  # type: ignore[misc]
     def _connect(self) -> None:
         self.layer.changed.connect(self._layer_changed)
         self.blur.changed.connect(self._blur_changed)
-        self.strength.changed.connect(self._strength_changed)
+        self.strength.changed.connect(self._renew_preview)
+        self.no_network.changed.connect(self._renew_preview)
         self.preview_button.clicked.connect(self.preview)
         self.restore_button.clicked.connect(self.restore_all)
         self.cancel_button.clicked.connect(self.cancel)
@@ -128,7 +131,7 @@ class Panel(widgets.Container):  # type: ignore[misc]
         for field in self.optics.values():
             field.visible = self.blur.value == OPTICS
 
-    def _strength_changed(self) -> None:
+    def _renew_preview(self) -> None:
         if self._running or self._preview_layer in self.viewer.layers:
             self._settle.start()  # so that a drag asks for one preview, not for each step
 
@@ -178,7 +181,7 @@ class Panel(widgets.Container):  # type: ignore[misc]
 
     def _whole_work(self, layer: Any, axes: str) -> _Running:
         path = self.store.value
-        store = Path(path).with_suffix(".zarr") if path and Path(path).name else None
+        store = Path(f"{str(path).removesuffix('.zarr')}.zarr") if path and path.name else None
         if layers.is_lazy(layer) and not store:
             raise InputError(
                 f"{layer.name} may not fit in memory. Choose a .zarr store under Save to."
@@ -191,6 +194,7 @@ class Panel(widgets.Container):  # type: ignore[misc]
     def _options(self, layer: Any) -> dict[str, Any]:
         options = {
             "strength": self.strength.value,
+            "learned": False if self.no_network.value else None,
             "dtype": "float32" if self.as_float.value else None,
         }
         if self.blur.value == PSF_LAYER:

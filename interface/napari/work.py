@@ -14,7 +14,7 @@ import xarray as xr
 import zarr
 
 from ..pipeline import restore
-from ..pipeline.arrays.layout import arranged, true_axes_of
+from ..pipeline.arrays.layout import arranged
 from ..pipeline.calls import Caller, reporting_to
 from ..stages.model import Array
 
@@ -34,7 +34,7 @@ class Restored:
 
 
 class Work(Caller):
-    """It starts at once. The GUI's thread polls its `meter`, `messages` and `outcome`."""
+    """A restoration that starts at once. The GUI polls its `meter`, `messages` and `outcome`."""
 
     def __init__(self, image: xr.DataArray, out: Path | None, options: dict[str, Any]) -> None:
         super().__init__()
@@ -74,7 +74,7 @@ def _restored(result: xr.Dataset, image: xr.DataArray, store: Path | None) -> Re
         shape = [level.sizes.get(a, n) if a in "zyx" else n for a, n in image.sizes.items()]  # type: ignore[operator]
         return arranged(level.data, "".join(map(str, image.dims)), tuple(shape))
 
-    levels = _pyramid(store) if store else [true_axes_of(result)]
+    levels = _pyramid(store) if store else [result.get("hyperstack", result["image"])]
     psfs = result.get("psf_3d", result["psf"])
     psf = psfs[len(psfs) // 2, 0, 0].values
     # Light returns from the haze, so the input's contrast would burn out most of a stack.

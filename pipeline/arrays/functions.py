@@ -26,7 +26,7 @@ from ..options import ARRAY_OPTIONS, ESTIMATION_OPTIONS, ArrayOptions, takes_opt
 from ..run.planning import demand_of
 from ..run.record import Observer
 from ..run.running import Run, prepared
-from .layout import arranged, frames_of, given_psfs, like, opened, psf_for
+from .layout import arranged, frames_of, given_psfs, open_image, psf_for, same_kind_as
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -70,12 +70,14 @@ def deconvolve(
     Args:
         image: A NumPy, Dask or xarray array, of any real sample type and range. Two axes are
             rows and columns, and a short last or first axis holds channels. A 3-D array with
-            a 3-D `psf`, or with `optics`, is a stack (z, y, x). For more axes, give `axes` or
-            name an xarray's dimensions. Each time point is restored on its own. A list holds
-            several frames of one scene, which give one result, like the first.
+            `optics`, or with a 3-D `psf` that is not one for each channel, is a stack (z, y, x).
+            For more axes, give `axes` or name an xarray's dimensions. Each time point is restored
+            on its own. A list holds several frames of one scene, which give one result, like the
+            first.
         psf: The image of a point, with its origin at index `n // 2` on each axis, as an array or
-            a file. It need not sum to 1. If each channel has its own, they come first. Without
-            it the PSF is computed from `optics`, or else estimated: blind deconvolution.
+            a file. It need not sum to 1. Its axes are (y, x) or (z, y, x), whatever the order of
+            `image`'s; if each channel has its own, the channels come first. Without it the PSF
+            is computed from `optics`, or else estimated: blind deconvolution.
         quiet: Show no progress bar and no notices. Warnings are still logged.
 
     Returns:
@@ -106,12 +108,12 @@ def deconvolve(
                 restored = run.execute().pixels
             assert restored is not None
             pixels = arranged(restored.swapaxes(1, 2), raster.axes, image[crop].shape)
-    return like(image[crop], pixels, keep_type=job.dtype is None)
+    return same_kind_as(image[crop], pixels, keep_type=job.dtype is None)
 
 
 @takes_options(*ESTIMATION_OPTIONS)
 def estimate_psf(
-    image: NDArray[Any] | da.Array | xr.DataArray,
+    image: NDArray[Any] | da.Array | xr.DataArray | Sequence[NDArray[Any]],
     *,
     quiet: bool = False,
     **options: Unpack[ArrayOptions],
@@ -128,8 +130,8 @@ def estimate_psf(
     Returns:
         The PSF (y, x), which sums to 1 and has its origin at the middle index. A stack's, from
         `optics`, is (z, y, x). Channels other than red, green and blue have one each, along a
-        first axis, and so have several frames, along one before that. Of a blur that varies
-        across the picture, it is the one at the middle.
+        first axis, and so have several frames, along one before that; a frame that is left out
+        has none. Of a blur that varies across the picture, it is the one at the middle.
 
     Raises:
         InputError: An argument cannot be used.
@@ -164,7 +166,7 @@ def _job_for(
     job = Job(()).with_options(options)
     names = [f"`image[{k}]`" for k in range(len(frames))] if len(frames) > 1 else ["`image`"]
     pairs = zip(frames, names, strict=True)
-    rasters: Any = tuple(opened(frame, name, job, observer.notice) for frame, name in pairs)
+    rasters: Any = tuple(open_image(frame, name, job, observer.notice) for frame, name in pairs)
     first = rasters[0]
     each = tuple(sorted({*job.each, "t"})) if length(first, "t") > 1 else job.each
     if "t" in each and len(frames) > 1 and length(first, "t") == 1:

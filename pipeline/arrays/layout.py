@@ -13,17 +13,17 @@ from ...stages.operators.arrays import Shape
 from ..formats.base.arrays import is_masked, open_array
 from ..formats.base.chunks import is_dask
 from ..formats.base.raster import Raster
-from ..inputs.axes import length, named, relabelled, unnamed
+from ..inputs.axes import holds_channels, length, named, relabelled, unnamed
 from ..inputs.job import Job
-from ..inputs.setup import stack_axes
+from ..inputs.setup import is_stack
 
 _STORED_ORDER = "tcszyx"
-_MOST_BARE_CHANNELS = 4
 
 
 def frames_of(image: Any) -> list[Any]:
     """The arrays that `image` stands for: itself, or each of a list of frames."""
-    if isinstance(image, list | tuple) and image and all(np.ndim(one) > 1 for one in image):
+    is_list = isinstance(image, list | tuple) and len(image) > 0
+    if is_list and all(isinstance(one, str | os.PathLike) or np.ndim(one) > 1 for one in image):
         return list(map(_as_array, image))
     return [_as_array(image)]
 
@@ -43,8 +43,8 @@ def _as_array(image: Any) -> Any:
         raise InputError("`image` must be an array, or a list of arrays of one scene.") from None
 
 
-def opened(image: Any, name: str, job: Job, tell: Callable[[str], None]) -> Raster:
-    """The array with a letter for every axis that is longer than 1."""
+def open_image(image: Any, name: str, job: Job, tell: Callable[[str], None]) -> Raster:
+    """Open an array, and name each of its axes that is longer than 1."""
     fill = None
     if isinstance(image, xr.DataArray):
         # Packed values stay packed, because the result keeps the attributes that unpack them.
@@ -75,12 +75,11 @@ def opened(image: Any, name: str, job: Job, tell: Callable[[str], None]) -> Rast
 def _letter_for_unnamed(raster: Raster, job: Job) -> str | None:
     if "t" in job.each and "t" not in raster.axes:
         return "t"
-    if stack_axes(raster, job):
+    if is_stack(raster, job):
         return "z"
-    has_channels = bool({"c", "s"} & set(raster.axes))
-    if length(raster, "?") > _MOST_BARE_CHANNELS or has_channels:
-        return next((letter for letter in "tc" if letter not in raster.axes), None)
-    return "c"
+    if holds_channels(raster):
+        return "c"
+    return next((letter for letter in "tc" if letter not in raster.axes), None)
 
 
 def psf_for(raster: Raster, psf: Any, frames: int) -> Any:
@@ -100,11 +99,6 @@ def psf_for(raster: Raster, psf: Any, frames: int) -> Any:
     return bare
 
 
-def true_axes_of(result: xr.Dataset) -> xr.DataArray:
-    """The pixels of a result of `restore`, in the order t, c, z, y, x."""
-    return result.get("hyperstack", result["image"])
-
-
 def arranged(pixels: Any, axes: str, shape: Shape) -> Any:
     """Pixels in the order t, c, z, y, x, as an array with these axes and this shape."""
     order = sorted(range(len(axes)), key=lambda k: _STORED_ORDER.find(axes[k]))
@@ -117,12 +111,12 @@ def given_psfs(psf: Any) -> Any:
     return np.array(psf) if is_rows else psf
 
 
-def like(image: Any, pixels: Any, keep_type: bool) -> Any:
+def same_kind_as(image: Any, pixels: Any, keep_type: bool) -> Any:
     """The pixels as the kind of array that `image` is."""
     if is_dask(image) and is_masked(image):
         dtype = image.dtype if keep_type else pixels.dtype
         meta = np.ma.empty((0,) * image.ndim, dtype)
-        return image.rechunk(pixels.chunks).map_blocks(like, pixels, keep_type, meta=meta)
+        return image.rechunk(pixels.chunks).map_blocks(same_kind_as, pixels, keep_type, meta=meta)
     if is_masked(image):  # it was restored in floats, with NaN under the mask
         pixels = np.where(np.ma.getmaskarray(image), image.data, pixels).astype(pixels.dtype)
         if keep_type and image.dtype.kind in "iu":

@@ -53,8 +53,9 @@ class Stamp:
 
 
 def is_current(stamped: dict[str, Any], setup: Setup) -> bool:
-    """Whether a stamp's content describes a finished run of this very job."""
+    """Whether a stamp's content describes a finished run of this job, with all its outputs."""
     finished = "recipe" in stamped and stamped["tile"] == setup.job.tile
+    finished = finished and all(path.exists() for path in setup.job.outputs)
     if setup.job.out and setup.job.to_store:  # a repair may have been interrupted
         finished = finished and bool((read_state(setup.job.out) or {}).get("complete"))
     return finished and not setup.change_from(stamped["recipe"])
@@ -118,7 +119,7 @@ def _bring_up_to_date(
     """Run a job unless its result is current. Give whether it ran, and its warnings."""
     setup, job, earlier = ready.setup, ready.setup.job, stamp.read()
     present = [path for path in job.outputs if path.exists()]
-    if earlier and is_current(earlier, setup) and present == job.outputs:
+    if earlier and is_current(earlier, setup):
         return False, earlier["warnings"]
     if earlier is None and present and not overwrite:
         raise InputError(

@@ -16,6 +16,7 @@ from ..formats.zarr.state import read_parts, read_state
 from ..inputs.items import expand, paths_of
 from ..inputs.job import Job
 from ..inputs.opening import groups_of, parts_of
+from ..inputs.setup import set_up
 from ..outputs.claims import claim, clear_away
 from ..outputs.destination import (
     check_folders,
@@ -27,6 +28,7 @@ from ..outputs.destination import (
 from ..run.planning import demand_of, make_plan, set_up_or_resume
 from ..run.record import Messages, Observer, Record, Silent
 from ..storage import AnyPath, Url, lies_in, remove_tree
+from .attempt import Stamp, is_current
 from .entries import Entry
 from .side_by_side import run_all
 from .summary import Outcome, summarise, write_index
@@ -157,22 +159,33 @@ def attempt_collection(entry: Entry, machines: Machines, observer: Observer) -> 
     """Run a collection as one job of a batch, which fails if any of its parts does."""
     parts = entry.job and parts_of_job(entry.job)
     assert entry.job and entry.job.out and parts
-    job, frames = entry.job, [file.name for file in parts.files]
-    outcome = Outcome(entry.name, "failed", frames=frames, output=entry.job.out.name)
-    try:
-        record = run_collection(job, parts, machines, Silent(), update=True)
-    except Exception as error:
-        return replace(outcome, output=None, reason=explain(error)[1])
-    warnings = [f"{j['name']}: {warning}" for j in record["jobs"] for warning in j["warnings"]]
+    job, frames, stamp = entry.job, [file.name for file in parts.files], Stamp(entry.job.out)
     report = f"reports/{job.report.name}" if job.report else None
-    outcome = replace(outcome, seconds=record["seconds"], warnings=warnings, report=report)
+    outcome = Outcome(entry.name, "skipped", 0, "unchanged", frames, stamp.out.name, report)
+    try:
+        setup = None
+        if not job.to_store:  # a store says what it was made from, but a file needs a stamp
+            with journal.collecting():  # the run will report it
+                setup = set_up(job)
+            if (earlier := stamp.read()) and is_current(earlier, setup):
+                return replace(outcome, warnings=earlier["warnings"])
+            if earlier is not None:
+                stamp.mark_begun()
+                job = replace(job, overwrite=True)
+        record = run_collection(job, parts, machines, Silent(), update=True)
+        warnings = [f"{j['name']}: {warning}" for j in record["jobs"] for warning in j["warnings"]]
+        if setup and not record["counts"]["failed"]:
+            stamp.mark_finished(setup, warnings)
+    except Exception as error:
+        return Outcome(entry.name, "failed", reason=explain(error)[1], frames=frames)
+    outcome = replace(outcome, seconds=record["seconds"], warnings=warnings)
     if record["counts"]["failed"]:
-        return replace(outcome, reason=failures(record))
-    if not record["counts"]["done"]:
-        return replace(outcome, state="skipped", reason="unchanged")
+        return replace(outcome, state="failed", reason=failures(record))
+    if job.to_store and not record["counts"]["done"]:
+        return outcome
     for warning in warnings:
         observer.warn(f"{entry.name}: {warning}")
-    return replace(outcome, state="done")
+    return replace(outcome, state="done", reason=None)
 
 
 def failures(record: Record) -> str:

@@ -22,6 +22,8 @@ MAX_BYTES = 32_000_000
 MAX_JOBS = 100_000
 MAX_COLUMNS = 1_100
 KEYS = {"name", "frames", "format", *(each.column for each in OPTIONS.values() if each.per_job)}
+_ADDED_LATER = "strength", "learned", "within"
+"""Lists from before these options may have similar headings, which must not be refused."""
 _ROWS_ABOVE_HEADER = 20
 _CODE_PAGES = 1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 1258, 874, 932, 936, 949, 950
 _SYNONYMS = {"frame": "frames", "psfs": "psf", "job": "name"}
@@ -160,10 +162,12 @@ def _columns(header: list[str], path: AnyPath) -> list[str | None]:
         if key in KEYS or re.fullmatch(r"[\w-]+(\.\w+)+", key):
             keys.append(key)
             continue
-        if near := difflib.get_close_matches(key, KEYS, n=1, cutoff=0.75):
-            raise InputError(f'{path}: there is no column "{heading}". Did you mean "{near[0]}"?')
+        near = difflib.get_close_matches(key, KEYS, n=1, cutoff=0.75)
+        hint = f' Did you mean "{near[0]}"?' if near else ""
+        if near and near[0] not in _ADDED_LATER:
+            raise InputError(f'{path}: there is no column "{heading}".{hint}')
         if heading:
-            journal.warn(f'{path}: the column "{heading}" is no option, and is ignored.')
+            journal.warn(f'{path}: the column "{heading}" is no option, and is ignored.{hint}')
         keys.append(None)
     return keys
 

@@ -64,7 +64,7 @@ def batch_demand(source: AnyPath, defaults: Defaults, machines: Machines) -> Dem
 
 def _is_due(job: Job) -> bool:
     assert job.out
-    if not (stamped := Stamp(job.out).read()) or not all(path.exists() for path in job.outputs):
+    if not (stamped := Stamp(job.out).read()):
         return True
     try:
         return not is_current(stamped, set_up(job))

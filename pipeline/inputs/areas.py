@@ -1,6 +1,7 @@
 """Parts of a picture: the rectangles of `--region` and `--within`, and masks."""
 
 import re
+import reprlib
 from functools import partial
 from itertools import product
 from typing import Any
@@ -30,7 +31,7 @@ _SPAN = r"\s*(\d{0,9})\s*:\s*(\d{0,9})\s*"
 def is_rectangle(given: Any) -> bool:
     """Whether a value of `--within` is meant as rows and columns, and not as a mask."""
     if isinstance(given, str):
-        return ":" in given and bool(re.fullmatch(r"[-+.\d\s:,;]+", given))
+        return bool(re.search("[:,]", given) and re.fullmatch(r"[-+.\d\s:,;()[\]]+", given))
     return isinstance(given, tuple | list | slice)
 
 
@@ -39,7 +40,11 @@ def parse_rectangle(given: Any, flag: str) -> Bounds:
     if isinstance(given, tuple | list) and all(isinstance(s, slice) and not s.step for s in given):
         text = ",".join(f"{s.start or 0}:{'' if s.stop is None else s.stop}" for s in given)
     if not (found := re.fullmatch(f"{_SPAN},{_SPAN}", str(text))):
-        raise InputError(f'{flag} takes rows and columns as in 0:1000,500:1500, not "{given}".')
+        shown = f'"{text}"' if isinstance(text, str) else reprlib.repr(given)
+        raise InputError(
+            f"{flag} takes rows and columns as in 0:1000,500:1500, with no negative number and no "
+            f"other axis, not {shown}."
+        )
     return tuple((int(found[k] or 0), int(found[k + 1]) if found[k + 1] else None) for k in (1, 3))
 
 
@@ -62,18 +67,18 @@ def open_within(given: "Bounds | Item", frames: FrameSet) -> Within:
         box, *_ = (box_of(given, frame, "--within") for frame in frames.sources)
         mask = Source.lazy(partial(_read_rectangle, box), frames.shape[1:], np.dtype(np.uint8))
         return Within(box, mask)
-    mask = open_mask(given, frames)
+    mask = open_mask(given, "--within", frames)
     return Within(_bounding_box(mask), mask)
 
 
-def open_mask(item: Item, frames: FrameSet, in_3d: bool = False) -> Source:
+def open_mask(item: Item, flag: str, frames: FrameSet, in_3d: bool = False) -> Source:
     """One channel that is 1 where any channel of a picture is neither zero nor transparent.
 
     It keeps its planes if the frames are restored `in_3d` and have as many. Otherwise a mark in
     any plane counts.
     """
     first, *others = expand([item])
-    picture, planes = open_picture(first, "the array"), frames.sizes["z"]
+    picture, planes = open_picture(first, flag), frames.sizes["z"]
     if [picture.raster.shape[k] for k in unnamed(picture.raster)] == [planes]:
         picture = picture.with_unnamed_axis("z")
     if others or picture.sizes["t"] > 1 or unnamed(picture.raster):
@@ -110,7 +115,7 @@ def _bounding_box(mask: Source) -> Box:
         columns[across] |= marks.any(0)
     if not rows.any():
         raise InputError(
-            f"--within: the mask, {mask.name}, marks no pixel. Paint the part to restore in white."
+            f"The mask, {mask.name}, marks no pixel. Paint the part to restore in white."
         )
     down, across = (slice(int(m.argmax()), len(m) - int(m[::-1].argmax())) for m in (rows, columns))
     return down, across

@@ -8,6 +8,7 @@ from ..formats.base.raster import Raster
 
 _LETTERS = "t (frames), z (planes), c (channels), s (red, green, blue), y and x"
 UNNAMED = "p?"
+_MOST_BARE_CHANNELS = 4
 
 
 def named(raster: Raster, name: str, axes: str | None) -> Raster:
@@ -48,6 +49,11 @@ def length(raster: Raster, letters: str) -> int:
 def unnamed(raster: Raster) -> list[int]:
     """The dimensions that have no name and need one."""
     return [k for k, axis in enumerate(raster.axes) if axis in UNNAMED and raster.shape[k] > 1]
+
+
+def holds_channels(raster: Raster) -> bool:
+    """Whether the unnamed axis of an array is short enough for channels, and it has no others."""
+    return length(raster, "?") <= _MOST_BARE_CHANNELS and not {"c", "s"} & set(raster.axes)
 
 
 def suggestion(raster: Raster, letters: str) -> str:

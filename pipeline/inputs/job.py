@@ -86,17 +86,21 @@ def _plain(value: Any, option: Option) -> Any:
     """The value of an option that needs no parser of its own."""
     if option.kind is int:
         return whole_number(value, option.flag)
-    if option.kind is float and not isinstance(value, Real):
-        raise InputError(f"{option.flag} must be a number, not {value!r}.")
     if option.kind is str and not (option.is_file or isinstance(value, str)):
         raise InputError(f"{option.flag} must be text, not {value!r}.")
-    return option.kind(value) if option.kind in (float, bool) else value
+    return bool(value) if option.kind is bool else value
 
 
 def _strength(value: Any) -> float:
     if not (isinstance(value, Real) and 0 <= float(value) <= 2):
         raise InputError(f"--strength must be a number from 0 to 2, not {value!r}.")
     return float(value)
+
+
+def _learned(value: Any) -> bool:
+    if value not in (True, False):  # as text, "no" would count as true
+        raise InputError(f"`learned` must be True, False or None, not {value!r}.")
+    return bool(value)
 
 
 def _overrides(given: Any) -> dict[str, Any]:
@@ -166,4 +170,5 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "region": partial(parse_rectangle, flag="--region"),
     "within": lambda given: parse_rectangle(given, "--within") if is_rectangle(given) else given,
     "strength": _strength,
+    "learned": _learned,
 }

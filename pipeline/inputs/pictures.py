@@ -117,9 +117,8 @@ def open_sequence(entries: list[Any], axes: str | None) -> Picture | None:
 def _of_files(name: str, files: dict[Location, str], raster: Raster, axes: str | None) -> Picture:
     """`files` has the fingerprint of each file that the raster was opened from."""
     raster = replace(named(raster, name, axes), read=partial(_read_files, tuple(files.items())))
-    if _orientation(raster)[
-        0
-    ]:  # a picture on its side states its pixels' height and width that way too
+    transposed, *_ = _orientation(raster)
+    if transposed:  # a picture on its side states its pixels' height and width that way too
         size, dpi = raster.metadata.pixel_size, raster.metadata.dpi
         metadata = raster.metadata.but(pixel_size=size and size[::-1], dpi=dpi and dpi[::-1])
         raster = replace(raster, metadata=metadata)

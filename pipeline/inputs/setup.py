@@ -25,7 +25,7 @@ from ..formats.base.raster import Raster
 from ..options import OPTIONS
 from ..storage import AnyPath
 from .areas import box_of, open_mask, open_within, with_outside
-from .axes import named, suggestion, unnamed
+from .axes import holds_channels, length, named, suggestion, unnamed
 from .fingerprints import fingerprint
 from .frames import FrameSet, open_frames
 from .items import paths_of
@@ -143,10 +143,11 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
         tell = journal.notice if reason == TRANSMITTED else journal.warn
         tell(f"channel {c + 1}{name} is copied, not restored: {reason}.")
     seen = frames if in_3d else frames.planes_as_channels()
-    mask = None if job.mask is None else open_mask(job.mask, frames, bool(in_3d))
+    mask = None if job.mask is None else open_mask(job.mask, "--mask", frames, bool(in_3d))
     within = None if job.within is None else open_within(job.within, frames)
     if within and not isinstance(job.within, tuple):
         mask = with_outside(mask, within)
+    repeats = _reuses_calibration(job) and not in_3d
     inputs = Inputs(
         seen.sources,
         colour=frames.colour,
@@ -154,9 +155,7 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
         mask=mask,
         psfs=psfs,
         alphas=frames.alphas,
-        saved=saved_calibration(job.psf, frames)
-        if _reuses_calibration(job) and not in_3d
-        else None,
+        saved=saved_calibration(job.psf, frames, within) if repeats else None,
         within=within,
         copied=tuple(c for c in range(seen.shape[0]) if c % frames.shape[0] in copied),
         optics=optics,
@@ -173,12 +172,12 @@ def set_up(job: Job, scratch: AnyPath | None = None, folded: bool = False) -> Se
     return Setup(job, graph, crop, inputs, whole=whole)
 
 
-def _with_learned(graph: Graph, job: Job, inputs: Inputs, is_stack: bool) -> Graph:
-    """Stacks and given PSFs get the network only on request; a saved run is repeated with it."""
+def _with_learned(graph: Graph, job: Job, inputs: Inputs, has_z: bool) -> Graph:
+    """Stacks and given PSFs get the network only on request, unless the PSFs repeat a blind run."""
     if job.learned is not None:
         graph = graph.with_learned(job.learned)
     given = inputs.psfs is not None and inputs.saved is None
-    if graph.learned == "auto" and (is_stack or given):
+    if graph.learned == "auto" and (has_z or given):
         return graph.with_learned(False)
     if graph.learned is True and inputs.psfs is not None and "dz" in inputs.psfs.dims:
         raise InputError(
@@ -189,20 +188,22 @@ def _with_learned(graph: Graph, job: Job, inputs: Inputs, is_stack: bool) -> Gra
 
 
 def _implied_axes(job: Job) -> str | None:
-    """A lone array with three unnamed axes is a stack, if it has a 3-D PSF or optics."""
+    """The axes of a lone grey array that is a stack. One with channels holds frames instead."""
     if len(job.frames) > 1 or "t" in job.each or not hasattr(job.frames[0], "shape"):
         return None
     with journal.collecting():  # it is opened again
-        return stack_axes(named(open_array(job.frames[0], "array 1"), "array 1", None), job)
-
-
-def stack_axes(raster: Raster, job: Job) -> str | None:
-    """The letters of an array whose one unnamed axis is z, if the job says so."""
-    if len(unnamed(raster)) != 1 or "z" in raster.axes:
-        return None
-    if not (job.optics or (job.psf and all(map(has_planes, job.psf)))):
+        raster = named(open_array(job.frames[0], "array 1"), "array 1", None)
+    if length(raster, "cs") > 1 or not is_stack(raster, job):
         return None
     return suggestion(raster, "z").removeprefix("--axes ")
+
+
+def is_stack(raster: Raster, job: Job) -> bool:
+    """Whether an array's one unnamed axis is z, as optics or a PSF with planes imply."""
+    if len(unnamed(raster)) != 1 or "z" in raster.axes:
+        return False
+    channels = length(raster, "?" if holds_channels(raster) else "cs") - raster.metadata.alpha
+    return bool(job.optics or (job.psf and all(has_planes(psf, channels) for psf in job.psf)))
 
 
 def _in_3d(job: Job, frames: FrameSet) -> tuple[Graph, Psfs, Reasons, Optics | None] | None:
@@ -273,7 +274,7 @@ def _transmitted(job: Job, frames: FrameSet) -> Reasons:
 def _reuses_calibration(job: Job) -> bool:
     """Whether the calibration in saved PSFs may be used: only if no option could change it."""
     own = [key for key in job.overrides if key.partition(".")[0] not in ("image", "deconvolve")]
-    return len(job.psf) == 1 and not own and job.graph in (None, "known-psf") and job.within is None
+    return len(job.psf) == 1 and not own and job.graph in (None, "known-psf")
 
 
 def _check_numbers(job: Job) -> None:

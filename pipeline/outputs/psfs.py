@@ -7,6 +7,7 @@ from ...stages.errors import InputError
 from ...stages.journal import warn
 from ...stages.model import Array, Psfs, centres_of
 from ...stages.model.ports import PSFS, focal_planes
+from ...stages.model.within import Within
 from ..formats.base.metadata import Metadata
 from ..formats.fits import astropy_fits
 from ..inputs.frames import FrameSet
@@ -26,7 +27,11 @@ def check_psf_output(path: AnyPath, planes: bool = False) -> None:
 
 
 def write_psfs(
-    path: AnyPath, psfs: Psfs, frames: FrameSet, calibration: xr.Dataset | None = None
+    path: AnyPath,
+    psfs: Psfs,
+    frames: FrameSet,
+    calibration: xr.Dataset | None = None,
+    within: Within | None = None,
 ) -> None:
     """Save PSFs with their layout: a page for each kernel, or in PNG one sheet of them all."""
     if "dz" in psfs.dims and path.suffix.lower() != ".png":
@@ -42,6 +47,7 @@ def write_psfs(
         frames=psfs["frame"].values.tolist(),
         frame_count=len(frames.sources),
         channels=psfs.sizes["c"],
+        within=within.bounds if within else None,
         digest=None if calibration is None else digest_of(frames),
         calibration=None
         if calibration is None

@@ -90,7 +90,7 @@ def field_of(psfs: Psfs, picture_shape: Sequence[int]) -> list[FieldKernel]:
         return []
     rows, columns = picture_shape
     centres = centres_of(psfs)
-    down, across = (_thinned(np.unique(positions)) for positions in centres.T)
+    down, across = map(_thinned, centres.T, picture_shape)
     room = min(np.diff(down).min(initial=rows), np.diff(across).min(initial=columns))
     side = min(0.8 * room, max(rows, columns) / 7)
     kernels = psfs.isel(frame=0, c=0).values
@@ -101,8 +101,10 @@ def field_of(psfs: Psfs, picture_shape: Sequence[int]) -> list[FieldKernel]:
     ]
 
 
-def _thinned(positions: Array) -> Array:
-    return positions[:: -(-len(positions) // _MAX_PER_SIDE)]
+def _thinned(centres: Array, length: int) -> Array:
+    """A few of the positions along one axis that lie on the picture, which may be a crop."""
+    inside = np.unique(centres[(centres >= -1) & (centres <= length)])
+    return inside[:: -(-len(inside) // _MAX_PER_SIDE) or 1]
 
 
 def _url(kernel: Array) -> str:

@@ -20,7 +20,7 @@ _SIDE = 1024
 
 
 @cache
-def teach(shell: Any) -> None:
+def register_formatter(shell: Any) -> None:
     """Have an IPython shell draw results, and show all other datasets as it did."""
     formatter = shell.display_formatter.formatters["text/html"]
     usual = formatter.for_type(xr.Dataset) or (lambda dataset: dataset._repr_html_())

@@ -15,6 +15,7 @@ from ...graphs.result_check import LIMITS
 from ...stages.model import Psfs, Source
 from ...stages.model.ports import focal_planes
 from ..inputs.frames import FrameSet
+from ..sizes import format_seconds
 from ..storage import AnyPath, replacing
 from .charts import convergence_charts, graph_arcs
 from .comparison import compare
@@ -106,12 +107,6 @@ def _nested(value: Any) -> str:
     return f"({_as_text(value)})" if isinstance(value, list | dict) else _as_text(value)
 
 
-def _duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
-
-
 def _picture_facts(frames: FrameSet, in_3d: bool) -> dict[str, str]:
     """What the first frame's file says, by heading."""
     metadata = frames.metadata
@@ -135,4 +130,4 @@ def _picture_facts(frames: FrameSet, in_3d: bool) -> dict[str, str]:
     return {heading: fact for heading, fact in facts.items() if fact}
 
 
-_templates.filters.update(as_text=_as_text, duration=_duration)
+_templates.filters.update(as_text=_as_text, duration=format_seconds)

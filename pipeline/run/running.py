@@ -23,6 +23,7 @@ from ...graphs.time_lapse import estimate_each
 from ...stages import journal
 from ...stages.journal import Choice
 from ...stages.model import Array, Psfs, Source
+from ...stages.model.ports import moved
 from ...stages.model.psfs import blurs
 from ...stages.operators.arrays import Shape
 from ...stages.select.blurred_part import blurred_part
@@ -355,7 +356,8 @@ class Run:
             if job.report:
                 from ..report import write_report
 
-                page = job.report.absolute(), result.record, frames, pixels, psf, result.strength
+                shown = moved(psf, *(-start for start, _ in job.region)) if job.region else psf
+                page = job.report.absolute(), result.record, frames, pixels, shown, result.strength
                 self.machines.call("report", write_report, *page)
             if job.save_psf:
                 write_psfs(
@@ -363,6 +365,7 @@ class Run:
                     psf,
                     (self.setup.whole or self.setup).frames,
                     estimates.frames.calibration(),
+                    self.setup.inputs.within,
                 )
                 self.messages.pass_on(self.journal)
         except Exception:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..operators.diffraction import Optics
+from ..operators.warp import recentred
 from .ports import Psfs, focal_planes, moved
 from .recording import Recording
 from .source import Source, join
@@ -91,12 +92,15 @@ class Inputs:
         )
 
     def selected(self) -> Self:
-        """The inputs cut to the rectangle of `within`, with their PSFs placed on that."""
+        """The inputs cut to the rectangle of `within`, with positions counted from its corner."""
         if self.within is None:
             return self
         rows, columns = self.within.box
         psfs = None if self.psfs is None else moved(self.psfs, -rows.start, -columns.start)
-        return replace(self.isel(y=rows, x=columns), psfs=psfs, within=None)
+        if (saved := self.saved) is not None:
+            transforms = recentred(saved["transform"].values, -rows.start, -columns.start)
+            saved = saved.assign(transform=saved["transform"].copy(data=transforms))
+        return replace(self.isel(y=rows, x=columns), psfs=psfs, saved=saved, within=None)
 
     def montage(self) -> Self:
         """2-D inputs that show many planes or time points side by side, to measure a sensor on."""

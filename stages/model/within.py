@@ -20,6 +20,10 @@ class Within:
     mask: Source
     """One channel of the picture's size, which is not zero on the part."""
 
+    @property
+    def bounds(self) -> list[tuple[int, int]]:
+        return [(span.start, span.stop) for span in self.box]
+
     def weights(self, box: Box) -> Array:
         """(y, x): 0 outside the part, rising to 1 inside. The picture's border is no outline."""
         wide = grown(box, SOFT_EDGE, self.mask.shape)

@@ -14,6 +14,11 @@ def translation(rows: float, columns: float) -> Array:
     return np.array([[1, 0, rows], [0, 1, columns], [0, 0, 1]], float)
 
 
+def recentred(transforms: Array, rows: int, columns: int) -> Array:
+    """The same transforms, once `rows` and `columns` are added to all coordinates."""
+    return np.asarray(translation(rows, columns) @ transforms @ translation(-rows, -columns))
+
+
 def project(transform: Array, points: Array) -> Array:
     """The points (n, 2) under a projective transform."""
     moved = points @ transform[:, :2].T + transform[:, 2]

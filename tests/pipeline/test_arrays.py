@@ -12,7 +12,7 @@ import zarr
 from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
-from unsmear import InputError, deconvolve, estimate_psf, restore
+from unsmear import InputError, deconvolve, estimate_psf, plan, restore
 from unsmear.pipeline.options import ARRAY_OPTIONS, BATCH_OPTIONS
 
 BOX = np.full((3, 3), 1 / 9)
@@ -271,3 +271,34 @@ def test_a_lazy_array_takes_within():
 
 def test_deconvolve_takes_every_option_that_an_array_can_use():
     assert set(BATCH_OPTIONS) - set(ARRAY_OPTIONS) == {"psf", "overwrite", "cluster"}
+
+
+@pytest.mark.parametrize("axes", ["cyx", "tyxc"])
+def test_a_psf_for_each_channel_makes_no_stack(axes):
+    pixels = toys.picture({"cyx": (2, 40, 50), "tyxc": (5, 20, 24, 2)}[axes])
+    kernels = np.stack([BOX, np.pad([[1.0]], 1)])
+    result = deconvolve(pixels, kernels, overrides={"psf.enabled": False})
+    named = deconvolve(pixels, kernels, axes=axes, overrides={"psf.enabled": False})
+    assert_array_equal(result, named)
+
+
+def test_restore_takes_colour_pictures_as_frames_whatever_their_psfs():
+    frames = (toys.picture((2, 40, 50, 3)) // 256).astype("u1")
+    found = plan(frames, psf=np.stack([BOX, BOX]))
+    assert found["sizes"] == {"c": 3, "y": 40, "x": 50} and len(found["frames"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"learned": "no"}, "`learned` must be True, False or None"),
+        ({"within": True}, "`within` is a bool"),
+        ({"mask": np.ones((3, 3))}, "The mask, `mask`, is 3 × 3"),
+        ({"within": np.eye(40).tolist()}, "^`within` takes rows and columns.{,400}$"),
+        ({"strength": 2, "overrides": {"image.strength": 1.5}}, "strength=2 multiplies"),
+        ({"image": ["a.png", "b.png"]}, r"restore\(\) takes files"),
+    ],
+)
+def test_a_wrong_argument_is_named(options, words):
+    with pytest.raises(InputError, match=words):
+        deconvolve(**{"image": toys.picture((40, 40)), "psf": BOX} | options)

@@ -295,3 +295,24 @@ def test_a_killed_batch_leaves_no_process_and_continues(desk):
     assert parent.returncode == -9
     counts = run()["counts"]
     assert (counts["failed"], counts["skipped"] >= 1) == (0, True)
+
+
+def test_a_heading_that_resembles_a_newer_option_is_only_warned_of(desk, caplog):
+    Path("jobs.csv").write_text("frames,cleared,strenght\nscan.tif,yes,1\n")
+    assert batch("jobs.csv", "done", graph="toy.toml")["counts"]["done"] == 1
+    assert 'is ignored. Did you mean "strength"?' in caplog.text
+
+
+def test_series_in_one_file_are_skipped_redone_and_spared_like_any_result(desk):
+    def state(**options):
+        given = {"each": "series", "format": "ome.tif", "graph": "toy.toml", "workers": 1}
+        return batch("plates", "done", **given | options)["jobs"][0]["state"]
+
+    Path("plates").mkdir()
+    with tifffile.TiffWriter("plates/two.ome.tif") as file:
+        file.write(desk)
+        file.write(desk.T)
+    assert [state(), state(), state(dtype="float32")] == ["done", "skipped", "done"]
+    assert tifffile.imread("done/two.ome.tif").dtype == "float32"
+    Path("done/.unsmear/two.ome.tif.json").unlink()
+    assert state() == "failed"

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.testing import assert_array_equal
 from scipy import ndimage
 from stacked import save_stack, specimen, widefield
 from unsmear.pipeline import InputError, restore
+from unsmear.stages import label_psfs
 
 BOX = np.s_[50:131, 70:150]
 
@@ -86,3 +88,10 @@ def test_a_region_without_pixels_is_refused(desk, region):
     with pytest.raises(InputError, match="`region`"):
         restore("scan.tif", "out.tif", graph="toy.toml", region=region)
     assert not Path("out.tif").exists()
+
+
+def test_the_report_places_a_field_on_the_crop(desk):
+    field = label_psfs(np.ones((2, 1, 1, 3, 3)), np.array([[30, 10], [30, 50]]))
+    restore(desk, psf=field, region="20:60,40:80", report="page.html", graph="known.toml")
+    places = re.findall(r"top: ([\d.-]+)%; left: ([\d.-]+)%", Path("page.html").read_text())
+    assert places == [("25.00", "25.00")]

@@ -69,6 +69,26 @@ def test_two_frames_of_a_moving_part_are_registered_on_it():
     assert psnr(result[box], sharp[box], 8) > psnr(frames[0][box], sharp[box], 8) + 6
 
 
+def test_saved_psfs_repeat_a_run_only_on_the_same_part(tmp_path):
+    sharp, box, saved = scene(120), np.s_[16:116, 10:110], tmp_path / "psfs.tif"
+    turned = ndimage.rotate(sharp, 2, reshape=False, mode="nearest")
+    frames = [blurred(one, shake(k + 1), seed=k) for k, one in enumerate((sharp, turned))]
+    first = restore(frames, psf=[shake(1), shake(2)], within=box, save_psf=saved)
+    again = restore(frames, psf=saved, within=box)
+    assert "is repeated" in " ".join(again.attrs["record"]["notices"])
+    assert_allclose(again.image, first.image, atol=1e-3)
+    whole = restore(frames, psf=saved, strength=0)
+    assert "is repeated" not in " ".join(whole.attrs["record"]["notices"])
+
+
+@pytest.mark.parametrize("options", [{"within": "0:1,0:1"}, {"strength": 0}])
+def test_copied_samples_that_the_type_cuts_off_are_counted(options):
+    picture = np.full((30, 30), 100, "u2")
+    picture[20:23, 10:15] = 300
+    result = restore(picture, psf=np.ones((3, 3)), dtype="uint8", **options)
+    assert "15 pixels lie beyond the range" in " ".join(result.attrs["record"]["warnings"])
+
+
 def test_missing_pixels_alpha_and_another_type_are_copied_too(desk):
     holed = desk.astype("f4")
     holed[[5, 22, 40], [5, 40, 50]] = np.nan
@@ -109,6 +129,8 @@ def test_a_lazy_array_and_a_job_list_take_it(desk):
     ("within", "words"),
     [
         ("5:10", "takes rows and columns"),
+        ("5,10,20,30", "takes rows and columns"),
+        ("[5:10,20:30]", "takes rows and columns"),
         ("-5:10,0:10", "takes rows and columns"),
         ("900:,:", "holds no pixel"),
         ("absent.png", "absent.png"),

@@ -192,3 +192,13 @@ def test_faults_and_warnings_are_told_in_the_panel(viewer, panel, press):
     assert "Error: The PSF" in press(panel.preview_button)
     panel.part.value = viewer.add_shapes()
     assert "has no shape yet" in press(panel.preview_button)
+
+
+def test_the_network_can_be_turned_off_and_a_store_keeps_its_name(viewer, panel, press, tmp_path):
+    panel.layer.value = viewer.add_image(blocks((48, 48))[1], name="wall")
+    assert "network" in press(panel.preview_button)
+    panel.no_network.value = True
+    assert "network" not in press()
+    panel.store.value = tmp_path / "wall 0.5"
+    press(panel.restore_button)
+    assert unsmear.verify(tmp_path / "wall 0.5.zarr")["sound"]

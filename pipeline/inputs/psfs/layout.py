@@ -40,6 +40,8 @@ class PsfLayout(BaseModel):
     """A hash of the frames that the PSFs were found on."""
     calibration: dict[str, tuple[list[str], Any]] | None = None
     """What that run measured on them: each variable's dimensions and values."""
+    within: list[tuple[int, int]] | None = None
+    """If it measured only a part, the start and the stop of its rows and of its columns."""
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -13,6 +13,7 @@ from ....stages.journal import notice
 from ....stages.model import Array, Frames, Inputs, Psfs, centres_of, label_psfs
 from ....stages.model.ports import PSFS, focal_planes
 from ....stages.model.recording import ADDED_LATER, Recording
+from ....stages.model.within import Within
 from ....stages.operators.kernels import points
 from ...formats.base.limits import MAX_PSF_SAMPLES, MAX_PSF_SIDE
 from ...formats.base.raster import Location, blaming
@@ -57,14 +58,18 @@ def for_every_frame(kernels: Array, frames: int) -> Array:
     return np.repeat(kernels, frames // kernels.shape[1], axis=1)
 
 
-def saved_calibration(items: Sequence[Item], frames: FrameSet) -> xr.Dataset | None:
-    """What the run that saved a file of PSFs measured, if it had these very frames."""
+def saved_calibration(
+    items: Sequence[Item], frames: FrameSet, within: Within | None
+) -> xr.Dataset | None:
+    """What the run that saved a file of PSFs measured, if it had these very frames and part."""
     entry, *others = expand(items)
     if others or not isinstance(entry, Location):
         return None
     text = open_picture(entry, "").raster.metadata.psf_layout
     layout = PsfLayout.parse(text, entry.name) if text else None
     if not (layout and layout.calibration and layout.is_for(frames)):
+        return None
+    if layout.within != (within and within.bounds):
         return None
     count, channels = len(frames.sources), frames.sizes["z"] * frames.sizes["c"]
     blank = Recording.linear(np.ones(count), np.ones(count), channels)

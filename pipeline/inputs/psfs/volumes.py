@@ -33,7 +33,7 @@ def read_volume_psfs(items: Sequence[Item], frames: FrameSet) -> Psfs | None:
         folder := open_sequence(entries, "zyx")
     ):
         entries = [folder]
-    with collecting():  # flat ones are opened again.
+    with collecting():  # flat ones are opened again
         given = [_opened(entry, f"array {k}", frames) for k, entry in enumerate(entries, start=1)]
     if any(one is None for one in given):
         return None
@@ -50,14 +50,15 @@ def read_volume_psfs(items: Sequence[Item], frames: FrameSet) -> Psfs | None:
     return label_psfs(for_every_frame(joined[None], len(frames.sources)))
 
 
-def has_planes(item: Item) -> bool:
-    """Whether a PSF is 3-D, or could be: its file need not name the third axis."""
+def has_planes(item: Item, channels: int) -> bool:
+    """Whether a PSF is 3-D. Unnamed pages are planes, unless there is one for each channel."""
     entry, *others = expand([item])
     if isinstance(entry, xr.DataArray) and "dy" in entry.dims:
         return "dz" in entry.dims
     with collecting():
         picture = open_picture(entry, "The PSF")
-    layers = others or picture.sizes["z"] > 1 or unnamed(picture.raster)
+    pages = [picture.raster.shape[k] for k in unnamed(picture.raster)]
+    layers = others or picture.sizes["z"] > 1 or (pages and pages[-1] != channels)
     return bool(layers) and not picture.raster.metadata.psf_layout
 
 
