@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..stages.operators import block_dct
+from ..stages.operators import block_dct, fourier
 from ..stages.operators.compiled import awaits_compiling
 from ..stages.solvers.toeplitz import solve_toeplitz
 
@@ -32,6 +32,7 @@ def compile_beside() -> None:
 
 def compile_slowest() -> None:
     """Call the loops on tiny arrays, in the order in which a run needs them."""
+    fourier.convolve(np.zeros((8, 8), np.float32), np.ones((1, 1), np.float32))
     solve_toeplitz(np.ones((1, 1)), np.ones((1, 1)))
     block_dct.shrink_blocks(np.zeros((8, 8), np.float32), 1, block_dct.grid_offsets(1, 0))
 

@@ -17,8 +17,13 @@ from numba.core.serialize import dumps
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reordering lets sums vectorise; infinities keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    # Reordering lets sums vectorise; infinities keep their meaning.
+    "fastmath": {"reassoc", "contract", "arcp", "nsz", "afn"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,  # only a function that is passed as a value needs one
+}
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _WAIT_SECONDS = 30
 """How long to wait for another process's code, before compiling it too."""
@@ -28,11 +33,15 @@ _underway: dict["_Cache", ExitStack] = {}
 
 def compiled(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache the code if any folder is writable."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-    options["no_cfunc_wrapper"] = True  # only a function that is passed as a value needs one
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function as part of the loops that call it. Python cannot call it."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True, "_nrt": False}
+    return cast(Function, numba.njit(**_OPTIONS | options)(function))
 
 
 def callback(function: Callable[..., Any], signature: Any) -> Any:

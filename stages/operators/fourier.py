@@ -3,26 +3,26 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+from scipy.fft import fftfreq, next_fast_len, rfftfreq
 
 from .arrays import Array, Shape
 from .compiled import compiled
+from .vector_fft import fft, irfft, rfft
 
 
 def forward(pixels: Array, ndim: int = 2) -> Array:
     """The real FFT over the last `ndim` axes."""
-    # Axis by axis, since `rfftn` takes longer over its arguments than over a small picture.
-    spectrum = fft.rfft(pixels)
+    spectrum = rfft(pixels)
     for axis in range(-ndim, -1):
-        spectrum = fft.fft(spectrum, axis=axis, overwrite_x=True)
-    return np.asarray(spectrum)
+        spectrum = fft(spectrum, axis, overwrite=True)
+    return spectrum
 
 
 def inverse(spectrum: Array, shape: Shape, overwrite: bool = False) -> Array:
     """The picture of a spectrum. With `overwrite` the spectrum is destroyed, to save a copy."""
     for axis in range(-len(shape), -1):
-        spectrum, overwrite = fft.ifft(spectrum, axis=axis, overwrite_x=overwrite), True
-    return np.asarray(fft.irfft(spectrum, shape[-1]))
+        spectrum, overwrite = fft(spectrum, axis, inverse=True, overwrite=overwrite), True
+    return irfft(spectrum, shape[-1])
 
 
 def solve_diagonal(pixels: Array, spectrum: Array, divisor: Array) -> Array:
@@ -35,7 +35,7 @@ def solve_diagonal(pixels: Array, spectrum: Array, divisor: Array) -> Array:
 
 def fast_length(length: int) -> int:
     """The next multiple of 8 with no prime factor above 5."""
-    return 8 * int(fft.next_fast_len(-(-length // 8), real=True))
+    return 8 * int(next_fast_len(-(-length // 8), real=True))
 
 
 def transfer(kernels: Array, shape: Shape) -> Array:
@@ -46,15 +46,15 @@ def transfer(kernels: Array, shape: Shape) -> Array:
         size, sides[axis] = sides[axis], shape[axis]
         padded = np.zeros(sides, kernels.dtype)
         padded.swapaxes(0, axis)[_wrapped(size, shape[axis])] = kernels.swapaxes(0, axis)
-        kernels = (fft.rfft if axis == -1 else fft.fft)(padded, axis=axis, overwrite_x=True)
+        kernels = rfft(padded) if axis == -1 else fft(padded, axis, overwrite=True)
     return kernels
 
 
 def near_origin(spectrum: Array, shape: Shape, size: int) -> Array:
     """The `size` pixels a side around the origin of a spectrum's picture; undoes `transfer`."""
     for axis in range(-len(shape), -1):
-        spectrum = fft.ifft(spectrum, axis=axis).take(_wrapped(size, shape[axis]), axis)
-    return np.asarray(fft.irfft(spectrum, shape[-1])[..., _wrapped(size, shape[-1])])
+        spectrum = fft(spectrum, axis, inverse=True).take(_wrapped(size, shape[axis]), axis)
+    return irfft(spectrum, shape[-1])[..., _wrapped(size, shape[-1])]
 
 
 def convolve(pixels: Array, kernels: Array) -> Array:
@@ -69,7 +69,7 @@ def power(spectrum: Array) -> Array:
 
 def frequencies(shape: Shape) -> tuple[Array, ...]:
     """Cycles per pixel along each axis of a spectrum, as arrays that broadcast."""
-    return np.ix_(*map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]))
+    return np.ix_(*map(fftfreq, shape[:-1]), rfftfreq(shape[-1]))
 
 
 @lru_cache(maxsize=8)

@@ -27,30 +27,40 @@ class Stabilised:
 
     def denoise(self, light: Array, threshold: float, iteration: int) -> Array:
         """The proximal step, for `half_quadratic`. It overwrites `light`."""
-        floor, root, gain = np.float32(self.floor), np.float32(self.dark**0.5), self.gain
-        np.maximum(light, floor, out=light)
-        if gain:
-            _stabilise(light.ravel(), light.ravel(), np.float32(self.dark), np.float32(gain))
-        clean = np.asarray(self.prior.denoise(light, threshold, iteration), np.float32)
-        if gain:
-            np.maximum(clean, -2 * root / np.float32(gain), out=clean)
-            clean *= root + np.float32(gain / 4) * clean
-        return np.asarray(np.maximum(clean, floor, out=clean))
+        terms = np.float32(self.dark), np.float32(self.gain), np.float32(self.floor)
+        light = np.ascontiguousarray(light, np.float32)
+        _stabilise(light.ravel(), *terms)
+        clean = np.ascontiguousarray(self.prior.denoise(light, threshold, iteration), np.float32)
+        _restore(clean.ravel(), *terms)
+        return clean
 
     def add_gradient(self, light: Array, gradient: Array, curvature: Array, iteration: int) -> None:
         """The prior as a term of `scaled_gradient`, by the chain rule."""
-        line, stable = (np.float32(self.dark), np.float32(self.gain)), np.empty_like(light)
-        _stabilise(light.ravel(), stable.ravel(), *line)
+        line, stable = (np.float32(self.dark), np.float32(self.gain)), light.copy()
+        _stabilise(stable.ravel(), *line, np.float32(-np.inf))
         slope, bound = (np.asarray(a, np.float32) for a in self.prior.gradient(stable, iteration))
         terms = light.ravel(), slope.ravel(), bound.ravel(), np.float32(self.weight)
         _add_chained(*terms, *line, gradient.ravel(), curvature.ravel())
 
 
 @compiled
-def _stabilise(light: Array, stable: Array, dark: np.float32, gain: np.float32) -> None:
+def _stabilise(values: Array, dark: np.float32, gain: np.float32, floor: np.float32) -> None:
+    """Replace the light by v."""
     two, root = np.float32(2), np.sqrt(dark)
-    for at in range(len(light)):
-        stable[at] = two * light[at] / (np.sqrt(dark + gain * light[at]) + root)
+    for at in range(len(values)):
+        light = floor if values[at] < floor else values[at]
+        values[at] = two * light / (np.sqrt(dark + gain * light) + root) if gain else light / root
+
+
+@compiled
+def _restore(values: Array, dark: np.float32, gain: np.float32, floor: np.float32) -> None:
+    """Replace v by the light."""
+    root, quarter = np.sqrt(dark), np.float32(0.25)
+    least = np.float32(-2) * root / gain
+    for at in range(len(values)):
+        stable = least if values[at] < least else values[at]
+        light = stable * (root + quarter * gain * stable)
+        values[at] = floor if light < floor else light
 
 
 @compiled

@@ -5,13 +5,14 @@ rings far into the picture, so unknown pixels get their most likely value under 
 """
 
 import numpy as np
-from scipy import fft
+from scipy.fft import ifft, ihfft
 
 from ..operators.arrays import Array, Shape
 from ..operators.blur import Blur
 from ..operators.canvas import Canvas
 from ..operators.derivatives import gradient_power
 from ..operators.fourier import forward
+from ..operators.vector_fft import fft, irfft
 from .toeplitz import solve_toeplitz
 
 _SCENE_GRADIENT = 0.15  # the assumed standard deviation of a sharp picture's gradient
@@ -133,7 +134,7 @@ class _Band:
         self._precision = precision
         half = len(self._rows) <= len(seen) // 2
         # Single precision would lose the smallest eigenvalues.
-        lags = (fft.ihfft if half else fft.ifft)(precision.astype(float), axis=-2)
+        lags = (ihfft if half else ifft)(precision.astype(float), axis=-2)
         self._lags = lags[:, : len(self._rows)].copy()
 
     def fill(self, frame: Array) -> float:
@@ -142,8 +143,8 @@ class _Band:
             return 0
         spectrum = forward(frame)
         spectrum *= self._precision
-        misfit = fft.ifft(spectrum, axis=-2, overwrite_x=True)[:, self._rows]
+        misfit = fft(spectrum, -2, inverse=True, overwrite=True)[:, self._rows]
         lags = np.broadcast_to(self._lags, misfit.shape)
-        change = fft.irfft(list(map(solve_toeplitz, lags, misfit)), frame.shape[-1])
+        change = irfft(np.array(list(map(solve_toeplitz, lags, misfit))), frame.shape[-1])
         frame[:, self._rows] -= change
         return float(np.abs(change).max())

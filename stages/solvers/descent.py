@@ -3,10 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft
+from scipy.fft import next_fast_len
 
 from ..operators.arrays import Array, Shape
 from ..operators.fourier import near_origin, transfer
+from ..operators.vector_fft import fft, irfft, rfft
 
 _POWER_STEPS = 6
 _SAFETY = 1.4  # the power method falls short of the largest eigenvalue
@@ -40,12 +41,18 @@ def descend_kernels(hessian: Array, shape: Shape, target: Array, start: Array, s
     Only its lags within the support matter, so the steps run on a canvas twice that size.
     """
     size = start.shape[-1]
-    small = (int(fft.next_fast_len(2 * size - 1, real=True)),) * 2
+    small = (2 * int(next_fast_len(size, real=True)),) * 2
     lags = transfer(near_origin(hessian.astype(np.complex64), shape, 2 * size - 1), small).real
+    lags = np.broadcast_to(lags, (*start.shape[:-2], *lags.shape[-2:]))
+    lags = lags.reshape(-1, *lags.shape[-2:]).astype(np.complex64)
+    rows, spectra = np.zeros((len(lags), size, small[1]), np.float32), np.zeros_like(lags)
 
-    def apply(flat: Array) -> Array:
-        spectra = lags * fft.rfft2(flat.reshape(start.shape), small)
-        return np.asarray(fft.irfft2(spectra, small)[..., :size, :size].reshape(flat.shape))
+    def apply(kernels: Array) -> Array:
+        """Only the rows that hold a kernel are transformed."""
+        rows[..., :size] = kernels
+        spectra[:, :size] = rfft(rows)
+        filtered = fft(fft(spectra, -2) * lags, -2, inverse=True, overwrite=True)
+        return irfft(filtered[:, :size], small[1])[..., :size]
 
     flat = (-1, size, size)
     return descend(apply, target.reshape(flat), start.reshape(flat), steps).reshape(start.shape)

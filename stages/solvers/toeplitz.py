@@ -4,41 +4,54 @@ import numpy as np
 
 from ..operators.arrays import Array
 from ..operators.compiled import compiled
+from ..operators.lanes import DOUBLE_LANES, conjugate, load, over_real, store
 
 _LIFT = 1 + 1e-8  # keeps the smallest eigenvalues clear of the error in `target`
 
 
 def solve_toeplitz(lags: Array, target: Array) -> Array:
     """Solve one system for each column of `target`; `lags` holds the matrices' first columns."""
-    lags = lags.astype(complex, order="C")
-    lags[0] = lags[0].real * _LIFT
-    solution = np.zeros_like(lags)
-    _levinson(lags, target.astype(complex, order="C"), solution)
-    return solution.astype(np.complex64)
+    size, count = lags.shape
+    width = count + -count % DOUBLE_LANES
+    matrix, solution = np.zeros((2, size, width), complex)
+    matrix[:, :count], solution[:, :count] = lags, target
+    matrix[0, :count], matrix[0, count:] = lags[0].real * _LIFT, 1
+    _levinson(matrix.ravel(), solution.ravel(), width, *np.ones((3, size * DOUBLE_LANES), complex))
+    return np.asarray(solution[:, :count], np.complex64)
 
 
 @compiled
-def _levinson(lags: Array, target: Array, solution: Array) -> None:
-    size, count = lags.shape
-    predictor, spare = np.zeros_like(lags), np.zeros_like(lags)
-    error, reflection, rest = np.empty(count), np.empty_like(lags[0]), np.empty_like(lags[0])
-    for k in range(count):
-        predictor[0, k], error[k] = 1, lags[0, k].real
-        solution[0, k] = target[0, k] * (1 / error[k])
-    for n in range(1, size):
-        for k in range(count):
-            reflection[k], rest[k] = 0, target[n, k]
-        for i in range(n):
-            for k in range(count):
-                reflection[k] -= lags[n - i, k] * predictor[i, k]
-                rest[k] -= lags[n - i, k] * solution[i, k]
-        for k in range(count):
-            reflection[k] *= 1 / error[k]
-            error[k] *= 1 - reflection[k].real ** 2 - reflection[k].imag ** 2
-            rest[k] *= 1 / error[k]
-        for i in range(n + 1):
-            for k in range(count):
-                value = predictor[i, k] + reflection[k] * predictor[n - i, k].conjugate()
-                spare[i, k] = value
-                solution[n - i, k] += rest[k] * value.conjugate()
-        predictor, spare = spare, predictor
+def _levinson(
+    lags: Array, target: Array, width: int, own_lags: Array, predictor: Array, solution: Array
+) -> None:
+    """Replace `target` by the solutions. Turn n solves the first n + 1 equations.
+
+    The last three arrays are room for the systems that are solved together, and start as ones.
+    """
+    size, one = len(lags) // width, load(predictor, 0)
+    for first in range(0, width, DOUBLE_LANES):
+        error, zero = load(lags, first), one - one
+        store(predictor, 0, one)
+        store(solution, 0, over_real(load(target, first), error))
+        for n in range(1, size):
+            last, reflection, step = n * DOUBLE_LANES, zero, load(target, n * width + first)
+            store(own_lags, last, load(lags, n * width + first))
+            store(predictor, last, zero)
+            store(solution, last, zero)
+            for i in range(0, last, DOUBLE_LANES):
+                lag = load(own_lags, last - i)
+                reflection = reflection - load(predictor, i) * lag
+                step = step - load(solution, i) * lag
+            reflection = over_real(reflection, error)
+            error = error * (one - reflection * conjugate(reflection))
+            step = over_real(step, error)
+            for i in range(0, last // 2 + 1, DOUBLE_LANES):
+                low, high = load(predictor, i), load(predictor, last - i)
+                low, high = low + conjugate(high) * reflection, high + conjugate(low) * reflection
+                early, late = load(solution, i), load(solution, last - i)
+                store(predictor, i, low)
+                store(predictor, last - i, high)
+                store(solution, i, early + conjugate(high) * step)
+                store(solution, last - i, late + conjugate(low) * step)
+        for n in range(size):
+            store(target, n * width + first, load(solution, n * DOUBLE_LANES))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import fft, linalg, ndimage, optimize
 from shaken import scene, shake
-from unsmear.stages.operators import fourier
+from unsmear.stages.operators import fourier, vector_fft
 from unsmear.stages.operators.block_dct import shrink_blocks
 from unsmear.stages.operators.blur import Blur
 from unsmear.stages.operators.canvas import lay_out
@@ -13,7 +13,8 @@ from unsmear.stages.operators.kernels import centred, centroid, extent, pruned
 from unsmear.stages.operators.resampling import rescaled_kernels
 from unsmear.stages.operators.warp import translation, warp
 from unsmear.stages.solvers.completion import complete_canvas, complete_surround, smoothness
-from unsmear.stages.solvers.descent import descend
+from unsmear.stages.solvers.descent import descend, descend_kernels
+from unsmear.stages.solvers.toeplitz import solve_toeplitz
 
 RNG = np.random.default_rng(0)
 
@@ -78,12 +79,52 @@ def test_a_hole_is_completed_with_its_likeliest_values():
     np.testing.assert_allclose(canvas.observed[0, 0], expected, atol=2e-3)
 
 
-@pytest.mark.parametrize("columns", [24, 264])
-def test_block_shrinkage_equals_its_formula_on_scipys_dct(columns):
-    picture, offsets = scene(16, columns).astype("f4"), np.array([(0, 0), (3, 6)])
+@pytest.mark.parametrize("length", [1, 2, 3, 4, 5, 7, 8, 12, 14, 50, 64, 90, 128, 360])
+@pytest.mark.parametrize("lines", [1, 8, 19])
+def test_the_vector_ffts_equal_numpys_in_double_precision(length, lines):
+    rng = np.random.default_rng(length)
+    real = rng.normal(size=(2, lines, 2 * length)).astype("f4")
+    values = real.view("c8").swapaxes(1, 2)  # not contiguous
+    values.flags.writeable = False
+    half, exact = np.fft.rfft(real).astype("c8") + 1j, values.astype(complex)
+    pairs = [
+        (vector_fft.rfft(real), np.fft.rfft(real.astype(float))),
+        (vector_fft.irfft(half, 2 * length), np.fft.irfft(half.astype(complex))),
+        (vector_fft.fft(values, -2), np.fft.fft(exact, axis=-2)),
+        (vector_fft.fft(values, -3), np.fft.fft(exact, axis=-3)),
+        (vector_fft.fft(values.copy(), -2, True, True), np.fft.ifft(exact, axis=-2)),
+    ]
+    for found, expected in pairs:
+        assert found.dtype in (np.float32, np.complex64)
+        np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 1), (2, 4), (7, 3), (12, 9)])
+def test_toeplitz_systems_are_solved_as_scipy_solves_them(size, count):
+    rng = np.random.default_rng(size)
+    lags = np.fft.ifft(rng.random((32, count)) + 0.01, axis=0)[:size]
+    target = rng.normal(size=(size, 2 * count)).view(complex)
+    expected = [linalg.solve(linalg.toeplitz(a), b) for a, b in zip(lags.T, target.T, strict=True)]
+    np.testing.assert_allclose(solve_toeplitz(lags, target).T, expected, atol=1e-4)
+
+
+def test_descent_over_kernels_finds_scipys_nonnegative_solution():
+    rng, shape = np.random.default_rng(1), (16, 24)
+    spectrum = 1 + np.abs(fft.rfft2(rng.normal(size=shape))) ** 2 / 384
+    support = np.arange(384).reshape(shape)[:5, :5].ravel()
+    root = linalg.cholesky(matrix_of(spectrum, shape)[np.ix_(support, support)])
+    target = rng.normal(size=(5, 5)).astype("f4")
+    found = descend_kernels(spectrum, shape, target, np.zeros_like(target), 100)
+    expected = optimize.nnls(root, linalg.solve(root.T, target.ravel()))[0]
+    np.testing.assert_allclose(found.ravel(), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(8, 8), (16, 24), (56, 64), (32, 264)])
+def test_block_shrinkage_equals_its_formula_on_scipys_dct(rows, columns):
+    picture, offsets = scene(rows, columns).astype("f4"), np.array([(0, 0), (3, 6)])
     expected = 0
     for offset in offsets:
-        blocks = np.roll(picture, -offset, (0, 1)).reshape(2, 8, -1, 8).swapaxes(1, 2)
+        blocks = np.roll(picture, -offset, (0, 1)).reshape(rows // 8, 8, -1, 8).swapaxes(1, 2)
         coefficients = fft.dctn(blocks, axes=(2, 3), norm="ortho")
         energy = (coefficients / 0.1) ** 2
         energy[..., 0, 0] = 0
