@@ -5,7 +5,7 @@ Lengths are in micrometres.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from math import ceil
 
 import numpy as np
@@ -46,7 +46,7 @@ class Microscope:
 
     def psf(self, voxel: Sequence[float], max_planes: int | None = None) -> Array:
         """The PSF (dz, dy, dx), summed over each pixel, with the brightest plane in the middle."""
-        reach = _LOBES[bool(self.excitation)] * self.axial_lobe + self._aberration
+        reach = _LOBES[bool(self.excitation)] * self.axial_lobe + self.aberration
         planes = max(min(ceil(reach / voxel[0]), max_planes or _MAX_RADIUS, _MAX_RADIUS), 1)
         cone = _CONE * planes * voxel[0] * np.tan(min(self._angle, 1.3))
         wide = (5 + 2 * self.pinhole) * self.airy_radius
@@ -84,14 +84,13 @@ class Microscope:
 
         `rings` are spatial frequencies. The PSF is faded out toward `reach` from the axis.
         """
-        from scipy.special import j0
-
         step = self.emission / self.aperture / (16 if self.excitation else 8)
         r = np.arange(0, reach, step)
         z = self._focus() + spacing * np.arange(-planes, planes + 1)
         # Hankel's transform by the trapezoidal rule, with its end correction on the axis.
         weights = np.maximum(r, step / 12) * np.sin(np.pi * np.minimum(1 - r / reach, 0.5)) ** 2
-        return np.asarray(self.intensity(z, r) * weights @ j0(2 * np.pi * r[:, None] * rings))
+        waves = _bessel_table(tuple(r), tuple(2 * np.pi * rings))
+        return np.asarray(self.intensity(z, r) * weights @ waves)
 
     def intensity(self, z: Array, r: Array) -> Array:
         """The PSF (z, r), at the stage's positions `z` and at even distances `r` from the axis."""
@@ -108,7 +107,7 @@ class Microscope:
         return float(np.arcsin(min(self.aperture / self.immersion_index, 1)))
 
     @property
-    def _aberration(self) -> float:
+    def aberration(self) -> float:
         """Roughly how far apart a mismatch of indices puts the foci of the rays."""
         return abs(
             self.depth * (1 - self.immersion_index / (self.specimen_index or self.immersion_index))
@@ -116,9 +115,9 @@ class Microscope:
 
     def _focus(self) -> float:
         """The stage's position at which a point at `depth` is brightest."""
-        if not self._aberration:
+        if not self.aberration:
             return abs(self.depth)
-        focus, reach = abs(self.depth), 4 * self._aberration + self.axial_lobe
+        focus, reach = abs(self.depth), 4 * self.aberration + self.axial_lobe
         for count in (201, 21):
             z = focus + np.linspace(-reach, reach, count)
             focus, reach = (
@@ -129,19 +128,20 @@ class Microscope:
 
     def _focal_intensity(self, wavelength: float, z: Array, r: Array) -> Array:
         """(z, r): the widefield intensity, by Gaussian quadrature of the Debye integral."""
-        from scipy.special import j0
-
         index, wavenumber = self.immersion_index, 2 * np.pi / wavelength
-        turns = (np.abs(z - abs(self.depth)).max() + r.max() + 4 * self._aberration) / wavelength
+        turns = (np.abs(z - abs(self.depth)).max() + r.max() + 4 * self.aberration) / wavelength
         nodes, weights = _gauss_legendre(32 * min(ceil(1 + index * turns / 6), 64))
         angles = (nodes + 1) * self._angle / 2
         across, along = index * np.sin(angles), index * np.cos(angles)
         # Rays beyond the critical angle decay in the specimen.
         within = np.sqrt((self.specimen_index or index) ** 2 - across**2 + 0j)
-        path = abs(self.depth) * within - z[:, None] * along
-        pupil = weights * np.sqrt(along) * across * np.exp(1j * wavenumber * path)
-        waves = j0(wavenumber * across[:, None] * r)
-        return np.asarray(np.square(np.stack([pupil.real, pupil.imag]) @ waves).sum(0))
+        decay = np.exp(-wavenumber * abs(self.depth) * within.imag)
+        amplitude = (weights * np.sqrt(along) * across * decay).clip(1e-20).astype(np.float32)
+        path = abs(self.depth) * within.real - z[:, None] * along
+        phase = (wavenumber * path).astype(np.float32)
+        pupil = amplitude * np.stack([np.cos(phase), np.sin(phase)])
+        waves = _bessel_table(tuple(wavenumber * across), tuple(r))
+        return np.asarray(np.square(pupil @ waves, dtype=float).sum(0))
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,15 @@ def _gauss_legendre(count: int) -> tuple[Array, Array]:
     return nodes, weights
 
 
+@lru_cache(maxsize=12)
+def _bessel_table(rows: tuple[float, ...], columns: tuple[float, ...]) -> Array:
+    """J₀ of each product. A fit tries many microscopes that share a few such tables."""
+    from scipy.special import j0
+
+    return np.asarray(j0(np.outer(rows, columns)), np.float32)
+
+
 def _through_disc(r: Array, radius: float) -> Array:
     """How much of each ring (column) lies in a disc whose centre is at each distance (row)."""
     cosine = (r[:, None] ** 2 + r**2 - radius**2) / np.maximum(2 * r[:, None] * r, 1e-30)
-    return np.asarray(np.arccos(cosine.clip(-1, 1)) * r)
+    return np.asarray(np.arccos(cosine.clip(-1, 1), dtype=np.float32) * r)

@@ -7,6 +7,8 @@ are fitted anew for each transfer function H, so H is judged by what they cannot
 support and its missing cone.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -23,6 +25,13 @@ _MIN_SMOOTHING = 0.15
 _SECTORS = 16
 _MAX_STEPS = 30
 _SIGNIFICANT = 20  # in χ², whose neighbouring terms are not independent
+
+
+class SpectrumFit(NamedTuple):
+    misfit: float
+    """The reduced χ² of the power's logarithm: about 1 if the PSF fits."""
+    elongation: float
+    """By how many nats the specimen's power must be lower along z than across it."""
 
 
 class StackSpectrum:
@@ -49,22 +58,25 @@ class StackSpectrum:
         self.ends_in_white_noise = self._outer_fall < _MIN_SMOOTHING
         """False if the outermost rings fall along z: by interpolation, or from sharp detail."""
         self._terms = _specimen_terms(*np.broadcast_arrays(axial[:, None], self.rings))
+        self._elongation_terms = self._mean_fall_along_z(axial[::2, None])
 
     def misfit_of_kernel(self, kernel: Array) -> float:
         """The reduced χ² of the power's logarithm under a PSF (dz, dy, dx): about 1 if it fits."""
         shape = 2 * self.shape[0], *self.shape[1:]
-        return self._misfit(self._ring_means(power(_transfer(kernel, shape))))
+        return self._fit(self._ring_means(power(_transfer(kernel, shape)))).misfit
 
-    def misfit_of_planes(self, transfers: Array) -> float:
-        """The misfit under a round PSF, given as each plane's transfer function (dz, ring)."""
-        return self._misfit(power(fft.rfft(transfers, 2 * self.shape[0], axis=0)))
+    def fit_of_planes(self, transfers: Array) -> SpectrumFit:
+        """The fit under a round PSF, given as each plane's transfer function (dz, ring)."""
+        return self._fit(power(fft.rfft(transfers, 2 * self.shape[0], axis=0)))
 
     def evidence(self, before: float, after: float) -> float:
         """How clearly the misfit `after` is better than `before`; above 1 it is significant.
 
-        The worse the better one still is, the less the model is trusted to tell the two apart.
+        It is the fall of log χ², divided by χ² where that exceeds 1: a model that fits badly is
+        trusted less. Evidence adds up along any chain of misfits.
         """
-        return float(self._power.size * np.log(before / after) / _SIGNIFICANT / max(after, 1))
+        first, second = (np.log(one) if one < 1 else 1 - 1 / one for one in (before, after))
+        return float(self._power.size * (first - second) / _SIGNIFICANT)
 
     def skewness(self, kernels: list[Array]) -> Array:
         """The whitened stack's third moment after a matched filter for each mirror image of a PSF.
@@ -95,51 +107,67 @@ class StackSpectrum:
         totals = np.bincount(sectors.ravel(), power(spectrum).sum(0).ravel())
         return np.asarray(spectrum / np.sqrt(totals + 1e-30).astype(np.float32)[sectors])
 
-    def _misfit(self, passed: Array) -> float:
-        """The misfit under |H|² (axial frequency, ring).
+    def _mean_fall_along_z(self, axial: Array) -> Array:
+        """How far each term of log S lies below its value for a lateral frequency as high.
+
+        The mean is over the frequencies that stand above the noise, and favours the steep ones.
+        """
+        radius = np.hypot(axial, self.rings)
+        fall = _specimen_terms(0 * radius, radius) - self._terms[::2]
+        weights = np.maximum(1 - 3 * self._rough_noise(0) / self._power, 0) * (axial / radius) ** 2
+        return np.asarray(np.tensordot(weights, fall) / (weights.sum() + 1))
+
+    def _fit(self, passed: Array) -> SpectrumFit:
+        """The fit under |H|² (axial frequency, ring).
 
         Its axial frequencies are twice as dense as the window's, so that leakage can be modelled.
         """
         passed = ndimage.convolve1d(passed / passed.max(), _RING_LEAKAGE, mode="nearest") + 1e-12
         starts = (0,) if self.ends_in_white_noise else (0, self._outer_fall)
-        return min(self._fitted_misfit(passed, smoothing) for smoothing in starts)
+        return min(self._fit_from(passed, smoothing) for smoothing in starts)
 
     def _rough_noise(self, smoothing: float) -> Array:
         """A first guess at N: the lowest power in each ring, with a given shape along z."""
         shape = np.exp(smoothing * self._smoothing)
         return np.asarray(shape * np.sort(self._power / shape, 0)[: self.shape[0] // 8 + 1].mean(0))
 
-    def _fitted_misfit(self, passed: Array, smoothing: float) -> float:
+    def _fit_from(self, passed: Array, smoothing: float) -> SpectrumFit:
         """Fit S and N by Levenberg and Marquardt's method."""
         measured, noise = self._power, self._rough_noise(smoothing)
         signal = np.log(np.maximum(measured - noise, noise) / (self._leakage @ passed))
         weights = self._weights * np.maximum(1 - 2 * noise / measured, 0.01)
-        start = _damped_solution(self._terms[::2] * weights[..., None], signal * weights, 0.01)
+        terms = (self._terms[::2] * weights[..., None]).reshape(weights.size, -1)
+        start = _damped_solution(terms.T @ terms, terms.T @ (signal * weights).ravel(), 0.01)
         values, damping = np.concatenate([start, [smoothing], np.log(noise[-1])]), 10.0
-        residual, jacobian = self._residual(values, passed)
+        residual, normal, gradient = self._linearised(values, passed)
         for _ in range(_MAX_STEPS):
-            moved = values + _damped_solution(jacobian, residual, damping)
-            trial = self._residual(moved, passed)
+            moved = values + _damped_solution(normal, gradient, damping)
+            trial = self._linearised(moved, passed)
             if (gain := np.square(residual).sum() - np.square(trial[0]).sum()) < 0:
                 damping *= 10
                 continue
-            values, (residual, jacobian), damping = moved, trial, max(damping / 10, 0.1)
+            values, (residual, normal, gradient), damping = moved, trial, max(damping / 10, 0.1)
             if damping < 1 and gain < np.square(residual).mean() / 2:
                 break
-        return float(np.square(residual).mean() + 1e-9)
+        elongation = self._elongation_terms @ values[: len(start)]
+        return SpectrumFit(float(np.square(residual).mean() + 1e-9), float(elongation))
 
-    def _residual(self, values: Array, passed: Array) -> tuple[Array, Array]:
-        """The weighted residual of the power's logarithm, and the model's Jacobian."""
+    def _linearised(self, values: Array, passed: Array) -> tuple[Array, Array, Array]:
+        """The weighted residual r of the power's logarithm, and JᵀJ and Jᵀr for the Jacobian J.
+
+        A level of the noise acts on its own ring alone, so its part of JᵀJ is diagonal.
+        """
         count = self._terms.shape[-1]
         signal = passed * np.exp((self._terms @ values[:count]).clip(-100, 100))
         noise = np.exp((values[count] * self._smoothing + values[count + 1 :]).clip(-100, 100))
         expected = self._leakage @ signal + noise
+        residual, scale = self._weights * np.log(self._power / expected), self._weights / expected
         by_specimen = np.tensordot(self._leakage, signal[..., None] * self._terms, 1)
-        by_smoothing = (noise * self._smoothing)[..., None]
-        by_level = noise[..., None] * np.eye(len(self.rings))
-        jacobian = np.concatenate([by_specimen, by_smoothing, by_level], -1)
-        jacobian *= (self._weights / expected)[..., None]
-        return self._weights * np.log(self._power / expected), jacobian
+        by_level = noise * scale
+        shared = np.dstack([by_specimen * scale[..., None], by_level * self._smoothing])
+        mixed, flat = np.einsum("zr,zrt->rt", by_level, shared), shared.reshape(-1, count + 1)
+        normal = np.block([[flat.T @ flat, mixed.T], [mixed, np.diag((by_level**2).sum(0))]])
+        return residual, normal, np.append(flat.T @ residual.ravel(), (by_level * residual).sum(0))
 
     def _ring_means(self, values: Array) -> Array:
         """(axial frequency, ring): means over rings, and over both signs of the axial frequency."""
@@ -176,8 +204,6 @@ def _transfer(kernel: Array, shape: Shape) -> Array:
     return transfer(within(kernel, [(side - 1) // 2 for side in shape]), shape)
 
 
-def _damped_solution(matrix: Array, values: Array, damping: float) -> Array:
-    """The x that minimises ‖matrix · x − values‖² + damping · ‖x‖²."""
-    matrix = matrix.reshape(values.size, -1)
-    normal = matrix.T @ matrix + damping * np.eye(matrix.shape[1])
-    return np.asarray(np.linalg.solve(normal, matrix.T @ values.ravel()))
+def _damped_solution(normal: Array, gradient: Array, damping: float) -> Array:
+    """The x that minimises ‖J·x − r‖² + damping · ‖x‖², given JᵀJ and Jᵀr."""
+    return np.asarray(np.linalg.solve(normal + damping * np.eye(len(normal)), gradient))

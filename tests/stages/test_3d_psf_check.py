@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import fft, ndimage, signal
 from unsmear.pipeline import restore
 from unsmear.stages.operators.diffraction import Microscope
+from unsmear.stages.volumes.fit_optics import fitted_optics
+from unsmear.stages.volumes.spectrum import StackSpectrum
 
 VOXEL = 0.2, 0.08, 0.08
 SHAPE = 24, 64, 64
@@ -76,6 +78,30 @@ def test_a_mismatch_that_is_stated_but_absent_is_dropped():
 def test_right_optics_are_kept():
     found, result = checked(recorded(true_psf(1)), optics=CONFOCAL | {"pinhole": 1})
     assert not found and not result.record["warnings"]
+
+
+def fitted_to_lumps(psf, widths, photons=100):
+    """The optics that are fitted to smooth lumps, whose spectrum ends before the PSF's does."""
+    rng = np.random.default_rng(0)
+    field = ndimage.gaussian_filter(rng.standard_normal((52, 156, 156), np.float32), widths)
+    blurred = signal.fftconvolve((field > field.std()).astype("f4"), psf, "valid").clip(0)
+    spectrum = StackSpectrum(rng.poisson(photons * blurred / blurred.max() + 5).astype("f4"), 2.5)
+    return fitted_optics(Microscope(1.3, 1.515, 0.52, None, 8, 0.488, 1), VOXEL, spectrum)
+
+
+def test_aberration_is_not_taken_for_an_elongated_specimen():
+    fitted = fitted_to_lumps(true_psf(1, 1.36, 8), (3, 7.5, 7.5), 1500)
+    assert fitted.aberration == pytest.approx(8 * (1.515 / 1.36 - 1), rel=0.4)
+    assert fitted.pinhole == 1 and fitted.depth > 0
+
+
+def test_a_dim_stack_gets_no_extreme_pinhole():
+    assert fitted_to_lumps(true_psf(1, 1.36, 8), (3, 7.5, 7.5)).pinhole < 4
+
+
+def test_upright_walls_are_not_taken_for_blur():
+    fitted = fitted_to_lumps(true_psf(1), (12, 6, 6))
+    assert fitted.pinhole == 1 and not fitted.aberration
 
 
 def lopsided():
