@@ -216,9 +216,10 @@ def _vetted_channel(
         airy = diffraction_limit(patch)
         if airy is not None:
             journal.choose("fallback" + where, "diffraction limit")
-            journal.notice(
-                f"the picture is taken for fluorescence{where}, and restored mildly with the PSF "
-                "of a lens in focus. With --optics or --psf, more of the blur is removed."
+            journal.warn(
+                f"the picture is taken for fluorescence{where}, and its softness for the blur of "
+                "a lens in focus. If the specimen itself is this smooth, the result is too sharp: "
+                "lower --strength. With --optics or --psf, the PSF need not be guessed."
             )
             return airy[None, None], Origin.DIFFRACTION, verdict.confidence, 1
     _report(verdict, trusted, len(kernels), where, surely_blurred=left is not None)

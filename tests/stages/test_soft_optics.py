@@ -86,20 +86,18 @@ def test_even_focus_gives_no_field(kernel):
     assert run("focus-field", {"frames": frames, "psf": psf}) is None
 
 
-def fluorescent(cutoff):
+def fluorescent(cutoff, width=0.6):
     """Photons of spots and their haze through a round pupil, and the scene. 0 is no blur."""
     rng = np.random.default_rng(0)
     spots = (rng.random((160, 160)) < 0.01) * rng.uniform(0.3, 1, (160, 160))
-    sharp = 8000 * ndimage.gaussian_filter(spots, 0.6, mode="wrap") + 20
+    sharp = 8000 * ndimage.gaussian_filter(spots, width, mode="wrap") + 20
     radii = np.hypot(np.fft.fftfreq(160)[:, None], np.fft.rfftfreq(160))
     k = (radii / cutoff).clip(0, 1) if cutoff else 0 * radii
     transfer = (np.arccos(k) - k * np.sqrt(1 - k * k)) * 2 / np.pi
     return rng.poisson(np.fft.irfft2(np.fft.rfft2(sharp) * transfer).clip(0)).astype("u2"), sharp
 
 
-@pytest.mark.parametrize("cutoff", [0.25, 0])
-def test_fluorescence_falls_back_to_the_diffraction_limit_unless_it_is_sharp(cutoff):
-    counts, sharp = fluorescent(cutoff)
+def with_no_trusted_estimate(counts):
     graph = {
         "frames": {"use": "load"},
         "patches": {"use": "crop", "inputs": {"frames": "frames"}},
@@ -107,10 +105,21 @@ def test_fluorescence_falls_back_to_the_diffraction_limit_unless_it_is_sharp(cut
         "psf": {"use": "vet-psf", "inputs": {"patches": "patches", "psf": "line"}},
         "image": {"use": "deconvolve", "inputs": {"frames": "frames", "psf": "psf"}},
     }
-    result = restore(counts, graph=graph, overrides={"psf.min_confidence": 1}, dtype="float32")
-    told = any("taken for fluorescence" in notice for notice in result.record["notices"])
+    return restore(counts, graph=graph, overrides={"psf.min_confidence": 1}, dtype="float32")
+
+
+@pytest.mark.parametrize("cutoff", [0.25, 0])
+def test_fluorescence_falls_back_to_the_diffraction_limit_unless_it_is_sharp(cutoff):
+    counts, sharp = fluorescent(cutoff)
+    result = with_no_trusted_estimate(counts)
+    told = any("taken for fluorescence" in warning for warning in result.record["warnings"])
     assert told == bool(cutoff)
     gain = 10 * np.log10(
         np.mean((counts - sharp) ** 2) / np.mean((result.image.values - sharp) ** 2)
     )
     assert gain > (1.5 if cutoff else -1)
+
+
+def test_a_smooth_specimen_is_not_sharpened_without_a_warning():
+    (warning,) = with_no_trusted_estimate(fluorescent(0, width=1.6)[0]).record["warnings"]
+    assert "too sharp" in warning and "strength" in warning
