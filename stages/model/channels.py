@@ -27,8 +27,8 @@ def noise_of(frames: xr.Dataset) -> Array:
     return np.asarray(frames["noise"].values[:, None] * shares / shares.mean(1, keepdims=True))
 
 
-def is_compressed(patches: xr.Dataset) -> bool:
-    return bool(np.any(patches.get("compression", 0)))
+def has_edge_error(patches: xr.Dataset) -> bool:
+    return bool(np.any(patches.get("edge_error", 0)))
 
 
 def select_channels(window: Window, channels: list[int]) -> Window:

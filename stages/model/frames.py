@@ -12,8 +12,10 @@ from ..operators.boxes import Box
 from ..operators.warp import REACH, corners, project, translation, warp
 from .inputs import Inputs
 from .ports import FRAMES, Port, Window
-from .recording import ADDED_LATER, Recording
+from .recording import ADDED_LATER, STORED_AS, Recording
 from .validity import VALID, fill_from_nearest, states_of
+
+_KEYS = {field.name: STORED_AS.get(field.name, field.name) for field in fields(Recording)}
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ class Frames:
     def calibration(self) -> xr.Dataset:
         """The recording and the registration, as a small dataset that can be stored."""
         numbers = np.arange(len(self.transforms))
-        members = {field.name: getattr(self.recording, field.name) for field in fields(Recording)}
+        members = {key: getattr(self.recording, name) for name, key in _KEYS.items()}
         variables = {
             name: (("frame", "c", f"{name}_term")[: a.ndim], a) for name, a in members.items()
         }
@@ -134,10 +136,11 @@ class Frames:
     def calibrated(cls, inputs: Inputs, calibration: xr.Dataset) -> Self:
         """The inverse of `calibration`."""
         unit, channels = calibration["unit"].values, calibration.sizes["c"]
-        names = (
-            f.name for f in fields(Recording) if f.name in calibration or f.name not in ADDED_LATER
-        )
-        stored = {name: calibration[name].values for name in names}
+        stored = {
+            name: calibration[key].values
+            for name, key in _KEYS.items()
+            if key in calibration or key not in ADDED_LATER
+        }
         recording = replace(Recording.linear(unit, unit, channels), **stored)
         usable = np.flatnonzero(calibration["usable"])
         return cls(inputs, recording, calibration["transform"].values, usable)

@@ -16,7 +16,7 @@ from ..operators.fourier import frequencies
 from ..operators.kernels import stacked
 from ..operators.resampling import downscaled
 from ..solvers.completion import complete_canvas
-from .channels import is_compressed, noise_of, valid_of
+from .channels import has_edge_error, noise_of, valid_of
 from .ports import Patches, Psfs, centres_of, label_psfs
 from .psfs import kernels_at
 from .recording import NOISE_FREQUENCIES
@@ -35,8 +35,8 @@ class Patch:
     """(frame, y, x)"""
     noise: Array
     """(frame): the noise's standard deviation, at the frequencies where it is strongest."""
-    compressed: bool = False
-    """Whether any frame went through lossy compression."""
+    has_edge_error: bool = False
+    """Whether any frame has an edge error, from lossy compression or from noise reduction."""
     spectrum: Array = field(default_factory=lambda: _WHITE)
     """The noise's variance at `NOISE_FREQUENCIES` over its largest, averaged over the frames."""
 
@@ -113,7 +113,7 @@ def channels_of(patches: Patches, index: int = 0) -> list[Patch]:
     valid, noise = valid_of(patches.isel(patch=index)), noise_of(patches)
     spectrum = np.mean(np.asarray(patches.get("spectrum", _WHITE[None])), axis=0)
     return [
-        Patch(value[:, c : c + 1], valid[:, c], noise[:, c], is_compressed(patches), spectrum)
+        Patch(value[:, c : c + 1], valid[:, c], noise[:, c], has_edge_error(patches), spectrum)
         for c in range(value.shape[1])
     ]
 

@@ -22,6 +22,9 @@ NOISE_FREQUENCIES = 0.12, 0.16, 0.2, 0.31, 0.41, 0.52
 ADDED_LATER = "spectrum", "strength", "psf_origin", "psf_confidence"
 """Members that stores and saved PSFs of earlier versions lack. They then have their defaults."""
 
+STORED_AS = {"edge_error": "compression"}
+"""Members that have another name in stores and saved PSFs."""
+
 NO_DEFECTS = 9, 9, 0, 0
 """Limits of sharpness that no pixel exceeds."""
 
@@ -50,8 +53,8 @@ class Recording:
     """The share of the finest noise that is surely noise, and not the texture of a sharp scene."""
     variance: Array
     """(frame, c, term): the variance of s / unit as a polynomial in it, constant term first."""
-    compression: Array
-    """The error that compression or noise reduction left at edges, in working units, or 0."""
+    edge_error: Array
+    """The error at edges, in working units: from JPEG's blocks or from noise reduction; or 0."""
     model_error: Array
     """How far the frame is from the blurred scene beyond its noise, in working units, or NaN."""
     strength: Array
@@ -88,7 +91,7 @@ class Recording:
             spectrum=ones[..., None] * np.ones(len(NOISE_FREQUENCIES)),
             sure_share=ones,
             variance=0 * ones[..., None],
-            compression=0 * one,
+            edge_error=0 * one,
             model_error=np.nan * one,
             strength=ones,
             psf_origin=np.zeros(ones.shape, int),
@@ -118,8 +121,8 @@ class Recording:
 
     @property
     def error(self) -> Array:
-        """(frame): the model error, or that of compression where none was estimated."""
-        return np.where(np.isnan(self.model_error), self.compression, self.model_error)
+        """(frame): the model error, or the edge error where none was estimated."""
+        return np.where(np.isnan(self.model_error), self.edge_error, self.model_error)
 
     def ceiling(self, frame: int) -> Array:
         """(c): `saturation` in working units."""

@@ -71,7 +71,7 @@ def cut_patches(frames: Frames, boxes: list[Box], grey: bool = True) -> Patches:
             "channel_noise": (("frame", "c"), noise),
             "spectrum": (("frame", "frequency"), frames.recording.spectrum[frames.usable].mean(1)),
             "fluorescence": ("c", _may_be_fluorescence(frames)[: value.shape[2]]),
-            "compression": ("frame", frames.recording.compression[frames.usable]),
+            "edge_error": ("frame", frames.recording.edge_error[frames.usable]),
         },
         {"patch_y": ("patch", centres[:, 0]), "patch_x": ("patch", centres[:, 1])},
         window.attrs | {"names": [source.name for source in frames.inputs.sources]},
@@ -93,9 +93,9 @@ def with_noise_for_estimates(frames: Frames) -> Frames:
     # Several frames measure such noise themselves, by how they disagree, so more is left to them.
     allowed = SINGLE_FRAME_ERROR * min(len(inputs.sources), 2)
     beyond = np.sqrt(np.maximum(recording.noise**2 - allowed**2 * ~recording.counts, 0))
-    compression = recording.compression * (recording.compression > allowed)
+    edge_error = recording.edge_error * (recording.edge_error > allowed)
     return replace(frames, recording=recording.with_noise_below(beyond)).recorded(
-        compression=compression
+        edge_error=edge_error
     )
 
 

@@ -27,7 +27,7 @@ class Measurement:
     spectrum: Array
     sure_share: float
     variance: Array
-    compression: float
+    edge_error: float
 
 
 def measure(
@@ -50,12 +50,12 @@ def measure(
     luminance, whole = blocks.sum(1) / root, np.asarray(valid.all(1))
     found = noise_spectrum(luminance, whole, rounding)
     # Compression that leaves the noise white adds no error beyond it.
-    compression = 0 if found.is_white else compression_error(luminance, whole, origins)
+    edge_error = 0 if found.is_white else compression_error(luminance, whole, origins)
     coloured = found.plateau > _CLEARLY_MORE * finest
-    plateau = max(found.plateau if coloured else finest, compression**2)
+    plateau = max(found.plateau if coloured else finest, edge_error**2)
     variances = np.append(np.maximum(found.variances[:-1] * coloured, finest), finest)
     spectrum = variances / plateau if plateau else variances + 1
-    if compression:  # Its error follows the edges, and hides how the noise follows the level.
+    if edge_error:  # It hides how the noise follows the level.
         variance = np.array([plateau])
     elif coloured:
         # A noise model measures the finest frequencies; binning lowers them to where noise is left.
@@ -68,9 +68,9 @@ def measure(
         variance = noise_model(planes, seen)
     if plateau < ABOVE_ROUNDING * rounding and not variance[1:].any():
         # No sensor is so quiet. What smoothed its noise away has left errors at the edges.
-        compression = max(compression, _SMOOTHING_ERROR * step)
+        edge_error = max(edge_error, _SMOOTHING_ERROR * step)
     sure_share = np.clip(_sure_noise(blocks, valid) / (finest**0.5 or 1), _MIN_SURE_SHARE, 1)
-    return Measurement(plateau**0.5, spectrum, float(sure_share), variance, compression)
+    return Measurement(plateau**0.5, spectrum, float(sure_share), variance, edge_error)
 
 
 def _lattice_step(samples: Array) -> float:

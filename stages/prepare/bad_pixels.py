@@ -104,16 +104,24 @@ def _heights_by_depth(blocks: Array, fill: Array) -> list[Array]:
     return found
 
 
-def sharpness_limits(blocks: Array, noise: Array, kernels: Array | None, counts: bool) -> Array:
+def sharpness_limits(
+    blocks: Array, valid: Array, noise: Array, kernels: Array | None, counts: bool
+) -> Array:
     """The four limits of `find_defects`: the sharpness of a spot, that of a track, whether thin
     lines are defects, and the height below which a defect is left in.
 
     A PSF's `kernels` (n, dy, dx) bound the scene's sharpness. Each limit is then raised to a gap in
     the histogram of the picture's features: a scene's sharpness is continuous, and defects stand
-    apart from it.
+    apart from it. A PSF that is too wide for the picture is ignored.
     """
     off = np.array(NO_DEFECTS)
     histograms = sum(find_defects(block, noise, off)[1] for block in blocks)
+    if kernels is not None:
+        # Filled and saturated pixels have steps whatever the PSF.
+        measured = np.where(valid & (blocks < noise[-1]), blocks, np.nan)
+        kernels = (
+            None if _is_too_wide(kernels, measured, noise, np.asarray(histograms)) else kernels
+        )
     least = np.array(_BLIND_LIMITS) if kernels is None else _sharpness_of(kernels) + _PSF_MARGIN
     limits = off.astype(float)
     for kind, histogram in enumerate(np.asarray(histograms)):
@@ -131,6 +139,18 @@ def sharpness_limits(blocks: Array, noise: Array, kernels: Array | None, counts:
         0 if counts else _HARMLESS * np.ptp(np.quantile(blocks[..., ::2, ::2], [0.01, 0.99]))
     )
     return limits if limits[0] < 1 else off
+
+
+def _is_too_wide(kernels: Array, blocks: Array, noise: Array, histograms: Array) -> bool:
+    """Whether the scene has spots or edges that are sharper than the PSF allows.
+
+    Faint defects seem less sharp than they are, so each clear defect excuses two such spots.
+    """
+    spot, track = _sharpness_of(kernels)
+    too_sharp = histograms[0, round((spot + _PSF_MARGIN) * BINS) : -3].sum()
+    if too_sharp > 2 + 2 * histograms[1, -2:].sum():
+        return True
+    return bool(track < _MIN_LIMIT) and _has_steps(blocks, noise)
 
 
 def _has_steps(blocks: Array, noise: Array) -> bool:

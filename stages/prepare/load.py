@@ -54,8 +54,8 @@ def _measured(inputs: Inputs, settings: Load) -> Frames:
         journal.choose("noise", float(sigma[0].mean() * units[0]))
         if (spectrum := raw.recording.spectrum[0].mean(0)).min() < 1:
             journal.choose("noise_spectrum", spectrum.round(3).tolist())
-    compression = raw.recording.compression * frames.recording.scale.mean(1)
-    return frames.recorded(sigma=sigma, compression=compression)
+    edge_error = raw.recording.edge_error * frames.recording.scale.mean(1)
+    return frames.recorded(sigma=sigma, edge_error=edge_error)
 
 
 def _without_fill(raw: Frames) -> Frames:
@@ -105,11 +105,12 @@ def _without_defects(raw: Frames) -> Frames:
     """Record the limits by which each window tells hot pixels and cosmic rays from the scene."""
     limits, psfs = raw.recording.sharpness.copy(), raw.inputs.psfs
     for frame in raw.usable:
-        blocks, _ = sample_blocks(raw, frame)
+        blocks, valid = sample_blocks(raw, frame)
         for c in range(raw.shape[0]):
             kernels = None if psfs is None else psfs.values[:, frame, c % psfs.sizes["c"]]
             limits[frame, c] = sharpness_limits(
                 blocks[:, c],
+                valid[:, c],
                 raw.recording.defect_noise(frame, c),
                 kernels,
                 raw.recording.counts[0, c],

@@ -99,7 +99,7 @@ def measure_sensor(raw: Frames, settings: Sensor) -> Frames:
         sigma=np.reshape([noise.sigma for noise in noises], shape),
         spectrum=np.reshape([noise.spectrum for noise in noises], (*shape, -1)),
         sure_share=np.reshape([noise.sure_share for noise in noises], shape),
-        compression=np.reshape([noise.compression for noise in noises], shape).mean(1),
+        edge_error=np.reshape([noise.edge_error for noise in noises], shape).mean(1),
         variance=np.reshape(variances, (*shape, -1)),
         counts=np.reshape(counted, shape),
     )

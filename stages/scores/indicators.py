@@ -56,6 +56,7 @@ class Indicators(NamedTuple):
     contrast: float
     """The log of the strong edges' height over the noise."""
     compressed: float
+    """1 if the frame has an edge error, from lossy compression or from noise reduction."""
     stripes: float
     """How far the edges keep to one direction. A search can mistake stripes for motion blur."""
     lattice: float
@@ -108,7 +109,7 @@ def indicators(frame: Patch, kernels: list[Array], like: Sequence[Array] = ()) -
             *fine[at, 4:],
             *_shape(kernel[0, 0], frame.side),
             contrast,
-            frame.compressed,
+            frame.has_edge_error,
             *lines,
         )
         for at, kernel in enumerate(kernels, 1)

@@ -55,7 +55,7 @@ def model_error(
     plateau = frames.recording.with_noise_below(limit).noise[used].mean(1)
     recording = recording.with_noise_below(limit)
     patches = patches.assign(noise=("frame", recording.noise[used].mean(1)))
-    unexplained = np.maximum(unexplained, recording.compression[used])
+    unexplained = np.maximum(unexplained, recording.edge_error[used])
     if given is None or settings.model_error is not None:
         errors[used] = estimated_error(patches, psf, grid, settings.model_error, unexplained)
         if settings.model_error is None:  # the error must cover the noise that the searches ignored
@@ -105,7 +105,7 @@ def _excess(floors: Array, part: Patch, recording: Recording, frame: int, c: int
         return 0
     dark, gain = (line[c] for line in recording.noise_line(frame))
     variance = max(dark + gain * part.value[0, 0][part.known[0]].mean(), part.noise[0] ** 2)
-    if recording.compression[frame] or recording.spectrum[frame, c, -1] < 1:
+    if recording.edge_error[frame] or recording.spectrum[frame, c, -1] < 1:
         return float(max(floors[0] ** 2 - _FLOOR_MARGIN**2 * variance, 0))
     # Flat areas measure white noise directly, whereas text or a pattern can mislead the fit.
     return float(max(floors.min() ** 2 - _WHITE_MARGIN**2 * variance, 0))

@@ -9,6 +9,7 @@ from scipy import ndimage
 from shaken import blurred, cartoon, pair, psnr, scene, shake, streak
 from stage_calls import loaded
 from unsmear.pipeline import restore
+from unsmear.stages.model import label_psfs
 from unsmear.stages.operators.warp import translation
 from unsmear.stages.prepare.register import Register, register
 
@@ -34,17 +35,31 @@ def run(frame, psf=KERNEL, **options):
     return result.image.values[0], result.attrs["record"]
 
 
-@pytest.mark.parametrize("kernel", [KERNEL, shake(3)], ids=["soft", "shaken"])
-@pytest.mark.parametrize("name", DISTURBANCES)
-def test_a_disturbance_costs_no_more_than_with_a_mask_and_changes_no_psf(name, kernel):
-    if name == "a cosmic ray" and kernel is not KERNEL:
-        pytest.skip("under a thin trail, a lamp draws such a track too")
-    where, value = DISTURBANCES[name]
+@pytest.mark.parametrize(
+    ("name", "blur"),
+    [(name, "soft") for name in DISTURBANCES]
+    + [(name, "shaken") for name in DISTURBANCES if name != "a cosmic ray"],
+)
+def test_a_disturbance_costs_no_more_than_with_a_mask_and_changes_no_psf(name, blur):
+    (where, value), kernel = DISTURBANCES[name], KERNEL if blur == "soft" else shake(3)
     frame, rest = np.where(where, value, blurred(SHARP, kernel)), ~ndimage.binary_dilation(where)
     (found, record), (masked, _) = run(frame, kernel), run(frame, kernel, mask=where)
     assert psnr(found[rest], SHARP[rest]) > psnr(masked[rest], SHARP[rest]) - 1
     (notice,) = record["notices"]
     assert "were left out" in notice and not record["warnings"]
+
+
+def test_under_a_thin_trail_a_lamps_track_stays_and_a_cosmic_ray_needs_a_mask():
+    where, value = DISTURBANCES["a cosmic ray"]
+    trail, rest = shake(3), ~ndimage.binary_dilation(where)
+    lamps = blurred(np.where(SPOTS, 60, SHARP), trail)
+    assert run(lamps, trail)[1]["pixels"]["defects"] == 0
+    frame = blurred(SHARP, trail)
+    (clean, _), (masked, _) = (
+        run(frame, trail),
+        run(np.where(where, value, frame), trail, mask=where),
+    )
+    assert psnr(masked[rest], SHARP[rest]) > psnr(clean[rest], SHARP[rest]) - 0.5
 
 
 def test_the_switch_turns_the_search_off():
@@ -107,6 +122,22 @@ SCENES = {
 @pytest.mark.parametrize("name", SCENES)
 def test_the_scenes_own_pixels_stay(name):
     assert loaded(SCENES[name]).read(0, slice(0, 192), slice(0, 192))[1].all()
+
+
+def small_spots(width):
+    places = np.random.default_rng(0).random(X.shape) < 2e-3
+    light = 3000 * ndimage.gaussian_filter(1.0 * places, width) + 20
+    return np.random.default_rng(1).poisson(light).astype("u2")
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [small_spots(0.6), small_spots(0.8), SCENES["sharp with thin lines"], SCENES["a drawing"]],
+    ids=["spots", "wider spots", "lines", "a drawing"],
+)
+def test_a_psf_that_is_far_too_wide_makes_no_defects_of_the_scene(frame):
+    frames = loaded(frame, psfs=label_psfs(bell(4, 25)[None, None, None]))
+    assert frames.read(0, slice(0, 192), slice(0, 192))[1].all()
 
 
 @pytest.mark.parametrize("other", [bell(2.6), shake(4)])

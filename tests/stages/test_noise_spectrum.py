@@ -44,7 +44,7 @@ def gain(frame, kernel, truth):
 
 def test_white_noise_has_a_flat_spectrum():
     recording = loaded(eight_bit(BLURRED + NOISE)).recording
-    assert (recording.spectrum == 1).all() and not recording.compression
+    assert (recording.spectrum == 1).all() and not recording.edge_error
     assert recording.sigma.item() == pytest.approx(SIGMA, rel=0.1)
 
 
@@ -76,7 +76,7 @@ def test_compression_is_measured_from_the_pixels_even_after_cropping(quality):
     before = eight_bit(BLURRED + NOISE / 2) / 255
     after = compressed(before, quality)
     recording = loaded(after[3:, 5:]).recording
-    error = recording.compression.item() / recording.scale.item()
+    error = recording.edge_error.item() / recording.scale.item()
     assert error == pytest.approx(np.std(after / 255 - before), rel=0.3)
 
 
@@ -117,7 +117,7 @@ def test_eight_bit_pictures_are_measured_alike_as_floats():
     samples = compressed(BLURRED + NOISE / 2, 75)
     whole, scaled = (loaded(each).recording for each in (samples, samples / np.float32(255)))
     assert scaled.noise == pytest.approx(whole.noise, rel=0.01)
-    assert scaled.compression == pytest.approx(whole.compression, rel=0.01)
+    assert scaled.edge_error == pytest.approx(whole.edge_error, rel=0.01)
 
 
 def test_noise_that_the_colours_share_counts_in_their_sum():
@@ -128,7 +128,7 @@ def test_noise_that_the_colours_share_counts_in_their_sum():
 def test_blurred_squares_of_eight_pixels_are_not_taken_for_compression():
     squares = np.random.default_rng(4).uniform(0.2, 0.8, (24, 24)).repeat(8, 0).repeat(8, 1)
     recording = loaded(eight_bit(ndimage.gaussian_filter(squares, 1.4) + NOISE / 3)).recording
-    assert not recording.compression
+    assert not recording.edge_error
 
 
 def test_crowded_spots_are_not_taken_for_coarse_noise():
