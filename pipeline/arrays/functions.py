@@ -166,7 +166,7 @@ def _job_for(
     job = Job(()).with_options(options)
     names = [f"`image[{k}]`" for k in range(len(frames))] if len(frames) > 1 else ["`image`"]
     pairs = zip(frames, names, strict=True)
-    rasters: Any = tuple(open_image(frame, name, job, observer.notice) for frame, name in pairs)
+    rasters: Any = tuple(open_image(frame, name, job, observer.warn) for frame, name in pairs)
     first = rasters[0]
     each = tuple(sorted({*job.each, "t"})) if length(first, "t") > 1 else job.each
     if "t" in each and len(frames) > 1 and length(first, "t") == 1:

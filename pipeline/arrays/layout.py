@@ -43,7 +43,7 @@ def _as_array(image: Any) -> Any:
         raise InputError("`image` must be an array, or a list of arrays of one scene.") from None
 
 
-def open_image(image: Any, name: str, job: Job, tell: Callable[[str], None]) -> Raster:
+def open_image(image: Any, name: str, job: Job, warn: Callable[[str], None]) -> Raster:
     """Open an array, and name each of its axes that is longer than 1."""
     fill = None
     if isinstance(image, xr.DataArray):
@@ -56,9 +56,10 @@ def open_image(image: Any, name: str, job: Job, tell: Callable[[str], None]) -> 
         (position,) = unnamed(raster)
         raster = relabelled(raster, raster.axes[:position] + letter + raster.axes[position + 1 :])
         if letter == "t" and "t" not in job.each:
-            tell(
+            warn(
                 f"each of the {raster.shape[position]:,} pictures in {name} is restored on its "
-                "own. For a z-stack in 3-D, give a 3-D `psf` or `optics`."
+                'own. If that is meant, add each="t". To restore them as a stack in 3-D, give '
+                "`optics` or a 3-D `psf`."
             )
     if raster.dtype.kind not in "buif" or 0 in raster.shape:
         raise InputError(f"{name} must hold real numbers, but is {raster.shape} of {raster.dtype}.")

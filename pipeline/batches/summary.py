@@ -61,19 +61,8 @@ def write_summary(folder: AnyPath, summary: Record, index: bool) -> None:
 def write_index(page: AnyPath, summary: Record) -> None:
     from .. import report
 
-    entries = [
-        report.IndexEntry(
-            job["name"],
-            job["state"],
-            job["seconds"],
-            job["reason"],
-            tuple(job["warnings"]),
-            page.parent / job["report"] if job["report"] else None,
-        )
-        for job in summary["jobs"]
-    ]
     with _warning_if_kept():
-        report.write_index(page, entries)
+        report.write_index(page, summary["jobs"])
 
 
 @contextmanager

@@ -174,12 +174,13 @@ def _stated(stated: ChannelOptics) -> dict[str, Any]:
 def _faults(values: dict[str, Any], typed: Typed) -> list[str]:
     """Why a channel's PSF cannot be computed; empty if it can."""
     faults = []
-    used = (*_NEEDED, *["excitation"] * (values["microscope"] == "confocal"))
-    for name in used:
+    if missing := [name for name in _NEEDED if values[name] is None]:
+        *others, last = (name.replace("_", " ") for name in missing)
+        subject = f"{', '.join(others)} and {last} are" if others else f"{last} is"
+        faults.append(f"the {subject} not stated (--optics {'=, '.join(missing)}=)")
+    for name in (*_NEEDED, *["excitation"] * (values["microscope"] == "confocal")):
         value, (_, low, high), words = values[name], _QUANTITIES[name], name.replace("_", " ")
-        if value is None and name in _NEEDED:
-            faults.append(f"the {words} is not stated (--optics {name}=)")
-        elif value is not None and not low <= value <= high:
+        if value is not None and not low <= value <= high:
             faults.append(
                 f"the {words} is {value:g}, but must be {_range(name)} (--optics {name}=)"
             )

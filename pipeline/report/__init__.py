@@ -1,5 +1,5 @@
 """Self-contained HTML pages that show what a run or a batch did."""
 
-from .pages import IndexEntry, write_index, write_report
+from .pages import write_index, write_report
 
-__all__ = ["IndexEntry", "write_index", "write_report"]
+__all__ = ["write_index", "write_report"]

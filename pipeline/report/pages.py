@@ -3,7 +3,6 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -29,18 +28,6 @@ _templates = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-
-
-@dataclass(frozen=True)
-class IndexEntry:
-    """One job of a batch."""
-
-    name: str
-    state: str
-    seconds: float | None = None
-    reason: str | None = None
-    warnings: Sequence[str] = ()
-    report: AnyPath | None = None
 
 
 def write_report(
@@ -69,21 +56,20 @@ def write_report(
     _save(path, page)
 
 
-def write_index(path: AnyPath, entries: Sequence[IndexEntry]) -> None:
-    """List a batch's jobs, the failed ones first, with links to the reports that exist."""
-    ordered = sorted(entries, key=lambda entry: entry.state != "failed")
+def write_index(path: AnyPath, jobs: Sequence[Mapping[str, Any]]) -> None:
+    """List the jobs of a batch's summary, the failed ones first, with links to their reports."""
+    ordered = sorted(jobs, key=lambda job: job["state"] != "failed")
     page = _templates.get_template("index.html").render(
         title=path.absolute().parent.name,
-        jobs=[(entry, _link(entry.report, path.parent)) for entry in ordered],
-        states=Counter(entry.state for entry in entries),
+        jobs=[(job, _link(job["report"], path.parent)) for job in ordered],
+        states=Counter(job["state"] for job in jobs),
     )
     _save(path, page)
 
 
-def _link(report: AnyPath | None, folder: AnyPath) -> str | None:
-    if report is None or not report.exists():
-        return None
-    return quote(os.fsencode(Path(os.path.relpath(str(report), str(folder))).as_posix()))
+def _link(report: str | None, folder: AnyPath) -> str | None:
+    """The address of a report, whose path starts from `folder`; None if there is none."""
+    return quote(os.fsencode(report)) if report and (folder / report).exists() else None
 
 
 def _save(path: AnyPath, page: str) -> None:

@@ -135,7 +135,9 @@ def test_an_xarray_keeps_its_labels(lazy):
 
 def test_an_unknown_dimension_is_restored_part_by_part_and_a_psf_may_be_a_list(caplog):
     given = xr.DataArray(toys.picture((2, 5, 20, 24)), dims=("channel", "well", "y", "x"))
-    with caplog.at_level(logging.INFO, "unsmear"):
+    deconvolve(given, BOX, graph=SMOOTHING, each="t")
+    assert not caplog.text
+    with caplog.at_level(logging.WARNING, "unsmear"):
         result = deconvolve(given, [[1, 1, 1]] * 3, graph=SMOOTHING)
     assert_allclose(result, smoothed(given.values, "ctyx"), atol=0.6)
     assert "each of the 5 pictures" in caplog.text
@@ -302,3 +304,8 @@ def test_restore_takes_colour_pictures_as_frames_whatever_their_psfs():
 def test_a_wrong_argument_is_named(options, words):
     with pytest.raises(InputError, match=words):
         deconvolve(**{"image": toys.picture((40, 40)), "psf": BOX} | options)
+
+
+def test_all_missing_optics_are_named_in_one_argument():
+    found = plan(spots()[1], optics={"aperture": 1.3, "emission": 520, "pixel_size": 0.1})
+    assert 'optics={"immersion_index": ..., "plane_spacing": ...}' in found["warnings"][0]

@@ -14,9 +14,10 @@ import tifffile
 from PIL import Image
 from scipy import ndimage
 from unsmear.pipeline import restore
+from unsmear.pipeline.batches.summary import Outcome
 from unsmear.pipeline.formats.base.metadata import Metadata
 from unsmear.pipeline.inputs.frames import open_frames
-from unsmear.pipeline.report import IndexEntry, write_index, write_report
+from unsmear.pipeline.report import write_index, write_report
 from unsmear.pipeline.report.charts import convergence_charts
 from unsmear.pipeline.report.comparison import compare
 from unsmear.stages.model import Source
@@ -122,8 +123,8 @@ def test_the_index_links_to_reports_and_puts_failures_first(tmp_path):
     report = tmp_path / "javascript:a #1?%é.html"
     report.touch()
     entries = [
-        IndexEntry("first", "done", 1.5, warnings=["a doubt"], report=report),
-        IndexEntry(MARKUP, "failed", 0.1, reason="x" * 300, report=tmp_path / "missing.html"),
+        vars(Outcome("first", "done", 1.5, warnings=["a doubt"], report=report.name)),
+        vars(Outcome(MARKUP, "failed", 0.1, reason="x" * 300, report="missing.html")),
     ]
     write_index(tmp_path / "index.html", entries)
     for seen in seen_in_browser(tmp_path / "index.html", tmp_path / "profile"):
@@ -135,7 +136,7 @@ def test_the_index_links_to_reports_and_puts_failures_first(tmp_path):
 
 
 def test_a_name_that_is_not_valid_text_does_not_stop_the_page(tmp_path):
-    write_index(tmp_path / "index.html", [IndexEntry(os.fsdecode(b"caf\xe9"), "done")])
+    write_index(tmp_path / "index.html", [vars(Outcome(os.fsdecode(b"caf\xe9"), "done"))])
     assert "caf?" in (tmp_path / "index.html").read_text("utf-8")
 
 
