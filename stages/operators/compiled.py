@@ -24,6 +24,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,  # only a function that is passed as a value needs one
 }
+_PACKAGE = Path(__file__).parents[2]
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _WAIT_SECONDS = 30
 """How long to wait for another process's code, before compiling it too."""
@@ -80,7 +81,7 @@ class _Cache(NullCache):
     @cached_property
     def _numba_cache(self) -> Any:
         cache: Any = FunctionCache(self._function)
-        stem = Path(cache.cache_path, cache._impl.filename_base)
+        stem = _outside_package(Path(cache.cache_path)) / cache._impl.filename_base
         source = Path(self._function.__code__.co_filename)
         cache._cache_file = _CheckedFiles(stem, source, cache._impl.locator.get_source_stamp())
         return cache
@@ -118,6 +119,20 @@ class _Cache(NullCache):
     def _end_turn(self) -> None:
         with suppress(Exception):
             _underway.pop(self).close()
+
+
+def _outside_package(folder: Path) -> Path:
+    """Move a cache folder out of the installed package, to lie beside it.
+
+    pip uninstalls only its own files. The folders that remained would still be imported as
+    `unsmear`, in place of an editable installation.
+    """
+    if folder.is_relative_to(_PACKAGE) and (_PACKAGE / "__init__.py").exists():  # a clone has none
+        with suppress(OSError):
+            beside = _PACKAGE.with_name("unsmear-compiled") / folder.parent.relative_to(_PACKAGE)
+            beside.mkdir(parents=True, exist_ok=True)
+            return beside
+    return folder
 
 
 class _CheckedFiles:

@@ -72,7 +72,9 @@ def test_optics_that_cannot_be_true_leave_the_stack_in_2d(stated, words, mended)
 
 def test_absent_optics_are_named_and_can_be_typed():
     (warning,) = plan("stack.ome.tif")["warnings"]
-    assert all(f'optics={{"{name}": ...}}' in warning for name in ("aperture", "emission"))
+    assert all(
+        f'"{name}": ...' in warning.partition("optics={")[2] for name in ("aperture", "emission")
+    )
     assert "pixel_size" not in warning
     assert plan("stack.ome.tif", optics=OPTICS)["graph"]["name"] == "volume"
 

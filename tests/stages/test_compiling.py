@@ -47,6 +47,14 @@ def test_code_is_cached_if_it_can_be_and_runs_either_way(start, writable, tmp_pa
     assert bool(list(tmp_path.rglob("*.nbc"))) == writable
 
 
+def test_an_installed_package_gets_no_files_that_would_outlast_it(start, tmp_path, monkeypatch):
+    (tmp_path / "__init__.py").touch()
+    monkeypatch.setattr("unsmear.stages.operators.compiled._PACKAGE", tmp_path)
+    first, second = start(), start()
+    assert (first(21), second(21), len(second.stats.cache_hits)) == (42, 42, 1)
+    assert {file.suffix for file in tmp_path.glob("__pycache__/*")} <= {".pyc"}
+
+
 def test_a_cache_over_quota_only_costs_time(start, tmp_path, monkeypatch):
     def over_quota(file, _):
         file.touch()
