@@ -41,7 +41,8 @@ def test_wave_optics_far_from_focus_is_as_wide_as_the_disc_of_rays():
 def test_a_familys_kernel_is_found_from_the_spectrum(family, kernel):
     patches = crop(loaded(blurred(SHARP, kernel)), Crop())
     found = run("parametric-psf", {"patches": patches}, families=[family]).psfs
-    # The scene's own edges are a pixel wide, and the fit counts that as blur.
+    assert kernel_error(found.values[0, 0], kernel[None]) < (0.4 if family == "line" else 0.2)
+    # The scene's own edges are a pixel wide. The fit counts that as blur, which widens a line.
     found, true = (
         ndimage.gaussian_filter(k, 1, axes=(1, 2)) for k in (found.values[0, 0], kernel[None])
     )
@@ -51,7 +52,7 @@ def test_a_familys_kernel_is_found_from_the_spectrum(family, kernel):
 def test_defocus_is_removed_with_no_option_nearly_as_well_as_with_its_psf():
     frame = blurred(SHARP, disc(6))
     blind, given = (restore(frame, psf=psf).image.values for psf in (None, disc(6)))
-    assert psnr(blind, SHARP, 10) > psnr(given, SHARP, 10) - 1.3 > psnr(frame, SHARP, 10)
+    assert psnr(blind, SHARP, 10) > psnr(given, SHARP, 10) - 1 > psnr(frame, SHARP, 10)
 
 
 def tilted(sharp, radii):

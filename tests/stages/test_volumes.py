@@ -37,6 +37,9 @@ def test_a_stack_cut_from_a_thicker_specimen_gains_at_every_face():
         np.s_[..., -3:],
     ):
         assert gain(sharp[face], counts[face], truth[face]) > 2
+    # At the faces, light from outside cannot be told from the stack's own.
+    inner = np.s_[3:-3, 8:-8, 8:-8]
+    assert sharp[inner].sum() == pytest.approx(truth[inner].sum(), rel=0.02)
     assert sharp.sum() == pytest.approx(truth.sum(), rel=0.075)
     assert background_of(result) == pytest.approx(BACKGROUND, abs=3)
     assert not result.record["warnings"]
@@ -151,9 +154,9 @@ def test_a_measured_psf_loses_its_offset_and_noise_but_not_its_cones(offset):
     measured = np.random.default_rng(0).normal(true + offset, 3)
     level, noise = pedestal_of(measured)
     bare = above_noise(measured - level, noise)
-    assert bare.sum() == pytest.approx(true.sum(), rel=0.12)
+    assert bare.sum() == pytest.approx(true.sum(), rel=0.06)
     assert bare[0].sum() == pytest.approx(true[0].sum(), rel=0.15)
-    assert abs(bare.sum() - true.sum()) < measured.clip(0).sum() - true.sum()
+    assert (measured - level).clip(0).sum() > 1.08 * true.sum(), "clipping alone must not pass"
 
 
 @pytest.mark.parametrize("radii", [(2, 4, 4), (5, 9, 9), (8, 24, 24)])
