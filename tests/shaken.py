@@ -1,20 +1,27 @@
 """Small blurred pictures whose sharp content is known."""
 
+from functools import cache
+
 import numpy as np
 from scipy import ndimage, signal
 
 
 def scene(rows, columns=None, seed=0):
     """Discs of all sizes that hide each other: it has a photograph's edges and spectrum."""
-    rng, shape = np.random.default_rng(seed), (rows, columns or rows)
-    picture = np.full(shape, 0.5)
+    return _discs((rows, columns or rows), seed).copy()
+
+
+@cache
+def _discs(shape, seed):
+    rng, picture = np.random.default_rng(seed), np.full(shape, 0.5)
     count = shape[0] * shape[1] // 60
-    for radius in np.sort(3 / np.sqrt(rng.uniform(0.004, 1, count)))[::-1]:
-        y, x = rng.uniform(0, shape)
+    radii = np.sort(3 / np.sqrt(rng.uniform(0.004, 1, count)))[::-1].tolist()
+    discs = rng.uniform((0, 0, 0.1), (*shape, 0.9), (count, 3)).tolist()
+    rows, columns = np.arange(shape[0])[:, None], np.arange(shape[1])
+    for radius, (y, x, grey) in zip(radii, discs, strict=True):
         box = tuple(slice(max(int(at - radius) - 1, 0), int(at + radius) + 2) for at in (y, x))
-        ys, xs = np.arange(shape[0])[box[0], None], np.arange(shape[1])[box[1]]
-        cover = np.clip(radius - np.hypot(ys - y, xs - x) + 0.5, 0, 1)
-        picture[box] += cover * (rng.uniform(0.1, 0.9) - picture[box])
+        cover = (radius - np.hypot(rows[box[0]] - y, columns[box[1]] - x) + 0.5).clip(0, 1)
+        picture[box] += cover * (grey - picture[box])
     return picture
 
 

@@ -7,7 +7,7 @@ from dask.system import CPU_COUNT
 from dask.utils import key_split
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 from unsmear.pipeline import InputError, RunError, restore
 from unsmear.pipeline.executors.threads import Threads
 
@@ -110,11 +110,13 @@ def test_many_workers_make_no_more_busy_threads_than_cores(desk, monkeypatch):
         pools.update(pool["num_threads"] for pool in threadpool_info())
 
     monkeypatch.setattr(toys, "spy", look)
-    before = threadpool_info()
-    restore(desk, graph="toy.toml", tile=24, workers=16 * CPU_COUNT)
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS")
+    with threadpool_limits(2):
+        before = threadpool_info()
+        restore(desk, graph="toy.toml", tile=24, workers=16 * CPU_COUNT)
+        assert threadpool_info()[: len(before)] == before
     assert 1 <= len(threads) <= CPU_COUNT
-    assert pools <= {1}
-    assert threadpool_info()[: len(before)] == before
+    assert pools == {1}
 
 
 def test_a_failing_stage_is_named_with_its_patch(desk, monkeypatch):

@@ -9,7 +9,6 @@ import pytest
 import toys
 import xarray as xr
 import zarr
-from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from unsmear import InputError, deconvolve, estimate_psf, plan, restore
@@ -200,14 +199,11 @@ def test_a_tile_computes_only_the_chunks_under_it(events):
     assert sorted(loads) == [(0, 0), (0, 1), (1, 0), (1, 1)] and len(events) == 1
 
 
-def test_a_dask_array_equals_the_store_with_threads_and_on_a_cluster(tmp_path):
+def test_a_dask_array_equals_the_store(tmp_path):
     _, frame = squares((160, 200))
     stored = restore(frame, tmp_path / "sharp.zarr", psf=PSF, tile=96)["image"][0].values
     uneven = da.from_array(frame, ((1, 70, 0, 89), (150, 50)))
     assert_array_equal(deconvolve(uneven, PSF, tile=96).compute(scheduler="threads"), stored)
-    local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
-    with Client(n_workers=1, **local):
-        assert_array_equal(deconvolve(uneven.persist(), PSF, tile=96).compute(), stored)
 
 
 def test_a_rewritten_store_is_measured_again(tmp_path):

@@ -17,7 +17,7 @@ import tifffile
 import toys
 from dask.task_spec import Task
 from distributed import Client, LocalCluster, Security, get_worker
-from unsmear.pipeline import InputError, RunError, batch, plan, restore
+from unsmear.pipeline import InputError, RunError, batch, deconvolve, plan, restore
 from unsmear.pipeline.executors import cluster, connecting, open_machines, requirements, roster
 
 LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
@@ -105,6 +105,14 @@ def test_arrays_go_to_a_client_and_come_back(desk, client):
     assert abs(result["image"][0] - toys.smoothed(desk)).max() < 0.6
     assert "toy-smooth" in Path("page.html").read_text(encoding="utf-8")
     assert client.status == "running"
+
+
+def test_a_dask_array_on_the_workers_gives_the_local_result(client):
+    frame, psf = toys.picture((160, 200)), np.outer(*[np.hanning(9)] * 2)
+    uneven = dask.array.from_array(frame, ((1, 70, 0, 89), (150, 50)))
+    local = deconvolve(uneven, psf, tile=96).compute(scheduler="threads")
+    with dask.config.set(scheduler=client):
+        assert np.array_equal(deconvolve(uneven.persist(), psf, tile=96).compute(), local)
 
 
 def test_a_plan_counts_the_workers_memory(desk, client):
