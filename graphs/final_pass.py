@@ -58,6 +58,8 @@ class FinalPass:
     """At a strength of 0 the first frame's samples are copied, bad pixels and all."""
     crop: Box | None = None
     """The rows and columns that the result shows, if not all. The strength is mapped there."""
+    inspect: Callable[[Box, Window, Image], None] | None = None
+    """Is shown each tile's box, window and result, in the task that restores it."""
 
     @property
     def group(self) -> Shape:
@@ -123,6 +125,8 @@ class FinalPass:
             window = select_channels(window, channels)
             psf = psf.isel(c=np.mod(channels, psf.sizes["c"]))
         image = self.node.stage.run({"frames": window, "psf": psf}, self.node.settings, inputs)
+        if self.inspect:
+            self.inspect(box, window, image)
         restored = _by_plane(image.values[:, *inner])
         if not np.isfinite(restored).all():
             raise FloatingPointError("the result is not finite")

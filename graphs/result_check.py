@@ -1,10 +1,16 @@
-"""Trying the final pass on a few patches, to warn of a bad result before any tile is written."""
+"""Measuring artefacts on a few patches, to warn of a bad result before any of it is written.
+
+A result that is assembled in memory shows them itself. For any other, the patches are tried first.
+"""
+
+from collections.abc import Container
+from dataclasses import replace
 
 import numpy as np
 
 from ..stages import journal
-from ..stages.model import Frames, Psfs
-from ..stages.operators.boxes import Box, grown, overlap, relative, spread_boxes
+from ..stages.model import Frames, Image, Psfs, Window
+from ..stages.operators.boxes import Box, centre_of, grown, overlap, relative, spread_boxes
 from ..stages.operators.kernels import extent, is_point
 from ..stages.scores.artefacts import Artefacts, artefacts
 from .final_pass import FinalPass
@@ -28,10 +34,32 @@ def can_check(final: FinalPass) -> bool:
 
 
 def check_result(final: FinalPass) -> journal.Journal:
-    """The artefacts of the worst channel as choices, and a warning if any exceeds its limit."""
+    """Restore the patches alone, and give the `verdict` on them."""
     frames, psf = final.at(slice(0, 1) if "t" in final.tiling.axes else None)
     with logged(final.node, " on a trial patch"):
-        trials = [found for box in _busiest(frames) if (found := _trial(final, frames, psf, box))]
+        return verdict([_trial(final, frames, psf, box) for box in _busiest(frames)])
+
+
+def inspecting(final: FinalPass, trials: list[list[float]]) -> FinalPass:
+    """The pass, adding to `trials` what its own tiles show on the patches. It must run here."""
+    boxes, size = _busiest(final.frames), extent(final.psf.values, lost=0.01)
+
+    def inspect(tile: Box, window: Window, image: Image) -> None:
+        rows, columns = (
+            slice(at[0], at[-1] + 1) for at in (window["y"].values, window["x"].values)
+        )
+        for box in boxes:
+            middle = zip(tile, centre_of(box), strict=True)
+            part = overlap(box, (rows, columns))
+            if part and all(span.start <= at < span.stop for span, at in middle):
+                trials.append(_worst(window, image, relative(part, (rows, columns)), size))
+
+    return replace(final, inspect=inspect)
+
+
+def verdict(trials: list[list[float]]) -> journal.Journal:
+    """The artefacts of the worst channel as choices, and a warning if any exceeds its limit."""
+    trials = list(filter(None, trials))
     with journal.collecting() as entries:
         faults = []
         # One patch may mislead, as one that is all lettering does.
@@ -64,16 +92,22 @@ def _busiest(frames: Frames) -> list[Box]:
 
 
 def _trial(final: FinalPass, frames: Frames, psf: Psfs, box: Box) -> list[float]:
-    """Each artefact's largest value among the channels; none if too few pixels are known."""
     inputs, size = frames.inputs, extent(psf.values, lost=0.01)
     outer = grown(box, size // 2, frames.shape)
     outer = (inputs.within and overlap(outer, inputs.within.box)) or outer
     window = frames.window(*outer, psf["frame"].values)
     image = final.node.stage.run({"frames": window, "psf": psf}, final.node.settings, inputs)
-    inner, found = relative(box, outer), []
+    return _worst(window, image, relative(box, outer), size, inputs.copied)
+
+
+def _worst(
+    window: Window, image: Image, inner: Box, size: int, copied: Container[int] = ()
+) -> list[float]:
+    """Each artefact's largest value among the channels; none if too few pixels are known."""
+    found = []
     for c, restored in enumerate(image.values):
         frame, known = (window[name].values[0, c][inner] for name in ("value", "valid"))
-        if known.sum() < _MIN_KNOWN or c in inputs.copied:
+        if known.sum() < _MIN_KNOWN or c in copied:
             continue
         # Floats have no limits, unless their lowest sample shows that they count from zero.
         black = float(window["zero"][c])

@@ -11,9 +11,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..stages.operators import block_dct, fourier
+from ..stages.operators import block_dct, fourier, vector_fft
 from ..stages.operators.compiled import awaits_compiling
-from ..stages.solvers.toeplitz import solve_toeplitz
 
 
 def is_first_run() -> bool:
@@ -31,10 +30,14 @@ def compile_beside() -> None:
 
 
 def compile_slowest() -> None:
-    """Call the loops on tiny arrays, in the order in which a run needs them."""
-    fourier.convolve(np.zeros((8, 8), np.float32), np.ones((1, 1), np.float32))
-    solve_toeplitz(np.ones((1, 1)), np.ones((1, 1)))
-    block_dct.shrink_blocks(np.zeros((8, 8), np.float32), 1, block_dct.grid_offsets(1, 0))
+    """Call the loops on tiny arrays, in the order in which a run needs them.
+
+    The run itself compiles the smaller ones meanwhile.
+    """
+    pixels = np.zeros((1, 8, 8), np.float32)
+    spectrum = fourier.forward(pixels)
+    vector_fft.solve_in_place(pixels, spectrum, np.ones(spectrum.shape))
+    block_dct.shrink_blocks(pixels[0], 1, block_dct.grid_offsets(1, 0))
 
 
 if __name__ == "__main__":

@@ -62,8 +62,13 @@ class Threads(Machines):
                 receive[key](result)
                 state["cache"][key] = None  # or Dask would hold every tile until the end
 
+        def start_in_order(_: Any, state: dict[str, Any]) -> None:
+            """Dask takes the last first. Its own order may leave the longest task to the end."""
+            ready = set(state["ready"])
+            state["ready"][:] = [key for key in reversed(graph) if key in ready]
+
         graph = {task.key: task for task in tasks}
-        callbacks = [(None, None, None, hand_over, None)]
+        callbacks = [(None, start_in_order, None, hand_over, None)]
         wanted = [list(keep), list(receive)]
         try:
             kept, _ = get_async(submit, self.capacity.threads, graph, wanted, callbacks=callbacks)

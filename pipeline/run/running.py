@@ -16,12 +16,12 @@ import xarray as xr
 from ...graphs.crops import restore_crop
 from ...graphs.estimation import Estimates, estimate, pack, unpack
 from ...graphs.final_pass import FinalPass, run_final_pass
-from ...graphs.result_check import can_check, check_result
+from ...graphs.result_check import can_check, check_result, inspecting, verdict
 from ...graphs.tasks import TableLog
 from ...graphs.tiling import Index, Tiling
 from ...graphs.time_lapse import estimate_each
 from ...stages import journal
-from ...stages.journal import Choice
+from ...stages.journal import Choice, Journal
 from ...stages.model import Array, Psfs, Source
 from ...stages.model.ports import moved
 from ...stages.model.psfs import blurs
@@ -138,8 +138,10 @@ class Run:
             def collect(index: Index, tile: Array) -> None:
                 tiling.on_dims(pixels, tiling.whole)[tiling.selection(tiling.region(index))] = tile
 
-            final = self._final(estimates, tiling, machines)
+            trials: list[list[float]] = []
+            final = self._final(estimates, tiling, machines, trials=trials)
             log, stats = run_final_pass(final, machines, self.messages.observer, collect)
+            self._note_check(verdict(trials))
             self._tell_of_blurred_part(estimates, machines)
             if out:
                 self._write_draft(Source.of(pixels), machines)
@@ -272,8 +274,14 @@ class Run:
             yield machines, budget.tiling
 
     def _final(
-        self, estimates: Estimates, tiling: Tiling, machines: Machines, sink: "Level | None" = None
+        self,
+        estimates: Estimates,
+        tiling: Tiling,
+        machines: Machines,
+        sink: "Level | None" = None,
+        trials: list[list[float]] | None = None,
     ) -> FinalPass:
+        """The pass, checked beforehand unless its own tiles can add to `trials`."""
         setup = self.setup
         final = FinalPass(
             setup.graph.result,
@@ -285,15 +293,19 @@ class Run:
             estimates.each,
             copies=setup.job.strength == 0,
         )
-        if not (setup.whole and setup.job.region):
-            if can_check(final):
-                self.checked.update(
-                    (entries := machines.call("check", check_result, final)).choices
-                )
-                self.messages.pass_on(entries)
+        if setup.whole and setup.job.region:
+            box = box_of(setup.job.region, setup.whole.frames.sources[0], "--region")
+            return restore_crop(final, box, machines, self.messages.observer)
+        if not can_check(final):
             return final
-        box = box_of(setup.job.region, setup.whole.frames.sources[0], "--region")
-        return restore_crop(final, box, machines, self.messages.observer)
+        if trials is not None and not machines.capacity.remote and "t" not in tiling.axes:
+            return inspecting(final, trials)
+        self._note_check(machines.call("check", check_result, final))
+        return final
+
+    def _note_check(self, entries: Journal) -> None:
+        self.checked.update(entries.choices)
+        self.messages.pass_on(entries)
 
     def _write_draft(self, pixels: Source, machines: Machines) -> None:
         """Write a single file as a task, so that on a cluster no pixel reaches the client."""

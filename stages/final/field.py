@@ -13,7 +13,7 @@ from ..inverse.blend import toward_input
 from ..learned.features import Cell
 from ..model import Array, Image, Psfs, Window, label_image
 from ..model.channels import split_channels, valid_of
-from ..model.psfs import blurs, kernels_at, nodes_of
+from ..model.psfs import blurs, interpolated, nodes_of
 from ..operators.fourier import power, transfer
 from ..operators.kernels import extent
 
@@ -71,7 +71,7 @@ def cells_of(window: Window, psf: Psfs) -> Iterator[Cell]:
     for (y, down), (x, across) in product(
         _cells(window["y"].values, side), _cells(window["x"].values, side)
     ):
-        kernels = kernels_at(psf, y, x)
+        kernels = interpolated(psf.values, (ys, xs), y, x)
         margin = extent(kernels, lost=0.01) + 8
         rows, columns = _span(down, margin), _span(across, margin)
         yield rows, columns, np.outer(down[rows], across[columns]), kernels

@@ -42,7 +42,7 @@ def with_network(classical: Footprint, psf: Psfs, channels: int) -> Footprint:
     held = channels * (8 + 6 * psf.sizes["frame"])
     return replace(
         classical,
-        halo=classical.halo + REACH,
+        halo=max(classical.halo, REACH),
         bytes_per_pixel=max(classical.bytes_per_pixel, held + BYTES_PER_PIXEL),
     )
 

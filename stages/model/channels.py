@@ -23,8 +23,10 @@ def valid_of(frames: xr.Dataset) -> Array:
 
 def noise_of(frames: xr.Dataset) -> Array:
     """(frame, c): the noise's standard deviation."""
-    shares = np.asarray(frames.get("channel_noise", np.ones((1, frames.sizes["c"]))))
-    return np.asarray(frames["noise"].values[:, None] * shares / shares.mean(1, keepdims=True))
+    shares = np.asarray(frames.variables.get("channel_noise", np.ones((1, frames.sizes["c"]))))
+    return np.asarray(
+        frames.variables["noise"].values[:, None] * shares / shares.mean(1, keepdims=True)
+    )
 
 
 def has_edge_error(patches: xr.Dataset) -> bool:

@@ -89,31 +89,32 @@ class Observation:
     @classmethod
     def of(cls, window: Window, is_poisson: bool) -> Self:
         """Read a window, which need have only the variables of version 1.0."""
-        value = window["value"]
+        own = window.variables  # many times faster to look up, and a field has hundreds of cells
+        value = own["value"]
         axes = value.dims[2:]
 
         def per_channel(values: object) -> Array:
             spread = np.broadcast_to(np.asarray(values, np.float32), value.shape[:2])
             return spread.reshape(spread.shape + (1,) * len(axes))
 
-        sigma, gain = per_channel(noise_of(window)), per_channel(window.get("gain", 0))
+        sigma, gain = per_channel(noise_of(window)), per_channel(own.get("gain", 0))
         noise = Noise(
             sigma=sigma,
-            dark=per_channel(window["dark_variance"]) if "dark_variance" in window else sigma**2,
+            dark=per_channel(own["dark_variance"]) if "dark_variance" in window else sigma**2,
             gain=gain,
-            model_error=per_channel(np.reshape(np.asarray(window.get("model_error", 0)), (-1, 1))),
-            sure_share=per_channel(window.get("sure_share", 1)),
+            model_error=per_channel(np.reshape(np.asarray(own.get("model_error", 0)), (-1, 1))),
+            sure_share=per_channel(own.get("sure_share", 1)),
             min_variance=np.maximum(_MIN_PHOTONS * gain**2, (sigma / 2) ** 2),
             is_poisson=is_poisson,
         )
         return cls(
             samples=value.values,
-            weights=window["known"].values,
+            weights=own["known"].values,
             noise=noise,
-            ceiling=per_channel(window["ceiling"]),
-            origin=tuple(int(window[axis].values[0]) for axis in axes),
-            zero=float(np.min(np.asarray(window.get("zero", window.attrs["black"])))),
-            background=float(np.min(np.asarray(window.get("background", np.nan)))),
+            ceiling=per_channel(own["ceiling"]),
+            origin=tuple(int(own[axis].values[0]) for axis in axes),
+            zero=float(np.min(np.asarray(own.get("zero", window.attrs["black"])))),
+            background=float(np.min(np.asarray(own.get("background", np.nan)))),
             gamma=window.attrs.get("gamma", 1),
             colour=window.attrs["colour"] and value.shape[1] == 3,
         )

@@ -17,9 +17,14 @@ def kernels_at(psf: Psfs, y: float, x: float) -> Array:
     """The kernels (frame, c, dy, dx) at a place: bilinear inside the grid, the nearest outside."""
     if psf.sizes["patch"] == 1:
         return np.asarray(psf.values[0])
-    shares = bilinear_shares(np.array([(y, x)]), *nodes_of(psf))[0]
+    return interpolated(psf.values, nodes_of(psf), y, x)
+
+
+def interpolated(field: Array, nodes: tuple[Array, Array], y: float, x: float) -> Array:
+    """`kernels_at`, for a field's values and its `nodes_of`."""
+    shares = bilinear_shares(np.array([(y, x)]), *nodes)[0]
     near = np.flatnonzero(shares)
-    return trimmed(np.tensordot(shares[near], psf.values[near], 1))
+    return trimmed(np.tensordot(shares[near], field[near], 1))
 
 
 def bilinear_shares(places: Array, rows: Array, columns: Array) -> Array:

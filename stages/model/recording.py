@@ -150,6 +150,8 @@ class Recording:
         with np.errstate(over="ignore", invalid="ignore"):  # what overflows counts as missing
             if gamma == 1:
                 pixels = samples * (scale / unit)
+            elif samples.dtype == np.uint8:  # looking a power up is faster than taking it
+                pixels = ((np.arange(256, dtype=precision) / unit) ** gamma).take(samples) * scale
             else:
                 pixels = np.maximum(samples / precision.type(unit), 0) ** gamma * scale
             pixels += black

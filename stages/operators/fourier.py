@@ -6,8 +6,7 @@ import numpy as np
 from scipy.fft import fftfreq, next_fast_len, rfftfreq
 
 from .arrays import Array, Shape
-from .compiled import compiled
-from .vector_fft import fft, irfft, rfft
+from .vector_fft import add_and_divide, fft, irfft, rfft
 
 
 def forward(pixels: Array, ndim: int = 2) -> Array:
@@ -26,10 +25,12 @@ def inverse(spectrum: Array, shape: Shape, overwrite: bool = False) -> Array:
 
 
 def solve_diagonal(pixels: Array, spectrum: Array, divisor: Array) -> Array:
-    """`(forward(pixels) + spectrum) / divisor` for pixels (c, ...), in single precision."""
+    """`(forward(pixels) + spectrum) / divisor` for pixels (c, ...), in single precision.
+
+    The divisor has the spectrum's shape, or that of one channel.
+    """
     total = forward(pixels.astype(np.float32, copy=False), pixels.ndim - 1)
-    for planes in zip(total, spectrum, np.broadcast_to(divisor, total.shape), strict=True):
-        _add_and_divide(*(plane.ravel() for plane in planes))
+    add_and_divide(total.ravel(), spectrum.ravel(), divisor.ravel())
     return total
 
 
@@ -78,12 +79,6 @@ def sectors_of(shape: Shape, count: int) -> Array:
     return np.asarray(np.round(np.arctan2(*frequencies(shape)) / np.pi * count) % count, int)
 
 
-@compiled
-def _add_and_divide(spectrum: Array, addend: Array, divisor: Array) -> None:
-    for at in range(len(spectrum)):
-        total, gain = spectrum[at] + addend[at], np.float32(1) / divisor[at]
-        spectrum[at] = complex(total.real * gain, total.imag * gain)
-
-
+@lru_cache(maxsize=256)
 def _wrapped(size: int, length: int) -> Array:
     return (np.arange(size) - size // 2) % length

@@ -66,6 +66,23 @@ def irfft(spectra: Array, length: int) -> Array:
     return result
 
 
+def solve_in_place(pixels: Array, addend: Array, divisor: Array) -> None:
+    """Replace float32 pixels (c, y, x) by the picture of `(their spectrum + addend) / divisor`.
+
+    The other two are half spectra (c, y, x), of lengths that suit these FFTs. They may have more
+    rows, in which the pixels count as zero. On small canvases, one call saves most of the time.
+    """
+    channels, length, width = addend.shape
+    down, across = _plan(length), _plan(width - 1)
+    assert down and across and pixels.flags.carray and pixels.dtype == np.float32
+    assert pixels.shape[::2] == (channels, 2 * width - 2) and pixels.shape[1] <= length
+    assert divisor.shape == addend.shape and addend.dtype == np.complex64
+    planes = pixels.view(np.complex64), addend, divisor.astype(np.float32, copy=False)
+    spectrum = np.empty(length * width, np.complex64)
+    pairs, addend, divisor = (_plain(each).reshape(channels, -1) for each in planes)
+    _solve(pairs, addend, divisor, spectrum, down[:3], across[:4])
+
+
 def _plain(values: Array) -> Array:
     """The array, or a copy of it that is contiguous, aligned and writable."""
     return values if values.flags.carray else values.copy()
@@ -84,6 +101,37 @@ def _plan(length: int) -> _Plan | None:
     turns = np.exp(-1j * np.pi * np.arange(length + 1) / length)
     roots, shares = (each.astype(np.complex64) for each in (turns**2, (1 - 1j * turns) / 2))
     return _Plan(np.array(radices), roots, np.append(places, 0), shares)
+
+
+@compiled
+def _solve(
+    pairs: Array,
+    addend: Array,
+    divisor: Array,
+    spectrum: Array,
+    down: tuple[Array, Array, Array],
+    across: tuple[Array, Array, Array, Array],
+) -> None:
+    width = len(across[2])
+    for c in range(len(pairs)):
+        for at in range(pairs.shape[1] // (width - 1) * width, len(spectrum)):
+            spectrum[uint64(at)] = 0
+        _rows(pairs[c], spectrum, *across)
+        for turn in range(2):
+            _columns(spectrum, spectrum, width, turn == 1, *down)
+            if turn == 0:
+                add_and_divide(spectrum, addend[c], divisor[c])
+        _rows_back(spectrum, pairs[c], *across)
+
+
+@compiled
+def add_and_divide(spectrum: Array, addend: Array, divisor: Array) -> None:
+    """In place, on flat arrays. A shorter divisor is repeated."""
+    for first in range(0, len(spectrum), len(divisor)):
+        own, added = spectrum[first:], addend[first:]
+        for at in range(len(divisor)):
+            total, gain = own[at] + added[at], np.float32(1) / divisor[at]
+            own[at] = complex(total.real * gain, total.imag * gain)
 
 
 @compiled

@@ -7,6 +7,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 
 from .. import journal
 from ..model import Frames, Parameters, Patches, centres_of, stage
+from ..model.recording import NO_DEFECTS
 from ..model.sampling import cut_patches
 from ..operators.boxes import Box, box_around, centre_of, spread_boxes
 from ..operators.derivatives import structure, structure_tensor
@@ -39,7 +40,9 @@ def crop(frames: Frames, settings: Crop, like: Patches | None = None) -> Patches
     place = settings.place if like is None else tuple(centres_of(like)[0])
     if place == "best":
         boxes = spread_boxes(frames.shape, side, 5 if side <= 512 else 3, overlap=0.8)
-        box = max(boxes, key=lambda box: _merit(frames, box)) if len(boxes) > 1 else boxes[0]
+        # Defects are too few to sway the choice, and looking for them takes longer than reading.
+        unscreened = frames.recorded(sharpness=0 * frames.recording.sharpness + NO_DEFECTS)
+        box = max(boxes, key=lambda box: _merit(unscreened, box)) if len(boxes) > 1 else boxes[0]
     else:
         centre = (np.array(frames.shape[1:]) - 1) / 2 if place == "centre" else np.array(place)
         box = box_around(centre, side, frames.shape)

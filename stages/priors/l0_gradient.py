@@ -9,7 +9,8 @@ from ..operators.blur import Blur
 from ..operators.canvas import Canvas
 from ..operators.compiled import compiled
 from ..operators.derivatives import gradient, gradient_power
-from ..operators.fourier import convolve, inverse, solve_diagonal
+from ..operators.fourier import convolve, inverse
+from ..operators.vector_fft import solve_in_place
 
 _LAST_PENALTY = 30.0  # gradients under sqrt(weight / this) count as none
 
@@ -26,25 +27,25 @@ def cartoon(
     `project` applies a further prior to each plane, in place, before each step.
     """
     blur = Blur(kernels, canvas.known)
-    seen, passed = blur.backproject(canvas.observed) / len(kernels), blur.power.mean(0)
+    seen, passed = blur.backproject(canvas.observed) * (1 / len(kernels)), blur.power.mean(0)
+    passed, weight = np.broadcast_to(passed, seen.shape), float(weight)
     roughness, penalty = gradient_power(*canvas.shape), 2 * weight
-    latent = inverse(seen / (passed + penalty * roughness), canvas.shape)
+    latent = inverse(seen * (1 / (passed + penalty * roughness)), canvas.shape, overwrite=True)
     while penalty < _LAST_PENALTY:
         for plane in latent:
             if project:
                 project(plane)
             _keep_edges(plane, np.float32(weight / penalty), np.float32(penalty))
-        spectrum = solve_diagonal(latent, seen, passed + penalty * roughness)
-        latent = inverse(spectrum, canvas.shape, overwrite=True)
+        solve_in_place(latent, seen, passed + penalty * roughness)
         penalty *= penalty_growth
     return latent
 
 
-def cartoon_energy(canvas: Canvas, kernels: Array, latent: Array, weight: float) -> float:
-    """The log of that objective, over the known pixels."""
-    misfit = np.square(canvas.observed - convolve(latent, kernels))[:, 0]
-    edges = np.minimum(np.square(gradient(latent[0])).sum(0) * _LAST_PENALTY / 8, weight)
-    return float(np.log(np.sum((misfit + edges) * canvas.known) + 1e-12))
+def cartoon_energies(canvas: Canvas, kernels: Array, latent: Array, weight: float) -> Array:
+    """(c): the log of that objective, over the known pixels."""
+    misfit = np.square(canvas.observed - convolve(latent, kernels))
+    edges = np.minimum(np.square(gradient(latent)).sum(0) * _LAST_PENALTY / 8, weight)
+    return np.asarray(np.log(np.sum((misfit + edges) * canvas.known[:, None], (0, 2, 3)) + 1e-12))
 
 
 @compiled

@@ -7,6 +7,7 @@ from pydantic import Field, PositiveFloat
 
 from ..model import Array, Observation, Parameters, stage
 from ..operators.block_dct import SIDE, grid_offsets, shrink_blocks
+from ..operators.compiled import compiled
 from .hessian import Hessian
 from .prior import Prior
 
@@ -60,8 +61,20 @@ class SparseDct(Prior):
             for plane in scene.reshape(-1, *scene.shape[-2:]):
                 shrink_blocks(plane, threshold, offsets)
             return scene
-        planes = np.tensordot(_OPPONENT, scene, 1)
-        shrink_blocks(planes[0], threshold, offsets)
-        for chroma in planes[1:]:
+        scene = np.ascontiguousarray(scene, np.float32)
+        _mix(_OPPONENT, *scene.reshape(3, -1))
+        shrink_blocks(scene[0], threshold, offsets)
+        for chroma in scene[1:]:
             shrink_blocks(chroma, _CHROMA * threshold, offsets[:2])
-        return np.tensordot(_OPPONENT.T, planes, 1)
+        _mix(_OPPONENT.T.copy(), *scene.reshape(3, -1))
+        return scene
+
+
+@compiled
+def _mix(matrix: Array, first: Array, second: Array, third: Array) -> None:
+    """Multiply each pixel's three values by the matrix, in place."""
+    for at in range(len(first)):
+        x, y, z = first[at], second[at], third[at]
+        first[at] = matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2] * z
+        second[at] = matrix[1, 0] * x + matrix[1, 1] * y + matrix[1, 2] * z
+        third[at] = matrix[2, 0] * x + matrix[2, 1] * y + matrix[2, 2] * z

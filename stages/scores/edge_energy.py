@@ -10,7 +10,7 @@ from ..model.patch import SCORING_SIDE, Patch
 from ..operators.canvas import Canvas, lay_out
 from ..operators.kernels import points
 from ..operators.resampling import downscaled_kernels
-from ..priors.l0_gradient import cartoon, cartoon_energy
+from ..priors.l0_gradient import cartoon, cartoon_energies
 
 _WEIGHTS = 5e-4, 3e-3  # of the ℓ0 term: the first keeps faint edges, the second only strong ones
 
@@ -22,7 +22,10 @@ def edge_energy(patch: Patch, kernels: Array) -> float:
 
 def edge_energies(canvas: Canvas, kernels: Array) -> list[float]:
     """The log of the objective for a cartoon with faint edges, and for one of strong edges only."""
-    return [cartoon_energy(canvas, kernels, cartoon(canvas, kernels, w), w) for w in _WEIGHTS]
+    return [
+        float(cartoon_energies(canvas, kernels, cartoon(canvas, kernels, w), w)[0])
+        for w in _WEIGHTS
+    ]
 
 
 def edge_gain(patch: Patch, kernels: Array) -> float:

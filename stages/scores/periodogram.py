@@ -115,8 +115,10 @@ def periodogram(frame: Patch, side: int, around_holes: bool = False) -> Periodog
         return None
     window = np.outer(*[np.hanning(side + 2)[1:-1]] * 2).astype(np.float32)
     window /= np.linalg.norm(window)
-    blocks = sliding_window_view(slopes, (side, side), axis=(1, 2))[every][:, whole]
-    measured = _without_peaks(power(forward(blocks * window)).sum(0).mean(0))
+    blocks = sliding_window_view(slopes, (side, side), axis=(1, 2))[every]
+    # Row by row, since all the blocks together would not fit in the processor's cache.
+    rows = (power(forward(blocks[:, y, used] * window)).sum((0, 1)) for y, used in enumerate(whole))
+    measured = _without_peaks(np.sum(list(rows), axis=0) / int(whole.sum()))
     taper = inverse(power(forward(window)), window.shape)
     return Periodogram(measured, taper, float(frame.noise[0]), frame.noise_colour(window.shape))
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..model import Array
 from ..operators.arrays import Shape
+from ..operators.compiled import compiled
 from ..operators.fourier import frequencies
 
 Scoring = Callable[[Array, Array, Array], tuple[Array, float]]
@@ -58,8 +59,18 @@ def by_terms(terms: Array) -> Scoring:
 
 def bin_means(values: Array, bins: Array) -> Array:
     """Each value replaced by the mean of its bin."""
-    sums, counts = np.bincount(bins.ravel(), values.ravel()), np.bincount(bins.ravel())
-    return np.asarray((sums / np.maximum(counts, 1)).astype(np.float32)[bins])
+    means, flat = np.array(values, np.float32, order="C"), bins.ravel()
+    _replace_by_means(means.ravel(), flat, *np.zeros((2, flat.max() + 1)))
+    return means
+
+
+@compiled
+def _replace_by_means(values: Array, bins: Array, sums: Array, counts: Array) -> None:
+    for at in range(len(bins)):
+        sums[bins[at]] += values[at]
+        counts[bins[at]] += 1
+    for at in range(len(bins)):
+        values[at] = sums[bins[at]] / counts[bins[at]]
 
 
 @lru_cache(maxsize=4)

@@ -144,7 +144,6 @@ class _Band:
         spectrum = forward(frame)
         spectrum *= self._precision
         misfit = fft(spectrum, -2, inverse=True, overwrite=True)[:, self._rows]
-        lags = np.broadcast_to(self._lags, misfit.shape)
-        change = irfft(np.array(list(map(solve_toeplitz, lags, misfit))), frame.shape[-1])
+        change = irfft(solve_toeplitz(self._lags, misfit), frame.shape[-1])
         frame[:, self._rows] -= change
         return float(np.abs(change).max())

@@ -10,14 +10,17 @@ _LIFT = 1 + 1e-8  # keeps the smallest eigenvalues clear of the error in `target
 
 
 def solve_toeplitz(lags: Array, target: Array) -> Array:
-    """Solve one system for each column of `target`; `lags` holds the matrices' first columns."""
-    size, count = lags.shape
-    width = count + -count % DOUBLE_LANES
-    matrix, solution = np.zeros((2, size, width), complex)
-    matrix[:, :count], solution[:, :count] = lags, target
-    matrix[0, :count], matrix[0, count:] = lags[0].real * _LIFT, 1
-    _levinson(matrix.ravel(), solution.ravel(), width, *np.ones((3, size * DOUBLE_LANES), complex))
-    return np.asarray(solution[:, :count], np.complex64)
+    """Solve one system for each column of `target` (c, n, column).
+
+    `lags` (1 or c, n, column) holds the matrices' first columns.
+    """
+    channels, size, columns = target.shape
+    matrix, solution = np.zeros((2, size, channels, columns + -columns % DOUBLE_LANES), complex)
+    matrix[..., :columns], solution[..., :columns] = lags.swapaxes(0, 1), target.swapaxes(0, 1)
+    matrix[0, :, :columns], matrix[0, :, columns:] = lags[:, 0].real * _LIFT, 1
+    room = np.ones((3, size * DOUBLE_LANES), complex)
+    _levinson(matrix.ravel(), solution.ravel(), matrix[0].size, *room)
+    return np.ascontiguousarray(solution[..., :columns].swapaxes(0, 1), np.complex64)
 
 
 @compiled

@@ -105,7 +105,7 @@ def test_toeplitz_systems_are_solved_as_scipy_solves_them(size, count):
     lags = np.fft.ifft(rng.random((32, count)) + 0.01, axis=0)[:size]
     target = rng.normal(size=(size, 2 * count)).view(complex)
     expected = [linalg.solve(linalg.toeplitz(a), b) for a, b in zip(lags.T, target.T, strict=True)]
-    np.testing.assert_allclose(solve_toeplitz(lags, target).T, expected, atol=1e-4)
+    np.testing.assert_allclose(solve_toeplitz(lags[None], target[None])[0].T, expected, atol=1e-4)
 
 
 def test_descent_over_kernels_finds_scipys_nonnegative_solution():

@@ -13,7 +13,7 @@ from ...operators.derivatives import gradient_power
 from ...operators.fourier import power, transfer
 from ...operators.kernels import centroid, extent, normalised, pruned, resized
 from ...operators.resampling import rescaled_kernels
-from .linearisation import Linearisation, LocalPatches, quartered, whole_patches
+from .linearisation import Linearisation, LocalPatches, quartered
 from .models import FieldModel, canvas_for, shake_model, smooth_model
 
 _MAX_NODES = 17
@@ -64,7 +64,7 @@ def _best_model(patches: list[Patch], kernels: Array, psf: Psfs, settings: FitFi
     """Try the shake model and the smooth one briefly, then fit the better one in full."""
     frames, size = kernels.shape[1], kernels.shape[-1]
     weights = np.geomspace(*_EDGE_WEIGHTS, settings.iterations)
-    quadratic = whole_patches(patches, centres_of(psf), size).linearise(kernels, weights[0])
+    quadratic = LocalPatches.of(patches, centres_of(psf), size).linearise(kernels, weights[0])
     ys, xs = nodes_of(psf)
     initial = {
         True: shake_model(quadratic.places, frames, size),

@@ -21,7 +21,8 @@ _BLURS_PER_SIDE, _MIN_BLURS_PER_SIDE = 4, 2.5
 _OVERLAP = 0.5
 _MAX_BLUR = 75  # beyond it a field costs minutes, and a patch spans much of the picture
 _MIN_AREA_RATIO = 1.5  # a corner's PSF is clearly wider if its area is so many times larger
-_CORNERS = ((0.15, 0.15), (0.15, 0.85), (0.85, 0.15), (0.85, 0.85))
+_CORNERS = ((0.15, 0.15), (0.85, 0.85), (0.15, 0.85), (0.85, 0.15))
+_ALIKE = 1 / 3  # two opposite corners settle the matter if both show under this share of a change
 
 
 class Grid(Parameters):
@@ -101,6 +102,10 @@ def _corners_differ(frames: Frames, psf: Psfs, side: int, settings: Grid) -> boo
             local = settings.refit(corner, kernels)
             gains.append(edge_energy(corner, kernels) - edge_energy(corner, local))
             area_ratios.append(np.square(kernels).sum() / np.square(local).sum())
+            alike = max(gains) < _ALIKE * settings.min_gain
+            alike &= len(kernels) == 1 or max(area_ratios) < _MIN_AREA_RATIO**_ALIKE
+            if alike and len(gains) == 2 and corner is corners[1]:
+                break
     journal.trace("gain in the corners", gains)
     if len(gains) < 2:
         return False

@@ -1,9 +1,9 @@
 """The quadratic model of each patch's misfit in its kernels, with its cartoon held fixed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-from scipy import ndimage
 
 from ...model import Array
 from ...model.patch import Patch
@@ -11,11 +11,12 @@ from ...operators.boxes import centre_of, spread_boxes
 from ...operators.canvas import Canvas, lay_out
 from ...operators.derivatives import gradient_power
 from ...operators.fourier import forward, near_origin, power, transfer
-from ...priors.l0_gradient import cartoon, cartoon_energy
+from ...priors.l0_gradient import cartoon, cartoon_energies
 from ...solvers.completion import complete_canvas
 from .models import canvas_for
 
 _QUARTER = 0.55  # of a patch's side
+_BATCH_PIXELS = 64_000  # their arrays stay in the processor's cache
 _CURVATURE = 0.3  # weight of second against first derivatives
 
 
@@ -37,41 +38,50 @@ class Linearisation:
 class LocalPatches:
     """Patches on their canvases, with their centres (patch, 2) and the frames' noise levels."""
 
-    canvases: list[Canvas]
+    batches: list[tuple[Array, Canvas]]
+    """The numbers of some patches, and a canvas that has one of them in each channel."""
     centres: Array
     noise: Array
 
+    @classmethod
+    def of(cls, patches: list[Patch], centres: Array, size: int) -> Self:
+        """Patches are too small to transform one by one, so those that are wholly known share."""
+        complete = np.array([patch.known.all() for patch in patches])
+        count = max(_BATCH_PIXELS // patches[0].known.size, 1)
+        groups = np.split(np.flatnonzero(complete), range(count, complete.sum(), count))
+        batches = []
+        for numbers in filter(len, [*groups, *np.argwhere(~complete)]):
+            value = np.concatenate([patches[number].value for number in numbers], axis=1)
+            batches.append((numbers, lay_out(value, patches[numbers[0]].known, size)))
+        return cls(batches, centres, patches[0].noise)
+
     def linearise(self, kernels: Array, weight: float) -> Linearisation:
         """The misfit around kernels (place, frame, dy, dx), for cartoons of this ℓ0 weight."""
-        size, shape = kernels.shape[-1], self.canvases[0].shape
+        size, shape = kernels.shape[-1], self.batches[0][1].shape
         small, roughness = canvas_for(size), gradient_power(*shape)
         derivative_weights = (roughness + _CURVATURE * roughness**2) / (shape[0] * shape[1])
         lags, weight = (small[0] - 1) | 1, max(weight, 4 * float(np.mean(self.noise**2)))
-        offsets, hessians, slopes, misfits, energies = [], [], [], [], []
-        for canvas, own in zip(self.canvases, kernels[:, :, None], strict=True):
+        hessians, slopes = np.empty((len(kernels), lags, lags), "f4"), np.empty(kernels.shape, "f4")
+        places, (misfits, energies) = self.centres.astype(float), np.empty((2, len(kernels)))
+        for numbers, canvas in self.batches:
+            own = kernels[numbers].swapaxes(0, 1)
             complete_canvas(canvas, own, self.noise, steps=2, jointly=False)
             latent = cartoon(canvas, own, weight)
-            sharp = forward(latent[0])
-            residual = forward(canvas.observed[:, 0]) - transfer(own[:, 0], shape) * sharp
-            offsets.append(_edge_centroid(canvas.crop(latent[0])))
-            hessians.append(
-                near_origin((derivative_weights * power(sharp)).astype(np.complex64), shape, lags)
-            )
-            slopes.append(near_origin(derivative_weights * residual * sharp.conj(), shape, size))
-            misfits.append(np.mean(derivative_weights * power(residual)))
-            energies.append(cartoon_energy(canvas, own, latent, weight))
+            sharp = forward(latent)
+            residual = forward(canvas.observed) - transfer(own, shape) * sharp
+            hessian = (derivative_weights * power(sharp)).astype(np.complex64)
+            slope = derivative_weights * residual * sharp.conj()
+            places[numbers] += _edge_centroids(canvas.crop(latent))
+            hessians[numbers] = near_origin(hessian, shape, lags)
+            slopes[numbers] = near_origin(slope, shape, size).swapaxes(0, 1)
+            misfits[numbers] = np.mean(derivative_weights * power(residual), (0, 2, 3))
+            energies[numbers] = cartoon_energies(canvas, own, latent, weight)
         precision = (1 / (misfits + np.median(misfits) + 1e-12)).astype(np.float32)[:, None, None]
         # Tapered lags keep the hessian positive, and smooth enough for the small canvas.
         taper = np.outer(*[np.bartlett(lags + 2)[1:-1]] * 2).astype(np.float32)
-        hessian = np.maximum(transfer(np.array(hessians) * taper * precision, small).real, 1e-12)
-        slope = transfer(np.array(slopes) * precision[:, None], small)
-        return Linearisation(self.centres + offsets, hessian, slope, float(np.mean(energies)))
-
-
-def whole_patches(patches: list[Patch], centres: Array, size: int) -> LocalPatches:
-    return LocalPatches(
-        [lay_out(p.value, p.known, size) for p in patches], centres, patches[0].noise
-    )
+        hessian = np.maximum(transfer(hessians * taper * precision, small).real, 1e-12)
+        slope = transfer(slopes * precision[:, None], small)
+        return Linearisation(places, hessian, slope, float(np.mean(energies)))
 
 
 def quartered(patches: list[Patch], centres: Array, size: int) -> LocalPatches:
@@ -79,13 +89,17 @@ def quartered(patches: list[Patch], centres: Array, size: int) -> LocalPatches:
     shape = patches[0].value.shape[-2:]
     boxes = spread_boxes(shape, round(_QUARTER * patches[0].side), 2, overlap=0.9)
     offsets = np.array([centre_of(box) for box in boxes]) - (np.array(shape) - 1) / 2
-    canvases = [
-        lay_out(p.value[..., y, x], p.known[:, y, x], size) for p in patches for y, x in boxes
+    parts = [
+        replace(p, value=p.value[..., y, x], known=p.known[:, y, x])
+        for p in patches
+        for y, x in boxes
     ]
-    return LocalPatches(canvases, (centres[:, None] + offsets).reshape(-1, 2), patches[0].noise)
+    return LocalPatches.of(parts, (centres[:, None] + offsets).reshape(-1, 2), size)
 
 
-def _edge_centroid(latent: Array) -> Array:
-    """The centroid of the squared gradient, from the patch's centre. The PSF holds there."""
-    energy = np.square(np.gradient(latent)).sum(0) + 1e-8
-    return np.asarray(ndimage.center_of_mass(energy) - (np.array(energy.shape) - 1) / 2)
+def _edge_centroids(latent: Array) -> Array:
+    """(c, 2): the centroids of the squared gradient, from the centre. The PSFs hold there."""
+    energy = np.square(np.gradient(latent, axis=(1, 2))).sum(0) + 1e-8
+    profiles = energy.sum(2), energy.sum(1)
+    moments = [own @ (np.arange(own.shape[1]) - (own.shape[1] - 1) / 2) for own in profiles]
+    return np.asarray(np.transpose(moments) / profiles[0].sum(1, keepdims=True))
