@@ -45,8 +45,11 @@ class Camera:
 
     @classmethod
     def random_scanner(cls, rng: Generator) -> Self:
-        """A linear instrument with white noise."""
-        return cls(read_noise=between(0.002, 0.03, rng), bits=int(rng.choice([8, 16])))
+        """A linear instrument with white noise, which may grow with the light."""
+        noise, bits = between(0.0015, 0.025, rng), int(rng.choice([8, 16]))
+        if rng.random() < 0.25:
+            return cls(photons=0.3 / noise**2, read_noise=noise / 4, bits=bits)
+        return cls(read_noise=noise, bits=bits)
 
     @classmethod
     def random(cls, rng: Generator) -> Self:
@@ -74,8 +77,8 @@ class Camera:
         """The light that looks like `scene`. Small highlights become far brighter than white."""
         light = scene**self.gamma
         highlights = np.clip((light.min(-1, keepdims=True) - 0.75) / 0.25, 0, 1)
-        if self.gamma != 1 and highlights.mean() < 0.06:
-            light = light * (1 + rng.uniform(0, 5) * highlights)
+        if self.photons and highlights.mean() < 0.15:
+            light = light * (1 + rng.uniform(0, 6) * highlights)
         return np.asarray(light)
 
     def record(self, light: Array, rng: Generator) -> Array:

@@ -43,11 +43,11 @@ def _parser() -> ArgumentParser:
     add = parser.add_argument
     add("pictures", type=Path, help="a folder of sharp pictures to train on")
     add("validation", type=Path, help="a folder of other sharp pictures, to measure on")
-    add("work", type=Path, help="a folder for the pairs (1.2 MB each), checkpoints and the result")
+    add("work", type=Path, help="a folder for the pairs (1.7 MB each), checkpoints and the result")
     add("--seed", type=int, default=0, help="of the pairs, the first weights and the batches")
-    add("--pairs", type=_positive, default=3600, help="to train on")
-    add("--validation-pairs", type=_positive, default=200, help="to measure on")
-    add("--steps", type=_positive, default=9500, help="each on a batch of 12 crops")
+    add("--pairs", type=_positive, default=3500, help="to train on")
+    add("--validation-pairs", type=_positive, default=150, help="to measure on")
+    add("--steps", type=_positive, default=22000, help="each on a batch of 8 crops")
     add("--threads", type=_positive, default=1, help="for PyTorch")
     return parser
 

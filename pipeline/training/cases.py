@@ -10,6 +10,7 @@ from numpy.random import Generator
 from scipy import ndimage
 
 from ...stages.operators.arrays import Array
+from ...stages.operators.kernels import resized
 from ..simulation.blurs import (
     between,
     bright_field,
@@ -24,13 +25,14 @@ from ..simulation.depth import layered, lens, random_outline, sloped
 from ..simulation.estimates import registered, wrong_defocus, wrong_trail
 from ..simulation.scenes import random_scene
 
-SIDE = 160
+SIDE = 192
 """A case's least side. A wider blur gets more, since restorations are poor near a border."""
 _POINT = np.ones((1, 1))
 _LARGEST_RADIUS = 12
 _DEFOCUS_MARGIN = int(1.8 * _LARGEST_RADIUS) + 5
-_SCENES = {"photograph": 0.68, "text": 0.06, "night": 0.11, "grains": 0.06, "sky": 0.02}
+_SCENES = {"photograph": 0.73, "text": 0.04, "night": 0.1, "grains": 0.04, "sky": 0.02}
 _SCENES |= {"pattern": 0.03, "masonry": 0.03, "masts": 0.01}
+_BLOCK = 16  # pixels over which a scene's focus is measured
 
 
 @dataclass(frozen=True)
@@ -56,18 +58,20 @@ class _Studio:
     camera: Camera
     grey: bool
     rng: Generator
+    tries: int = 4
+    """The sharpest of so many photographs is taken. Their own defocus would be taught as true."""
+    softness: float = 0
+    """The σ of the lens's own blur, which the truth keeps."""
 
     def light(self, side: int) -> Array:
         rng = self.rng
         kind = str(rng.choice(list(_SCENES), p=list(_SCENES.values())))
-        # Photographs have blank and unfocused parts, which teach little.
-        tries = 2 if kind == "photograph" and rng.random() < 0.5 else 1
+        tries = self.tries if kind in ("photograph", "night") else 1
         scenes = [random_scene(self.photos, side, rng, [kind])[1] for _ in range(tries)]
-        scene = max(scenes, key=lambda each: np.abs(np.diff(each[::4, :, 1])).mean())
+        scene = max(scenes, key=_focus)
         if rng.random() < 0.3:
             scene = scene[..., rng.permutation(3)]
-        if rng.random() < 0.25:  # no lens is perfect, and the truth is as soft as it
-            scene = ndimage.gaussian_filter(scene, rng.uniform(0.3, 0.7), axes=(0, 1))
+        scene = ndimage.gaussian_filter(scene, self.softness, axes=(0, 1))
         scene = scene.mean(-1, keepdims=True) if self.grey else scene
         if self.camera.gamma == 1 and rng.random() < 0.5:
             scene = 0.04 + 0.9 * scene
@@ -81,8 +85,19 @@ class _Studio:
         return Case(trimmed(light, margin), [expose(light, kernel, margin) for kernel in shown])
 
 
+def _focus(scene: Array) -> float:
+    """The mean over blocks of the curvature's size against the slope's. Blank blocks count as 0."""
+    slope = np.diff(scene[: len(scene) // _BLOCK * _BLOCK, :, 1], prepend=0, axis=0)[:, 1:]
+    width = slope.shape[1] // _BLOCK * _BLOCK
+    coarse, fine = (
+        np.square(each[:, :width]).reshape(-1, _BLOCK, width // _BLOCK, _BLOCK).mean((1, 3))
+        for each in (slope, np.diff(slope, prepend=0, axis=0))
+    )
+    return float(np.mean(np.sqrt(fine / (coarse + 2e-4)).clip(0, 1)))
+
+
 def _severity(rng: Generator) -> float:
-    return float(min(rng.lognormal(0, 0.6), 5))
+    return float(min(rng.lognormal(-0.25, 0.7), 5))
 
 
 def _trail(rng: Generator) -> Array:
@@ -90,13 +105,16 @@ def _trail(rng: Generator) -> Array:
 
 
 def _shaken(studio: _Studio, frames: int = 1) -> Case:
+    """Only the shake is to be removed, so the scene may be as soft as real photographs are."""
     rng = studio.rng
+    softness = rng.uniform(0.35, 1) * (rng.random() < 0.55)
+    studio = replace(studio, tries=int(rng.integers(1, 3)), softness=softness)
     kernels = (
         [_trail(rng)]
         if frames == 1
         else [random_trail(between(6, 35, rng), rng) for _ in range(frames)]
     )
-    case = studio.uniform(kernels, rng.uniform(0.01, 0.12) * (rng.random() < 0.45))
+    case = studio.uniform(kernels, rng.uniform(0.01, 0.12) * (rng.random() < 0.35))
     severity = _severity(rng) / frames
     wrong = [registered(wrong_trail(kernel, severity, rng), kernel) for kernel in kernels]
     refitted = kernels if len(kernels[0]) < 56 and rng.random() < 0.55 else None
@@ -138,10 +156,14 @@ def _imagined(studio: _Studio) -> Case:
     rng = studio.rng
     case = rng.choice(np.array([_sharp, _missed, _deep]))(studio)
     if rng.random() < 0.7:
-        kernel = wrong_trail(random_trail(between(4, 35, rng), rng), 2, rng)
+        kernel = wrong_trail(random_trail(between(4, 60, rng), rng), 2, rng)
     else:
         kernel = wrong_trail(random_defocus(between(2, 9, rng), rng), 3, rng)
-    return Case(case.sharp, case.blurred[:1], [kernel], "free", severity=5)
+    if rng.random() < 0.6:  # a search that fails mostly leaves a spot with a tail
+        spot = resized(lens(between(0.5, 3, rng), rng), len(kernel))
+        kernel = kernel + rng.uniform(0.3, 2) * spot
+        kernel /= kernel.sum()
+    return Case(case.sharp, case.blurred[:1], [kernel], "free", severity=8)
 
 
 def _deep(studio: _Studio) -> Case:
@@ -164,11 +186,10 @@ def _deep(studio: _Studio) -> Case:
     if far < 2 or rng.random() < 0.65:
         return case
     kernel = random_defocus(far * rng.uniform(0.6, 1.05), rng)
-    if rng.random() < 0.6:
-        return replace(case, kernels=[kernel], source="parametric", severity=2)
-    return replace(
-        case, kernels=[registered(wrong_trail(kernel, 2, rng), kernel)], source="free", severity=2
-    )
+    if rng.random() < 0.5:
+        return replace(case, kernels=[kernel], source="parametric", severity=3)
+    wrong = registered(wrong_trail(kernel, 2, rng), kernel)
+    return replace(case, kernels=[wrong], source="free", severity=4, true_kernels=[kernel])
 
 
 def _moving(studio: _Studio) -> Case:
@@ -195,20 +216,20 @@ def _section(studio: _Studio) -> Case:
     if rng.random() < 0.5:
         return Case(sharp, [blurred])
     kernel = wrong_trail(random_defocus(radius * rng.uniform(0.6, 1), rng), 3, rng)
-    return Case(sharp, [blurred], [kernel], "free", severity=3)
+    return Case(sharp, [blurred], [kernel], "free", severity=2)
 
 
 SITUATIONS: dict[str, tuple[float, Callable[[_Studio], Case]]] = {
-    "shaken": (0.36, _shaken),
-    "burst": (0.06, _burst),
-    "unfocused": (0.08, _unfocused),
-    "exact": (0.03, _exact),
-    "sharp": (0.10, _sharp),
+    "shaken": (0.33, _shaken),
+    "burst": (0.09, _burst),
+    "unfocused": (0.07, _unfocused),
+    "exact": (0.02, _exact),
+    "sharp": (0.07, _sharp),
     "missed": (0.06, _missed),
-    "imagined": (0.04, _imagined),
-    "deep": (0.19, _deep),
-    "moving": (0.06, _moving),
-    "section": (0.02, _section),
+    "imagined": (0.06, _imagined),
+    "deep": (0.22, _deep),
+    "moving": (0.05, _moving),
+    "section": (0.03, _section),
 }
 """Each situation's share of the cases, and the function that draws one."""
 
@@ -216,9 +237,10 @@ SITUATIONS: dict[str, tuple[float, Callable[[_Studio], Case]]] = {
 def random_case(photos: Sequence[Path], rng: Generator) -> tuple[str, Camera, Case]:
     """A situation's name, a camera, and a case in the light that this camera sees."""
     name = str(rng.choice(list(SITUATIONS), p=[share for share, _ in SITUATIONS.values()]))
-    photographed = rng.random() < 0.58 and name != "section"
+    photographed = rng.random() < 0.55 and name != "section"
     camera = Camera.random(rng) if photographed else Camera.random_scanner(rng)
     if not photographed and rng.random() < 0.12:
         camera = replace(camera, quality=int(rng.uniform(75, 96)), bits=8)
-    grey = rng.random() < (0.12 if photographed else 0.55)
-    return name, camera, SITUATIONS[name][1](_Studio(photos, camera, grey, rng))
+    grey = rng.random() < (0.12 if photographed else 0.5)
+    softness = rng.uniform(0.3, 0.6) * (rng.random() < 0.2)
+    return name, camera, SITUATIONS[name][1](_Studio(photos, camera, grey, rng, softness=softness))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
+from scipy import ndimage
 
 from ...stages.estimate.search import ShortSearch, short_search
 from ...stages.final.deconvolve import Deconvolve, deconvolve
@@ -39,6 +40,7 @@ PAIR = np.dtype(
 the picture has. The errors are mean squares."""
 
 _UNDER_ONE_PSF = "shaken", "burst", "unfocused", "exact"
+_DRIFT = 16  # a Gaussian σ, in pixels
 # As in the refinement that ends the default search.
 _REFIT = {
     "h_step": {
@@ -71,13 +73,18 @@ def make_pair(photos: Sequence[Path], rng: Generator) -> Array:
     # The product assumes a larger error in a larger picture.
     frames = frames.recorded(model_error=frames.recording.model_error * rng.uniform(0.9, 1.45))
     window = frames.window(*whole)
-    restored = deconvolve(window, psf, Deconvolve.model_validate({"keep_sharp": False})).values
+    classical = Deconvolve.model_validate({"keep_sharp": False, "data_term": "gaussian"})
+    restored = deconvolve(window, psf, classical).values
     window["strength"] = window["strength"] * _trust(case, rng)
     features = features_of(window, restored, [(*whole, 1, psf.values[0])])
     # A sharp part is to stay as the camera gave it. An estimated PSF takes in the sharpening.
     truth = camera.truth(case.sharp, sharpened=situation not in _UNDER_ONE_PSF)
     truth = np.moveaxis(truth, -1, 0) * (2**camera.bits - 1)
     wanted = Tones.of(window).encode(frames.recording.to_working(truth, 0)) - features.classical
+    frame = Tones.of(window).encode(window["value"].values[0]) - features.classical
+    # Blur moves light only a short way, so the network is not taught to change wide areas' tones.
+    drift = wanted if situation in _UNDER_ONE_PSF else wanted - frame
+    wanted = wanted - ndimage.gaussian_filter(drift, _DRIFT, axes=(1, 2), truncate=2.5)
 
     # Pixels near a border are rarer in real pictures than in these small ones.
     room = (frames.shape[1] - SIDE) // 2
@@ -90,7 +97,6 @@ def make_pair(photos: Sequence[Path], rng: Generator) -> Array:
     pair["contrast"][..., 0] = features.contrast[inside[1:]]
     pair["wanted"][..., : len(wanted)] = np.moveaxis(wanted[inside], 0, -1)
     pair["colours"][..., : len(wanted)] = 1
-    frame = Tones.of(window).encode(window["value"].values[0]) - features.classical
     pair["frame_error"] = np.square(wanted - frame)[inside].sum(0).mean()
     pair["classical_error"] = np.square(wanted[inside]).sum(0).mean()
     pair["situation"] = situation
@@ -104,7 +110,7 @@ def _loaded(camera: Camera, case: Case, rng: Generator) -> Frames:
         tuple(Source.of(each, "frame") for each in samples), len(samples[0]) == 3, stated
     )
     # The product undoes a tone curve only if it has a PSF to test it with, and not always then.
-    undone = case.source != "none" and rng.random() < (0.75 if camera.lossy else 0.4)
+    undone = case.source != "none" and rng.random() < (0.8 if camera.lossy else 0.55)
     curve = Tone.model_validate({"gamma": camera.gamma if undone else 1})
     frames = tone(load(inputs, Load.model_validate({})), curve)
     # The range is that of a whole picture, of which a case is a small part.

@@ -12,7 +12,7 @@ from ...stages.model import Array
 from .cases import SIDE
 from .pairs import make_pair
 
-CROP = 64
+CROP = 96
 _PER_FILE = 50
 _PICTURED = "planes", "conditions", "contrast", "wanted"
 

@@ -15,15 +15,15 @@ from .muon import Muon
 from .network import Finisher
 from .store import batch_of
 
-_BATCH = 12
+_BATCH = 8
 _RATE, _WEIGHT_DECAY = 1e-3, 0.1
 _WARM_UP = 150  # steps
-_COOL_DOWN = 0.6  # the share of the steps over which the rate falls to 0
+_COOL_DOWN = 0.7  # the share of the steps over which the rate falls to 0
 # A crop's error counts as if it were larger by this share of its whole pair's, and by this floor.
 # Else the loss would dwell on blank crops, whose PSNR can rise without bound.
-_SHARE_OF_PAIR, _ERROR_FLOOR = 0.25, 1e-5
+_SHARE_OF_PAIR, _ERROR_FLOOR = 0.5, 3e-5
 # At first the floor is higher. Else the fear of harming sharp crops would close the gates for good.
-_FIRST_FLOOR, _FLOOR_STEPS = 1e-3, 5000
+_FIRST_FLOOR, _FLOOR_STEPS = 1e-3, 6000
 _HARM = 0.5  # dB
 
 
