@@ -20,10 +20,12 @@ from unsmear.pipeline.simulation.blurs import (
     uneven,
 )
 from unsmear.pipeline.simulation.cameras import Camera
+from unsmear.pipeline.simulation.depth import sloped
 from unsmear.pipeline.simulation.scenes import SHARES, random_scene
 
-BLURS = {"shake": 0.55, "defocus": 0.22, "sharp": 0.18, "section": 0.05}
+BLURS = {"shake": 0.5, "defocus": 0.18, "depth": 0.12, "sharp": 0.15, "section": 0.05}
 BORDER = 12
+_FARTHEST, _DEPTH_MARGIN = 8, 20  # the largest radius of a slope of defocus, and room for its PSF
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class RandomCase:
     frames: list[np.ndarray]
     truth: np.ndarray
     kernel: np.ndarray
-    """The first frame's, in the middle of the picture."""
+    """The first frame's, in the middle of the picture. A slope of defocus has a point."""
 
     def score(self, samples: np.ndarray) -> float:
         """The PSNR of whole numbers (c, y, x)."""
@@ -61,9 +63,10 @@ def random_case(
         return _section(draw, side, [folder / f"{seed}-{k}.png" for k in range(count)], rng)
     kernels = [_kernel(blur, side, rng) for _ in range(count)]
     shown = kernels
-    if blur != "sharp" and rng.random() < 0.4:
+    if blur in ("shake", "defocus") and rng.random() < 0.4:
         shown = [uneven(kernel, rng.uniform(0.02, 0.15), rng) for kernel in kernels]
     margin = max(kernel.shape[-1] for kernel in shown) // 2
+    margin = _DEPTH_MARGIN if blur == "depth" else margin
     content, scene = draw(side + 2 * margin)
     if rng.random() < (0.4 if blur == "sharp" else 0.2):  # a softness that is the scene's own
         scene = ndimage.gaussian_filter(scene, rng.uniform(0.4, 0.9), axes=(0, 1))
@@ -77,8 +80,8 @@ def random_case(
     light = camera.light_of(scene, rng)
     files = [folder / f"{seed}-{k}.{'jpg' if quality else 'png'}" for k in range(count)]
     for file, kernel in zip(files, shown, strict=True):
-        frame = camera.record(expose(light, kernel, margin), rng)
-        Image.fromarray(frame.squeeze()).save(file, quality=quality)
+        blurred = _sloped(light, rng) if blur == "depth" else expose(light, kernel, margin)
+        Image.fromarray(camera.record(blurred, rng).squeeze()).save(file, quality=quality)
     frames = [np.atleast_3d(np.asarray(Image.open(file))) for file in files]
     kind = f"{blur} {content} {'jpeg' if quality else 'camera' if photographed else 'linear'}"
     return RandomCase(kind, files, frames, camera.truth(trimmed(light, margin)), kernels[0])
@@ -99,6 +102,11 @@ def _section(
         Image.fromarray(frame.squeeze()).save(file)
     kernel = disc(radii[0], 2 * int(radii[0]) + 3)
     return RandomCase(f"section {content} linear", files, frames, truth.clip(0, 1), kernel)
+
+
+def _sloped(light: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    far = between(2, _FARTHEST, rng)
+    return sloped(light, (far * rng.uniform(-0.4, 0.5), far), _DEPTH_MARGIN, rng)
 
 
 def _kernel(blur: str, side: int, rng: np.random.Generator) -> np.ndarray:
