@@ -21,11 +21,14 @@ from judge_fit import FOLDS, fit_and_write
 from random_cases import random_case
 from unsmear.pipeline.inputs.job import Job
 from unsmear.pipeline.inputs.setup import set_up
+from unsmear.pipeline.training.store import pictures_in
 from unsmear.stages.model import label_psfs
 from unsmear.stages.model.patch import channels_of, kernels_of
 from unsmear.stages.model.psf_estimate import Evidence
 from unsmear.stages.operators.kernels import stacked
 from unsmear.stages.scores.judge import measured
+
+_SECOND_SOLVES_EVERY = 3  # only the ablation needs them, and it needs fewer cases than the fit
 
 
 def outcome(photos: list[Path], sides: tuple[int, int], seed: int) -> dict:
@@ -63,8 +66,22 @@ def outcome(photos: list[Path], sides: tuple[int, int], seed: int) -> dict:
         kernels.append(kernels_of(psfs[-1].psfs, 0))
         evidence = measured(evidence, kernels[-1:])
         own.append(evidence.indicators[_place(evidence, kernels[-1])])
-        polished = run("polished", psf=psfs[-1])
         none, true = (gains(label_psfs(k[None, None, None]))[0] for k in (np.eye(1), case.kernel))
+        full, half = zip(*map(gains, psfs), strict=True)
+        found = {
+            "seed": seed,
+            "kind": case.kind,
+            "kernels": [kernel[0, 0].astype(float).round(6).tolist() for kernel in kernels],
+            "indicators": own,
+            "start": start,
+            "gains": full,
+            "half_gains": half,
+            "true_gain": true,
+            "denoising": none,
+        }
+        if seed % _SECOND_SOLVES_EVERY:
+            return found
+        polished = run("polished", psf=psfs[-1])
         whole = gains(polished)[0]
         without = {"robust": gains(polished, robust=False)[0], "saturation": whole, "tone": whole}
         if values["patches"]["saturated"].any():
@@ -72,20 +89,7 @@ def outcome(photos: list[Path], sides: tuple[int, int], seed: int) -> dict:
         if values["tone"].recording.gamma[0] != 1:
             as_stored = {"frames": values["aligned"], "patches": values["patches"]}
             without["tone"] = gains(polished, as_stored)[0]
-        full, half = zip(*map(gains, psfs), strict=True)
-    return {
-        "seed": seed,
-        "kind": case.kind,
-        "kernels": [kernel[0, 0].astype(float).round(6).tolist() for kernel in kernels],
-        "indicators": own,
-        "start": start,
-        "gains": full,
-        "half_gains": half,
-        "true_gain": true,
-        "denoising": none,
-        "polished": whole,
-        "without": without,
-    }
+    return found | {"polished": whole, "without": without}
 
 
 def _place(evidence: Evidence, kernel: np.ndarray) -> int:
@@ -97,7 +101,7 @@ def outcomes_of(options: Namespace) -> list[dict]:
     options.outcomes.touch()
     stored = map(json.loads, options.outcomes.read_text().splitlines())
     found, seeds = {each["seed"]: each for each in stored}, range(*options.seeds)
-    one = partial(outcome, sorted(options.photos.iterdir()), options.sides)
+    one = partial(outcome, pictures_in(options.photos), options.sides)
     with ProcessPoolExecutor(options.jobs) as pool, options.outcomes.open("a") as file:
         for new in pool.map(one, [seed for seed in seeds if seed not in found]):
             found[new["seed"]] = new

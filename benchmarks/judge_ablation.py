@@ -79,7 +79,8 @@ def ablate(outcomes: list[dict]) -> None:
         row(name, [(_refined(each, HEAD_START), _refined(each, other)) for each in outcomes])
     # What follows acts only on estimates that the judge keeps.
     weights = present_weights()
-    kept = [o for o in outcomes if judge.predict(features(o)[REFINED], weights)[1] >= LIKELY]
+    solved = [each for each in outcomes if "polished" in each]
+    kept = [o for o in solved if judge.predict(features(o)[REFINED], weights)[1] >= LIKELY]
     row("The polish", [(each["polished"], each["gains"][REFINED]) for each in kept])
     solves = {"robust": "The robust solve", "saturation": "Saturation", "tone": "Linear light"}
     for key, name in solves.items():
