@@ -16,6 +16,7 @@ from ...stages.model import Psfs
 from ...stages.prepare.sensor import is_photograph
 from ..inputs.setup import Setup
 from ..progress import Meter
+from ..storage import redacted
 from ..version import __version__
 
 Record = dict[str, Any]
@@ -84,6 +85,8 @@ def describe_job(setup: Setup) -> Record:
     return {
         "version": __version__,
         "frames": [source.name for source in setup.frames.sources],
+        "mask": _area(setup.job.mask),
+        "within": _area(setup.job.within),
         "output": str(setup.job.out) if setup.job.out else None,
         "shape": [math.prod(setup.sizes.values()) // math.prod(setup.shape[1:]), *setup.shape[1:]],
         "sizes": setup.sizes,
@@ -94,6 +97,15 @@ def describe_job(setup: Setup) -> Record:
             "tables": setup.graph.as_tables(),
         },
     }
+
+
+def _area(given: object) -> str | None:
+    """A rectangle as it is typed, or the name of a mask."""
+    if isinstance(given, tuple):
+        return ",".join(f"{start}:{'' if stop is None else stop}" for start, stop in given)
+    if hasattr(given, "shape"):
+        return "array"
+    return None if given is None else redacted(given)
 
 
 def describe_tiling(tiling: Tiling) -> Record:

@@ -46,6 +46,16 @@ def test_the_part_fades_in_and_the_rest_is_copied(desk, form):
     assert 0.3 < change[0] / change[1] < 0.8
 
 
+def test_the_record_names_the_part_and_the_mask(desk):
+    Image.fromarray(marked(desk.shape)).save("part.png")
+    records = (
+        restore(desk, **options, **TOY).attrs["record"]
+        for options in ({"within": BOX}, {"within": "part.png", "mask": ~marked(desk.shape)})
+    )
+    named = [(record["within"], record["mask"]) for record in records]
+    assert named == [(TEXT, None), ("part.png", "array")]
+
+
 def test_only_the_part_is_measured_and_only_its_tiles_are_solved(desk, monkeypatch):
     events, other = [], desk.copy()
     other[:, :30] = 7
