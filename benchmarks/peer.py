@@ -26,10 +26,21 @@ def richardson_lucy(frame: np.ndarray, psf: np.ndarray) -> np.ndarray:
     return result
 
 
+def on_stack(photons: np.ndarray, psf: np.ndarray) -> np.ndarray:
+    margins = np.array(psf.shape) // 4
+    mirrored = np.pad(photons.astype(np.float32), margins[:, None], mode="symmetric")
+    result = restoration.richardson_lucy(mirrored, psf, ITERATIONS, clip=False, filter_epsilon=1e-5)
+    return result[tuple(slice(margin, -margin) for margin in margins)]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("frame", "psf", "out"):
         parser.add_argument(name, type=Path, help="a TIFF file")
-    paths = parser.parse_args()
-    restored = richardson_lucy(read_tiff(paths.frame), tifffile.imread(paths.psf))
-    tifffile.imwrite(paths.out, as_counts(restored))
+    parser.add_argument("--stack", action="store_true", help="the frame is photons (z, y, x)")
+    given = parser.parse_args()
+    kernel = tifffile.imread(given.psf)
+    if given.stack:
+        tifffile.imwrite(given.out, on_stack(tifffile.imread(given.frame), kernel))
+    else:
+        tifffile.imwrite(given.out, as_counts(richardson_lucy(read_tiff(given.frame), kernel)))

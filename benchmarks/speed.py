@@ -1,16 +1,16 @@
 """Time unsmear. Each figure is the median of several rounds, in which the rivals take turns.
 
-  peer     whole commands, with a known PSF and on a blind pair, beside scikit-image's
-           Richardson–Lucy, which is given the true PSF
-  fft      the final pass against the time that it spends in FFTs, on one thread
-  workers  one worker against two, with a known PSF, beside what this machine gives bare FFTs
-  start    a whole command on 256 × 256 px with a known PSF, against importing the libraries
-  region   --region of 1000 × 1000 px, on --side and on a picture eight times as wide
-  help     unsmear --help
-  pair     a blind pair of 256 × 256 px
-  demo     unsmear demo
+  peer        whole commands, with a known PSF and on a blind pair, beside scikit-image's
+              Richardson–Lucy, which is given the true PSF
+  stack       the same for a widefield stack with a known PSF
+  photograph  one shaken JPEG, beside the version that --against names
+  first       a first run after installing, against a second
+  fft         the final pass against the time that it spends in FFTs, on one thread
+  workers     one worker against two at 100 MP, beside what this machine gives bare FFTs
+  start       a whole command on 256 × 256 px with a known PSF, against importing the libraries
+  region      --region of 1000 × 1000 px, on --side and on a picture eight times as wide
 
-Run `unsmear demo` once first, so that no round includes compiling.
+No estimate is cached. Run `unsmear demo` once first, so that only `first` includes compiling.
 """
 
 import os
@@ -27,20 +27,19 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import tifffile
 from commands import PEER, Run, parser_for, restore, run, run_parts, show
 from pictures import middle, read_tiff
 from scans import add_picture_option, periodic_block, square, write_scan
-from scipy import fft
+from scipy import fft, signal
 from scoring import psnr
+from unsmear.pipeline.demo import cells
+from unsmear.pipeline.demo.examples import write_example
+from unsmear.stages.operators import vector_fft
+from unsmear.stages.operators.diffraction import Microscope
 
-SCORED_SIDE = 1536
-TRANSFORMS = [
-    inverse + kind + axes
-    for inverse in ("", "i")
-    for kind in ("fft", "rfft", "hfft", "dct", "dst")
-    for axes in ("", "2", "n")
-    if hasattr(fft, kind + axes)
-]
+SCORED_SIDE, LARGE_SIDE = 1536, 10_000
+TRANSFORMS = "_rows", "_columns", "_rows_back"
 
 
 @dataclass
@@ -78,6 +77,45 @@ def against_peer(options: Namespace, folder: Path) -> None:
         show(name, figures)
 
 
+def stack(options: Namespace, folder: Path) -> None:
+    rng = np.random.default_rng(options.seed)
+    psf = Microscope(1.3, 1.515, 0.52).psf((0.25, 0.1, 0.1), 31).astype(np.float32)
+    truth = np.tile(cells.draw_cells(rng)[0], (2, 3, 2))
+    photons = rng.poisson(signal.fftconvolve(truth, psf, "same").clip(0)).astype(np.uint16)
+    frame, kernel, out = folder / "stack.tif", folder / "psf.tif", folder / "a.tif"
+    for path, values in ((frame, photons), (kernel, psf)):
+        tifffile.imwrite(path, values, imagej=True, metadata={"axes": "ZYX"})
+    peer, own = [], []
+    for _ in range(options.rounds):
+        peer.append(run(sys.executable, PEER, "--stack", frame, kernel, out).seconds)
+        own.append(restore(frame, "--psf", kernel, "-o", out).seconds)
+    show("scikit-image", f"{median(peer):6.2f} s")
+    show("known", f"{median(own):6.2f} s  {_ratio(peer, own):.1f} times as fast")
+
+
+def photograph(options: Namespace, folder: Path) -> None:
+    words = "restore", write_example("photograph", folder)[-1], "-o", folder / "a.png"
+    commands = ["unsmear", *filter(None, [options.against])]
+    rounds = [
+        [run(command, *words, "--overwrite").seconds for command in commands]
+        for _ in range(options.rounds)
+    ]
+    own, *others = np.transpose(rounds).tolist()
+    show("this version", f"{median(own):6.2f} s")
+    for other in others:
+        show("the other", f"{median(other):6.2f} s  this is {_ratio(other, own):.2f} times as fast")
+
+
+def first_run(options: Namespace, folder: Path) -> None:
+    words, first, second = (write_example("photograph", folder)[-1], "-o", folder / "a.png"), [], []
+    for turn in range(options.rounds):
+        with patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / f"compiled-{turn}")):
+            first.append(restore(*words).seconds)
+            second.append(restore(*words).seconds)
+    show("a second run", f"{median(second):6.2f} s")
+    show("a first run", f"{median(first):6.2f} s  {_ratio(first, second):.2f} times as long")
+
+
 def against_ffts(options: Namespace, folder: Path) -> None:
     from unsmear import pipeline
     from unsmear.graphs.final_pass import FinalPass
@@ -92,8 +130,8 @@ def against_ffts(options: Namespace, folder: Path) -> None:
             # Only inside a tile's task, so that the estimation's FFTs do not count.
             with ExitStack() as patches:
                 for name in TRANSFORMS:
-                    timed = transforms.around(getattr(fft, name))
-                    patches.enter_context(patch.object(fft, name, timed))
+                    timed = transforms.around(getattr(vector_fft, name))
+                    patches.enter_context(patch.object(vector_fft, name, timed))
                 return tiles.around(restore_tile)(*arguments)
 
         with patch.object(FinalPass, "restore", watched_tile):
@@ -108,7 +146,7 @@ def against_ffts(options: Namespace, folder: Path) -> None:
 
 
 def two_workers(options: Namespace, folder: Path) -> None:
-    scan = write_scan(folder, periodic_block(options.picture), options.side, options.seed, 1)
+    scan = write_scan(folder, periodic_block(options.picture), LARGE_SIDE, options.seed, 1)
     runs: dict[int, list[Run]] = {1: [], 2: []}
     bare: dict[int, list[float]] = {1: [], 2: []}
     for _ in range(options.rounds):
@@ -127,10 +165,6 @@ def two_workers(options: Namespace, folder: Path) -> None:
     for label, (one, two) in (times | {"bare FFTs": list(bare.values())}).items():
         speed = _ratio(one, two)
         show(label, f"{median(one):6.2f} s -> {median(two):6.2f} s  {speed:.2f} times as fast")
-
-
-def start_up(options: Namespace, folder: Path) -> None:
-    _time_command(options.rounds, "--help")
 
 
 def against_imports(options: Namespace, folder: Path) -> None:
@@ -154,27 +188,10 @@ def region(options: Namespace, folder: Path) -> None:
             "-o",
             place / "a.tif",
         )
-        seconds.append([])
-        for turn in range(options.rounds):
-            # An empty cache, so that every round estimates.
-            with patch.dict(os.environ, XDG_CACHE_HOME=str(place / f"cache-{turn}")):
-                seconds[-1].append(restore(*words, "--region", "1500:2500,1500:2500").seconds)
+        words += "--region", "1500:2500,1500:2500"
+        seconds.append([restore(*words).seconds for _ in range(options.rounds)])
         show(f"{side**2 / 1e6:.0f} MP", f"{median(seconds[-1]):6.2f} s")
     show("the larger", f"{_ratio(*seconds[::-1]):.2f} times as long")
-
-
-def small_pair(options: Namespace, folder: Path) -> None:
-    scan = write_scan(folder, periodic_block(options.picture), 256, options.seed)
-    _time_command(options.rounds, "restore", *scan.frames, "-o", folder / "a.png", "--overwrite")
-
-
-def demo(options: Namespace, folder: Path) -> None:
-    _time_command(options.rounds, "demo", "-o", folder / "demo")
-
-
-def _time_command(rounds: int, *words: object) -> None:
-    seconds = median(run("unsmear", *words).seconds for _ in range(rounds))
-    show(f"unsmear {words[0]}", f"{seconds:6.2f} s")
 
 
 def _bare_ffts(threads: int) -> float:
@@ -197,18 +214,20 @@ def _ratio(slow: list[float], fast: list[float]) -> float:
 
 PARTS = {
     "peer": against_peer,
+    "stack": stack,
+    "photograph": photograph,
+    "first": first_run,
     "fft": against_ffts,
     "workers": two_workers,
     "start": against_imports,
     "region": region,
-    "help": start_up,
-    "pair": small_pair,
-    "demo": demo,
 }
 
 if __name__ == "__main__":
     parser = parser_for(__doc__, PARTS)
     parser.add_argument("--side", type=int, default=4096, help="default: 4096 px, or 17 MP")
     parser.add_argument("--rounds", type=int, default=3, help="default: 3")
+    parser.add_argument("--against", metavar="COMMAND", help="the `unsmear` of another version")
     add_picture_option(parser)
+    os.environ["UNSMEAR_CACHE_SIZE"] = "0"
     run_parts(parser, PARTS)
