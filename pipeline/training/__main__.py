@@ -47,7 +47,7 @@ def _parser() -> ArgumentParser:
     add("--seed", type=int, default=0, help="of the pairs, the first weights and the batches")
     add("--pairs", type=_positive, default=3500, help="to train on")
     add("--validation-pairs", type=_positive, default=150, help="to measure on")
-    add("--steps", type=_positive, default=18000, help="each on a batch of 8 crops")
+    add("--steps", type=_positive, default=10000, help="each on a batch of 8 crops")
     add("--threads", type=_positive, default=1, help="for PyTorch")
     return parser
 
