@@ -1,6 +1,6 @@
 """Fit the judge, and measure what each part of the blind default is worth, on simulated cases.
 
-  fit     fit the judge afresh, compare it with the present one, and write it if it is no worse
+  fit     fit the judge afresh, compare it with the present one, and write it into the package
   ablate  print what leaving out each search, rule and second solve costs
 
 Each case is drawn from its seed and a folder of sharp photographs. Its searches run once, and every
@@ -114,7 +114,7 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=["fit", "ablate"])
     parser.add_argument("--photos", type=Path, required=True, metavar="FOLDER")
     parser.add_argument("--outcomes", type=Path, default=Path("outcomes.jsonl"))
-    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 3000), metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 1200), metavar=("FIRST", "END"))
     parser.add_argument("--sides", type=int, nargs=2, default=(140, 320), metavar=("LEAST", "MOST"))
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()

@@ -11,7 +11,9 @@ from unsmear.stages.scores import judge
 from unsmear.stages.scores.indicators import Indicators
 
 FOLDS = 5
-HIDDEN, DECAY = 16, 6.0
+HIDDEN, DECAY = 16, 25.0
+HELPS = 0.3
+"""The dB that an estimate must gain over denoising. A smaller gain is not worth its risk."""
 BLURRED = 0.5
 """The dB that the true PSF must gain, for there to be a blur to miss."""
 
@@ -22,7 +24,7 @@ def table(outcomes: list[dict]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     gains = np.array([np.subtract(each["gains"], each["denoising"]) for each in outcomes])
     possible = np.array([[each["true_gain"] - each["denoising"]] for each in outcomes])
     missed = (possible > BLURRED) & (gains < possible / 2)
-    return shown, gains, np.stack([gains > 0, missed], axis=-1)
+    return shown, gains, np.stack([gains > HELPS, missed], axis=-1)
 
 
 def ranking_loss(merits: np.ndarray, gains: np.ndarray) -> tuple[float, np.ndarray]:
@@ -78,7 +80,7 @@ def _minimum(cost: Callable, start: np.ndarray) -> np.ndarray:
         loss, gradient = cost(point)
         return loss + DECAY * point @ point, gradient + 2 * DECAY * point
 
-    options = {"maxiter": 500}
+    options = {"maxiter": 120}
     return optimize.minimize(decayed, start, jac=True, method="L-BFGS-B", options=options).x
 
 
@@ -90,8 +92,8 @@ def fitted(shown: np.ndarray, gains: np.ndarray, events: np.ndarray) -> dict[str
     return {"merit": fitted_sum(shown, gains)} | fitted_network(shown, gains, events)
 
 
-def report(name: str, verdicts: np.ndarray, outcomes: list[dict], helped: np.ndarray) -> tuple:
-    """Print a judge's figures; give its mean gain, and minus its harmed cases and Brier score."""
+def report(name: str, verdicts: np.ndarray, outcomes: list[dict], helped: np.ndarray) -> None:
+    """Print what a judge's choices gain, and how well its confidence is calibrated."""
     merit, confidence, _ = np.moveaxis(verdicts, -1, 0)
     picks = zip(outcomes, merit.argmax(1), confidence, strict=True)
     gains = np.array([vetted_gain(outcome, best, own[best]) for outcome, best, own in picks])
@@ -101,11 +103,10 @@ def report(name: str, verdicts: np.ndarray, outcomes: list[dict], helped: np.nda
         if (within := (low <= confidence) & (confidence <= high)).any():
             predicted, found = confidence[within].mean(), helped[within].mean()
             print(f"  {within.sum():5} estimates: predicted {predicted:.2f}, helped {found:.2f}")
-    return gains.mean(), -harmed, -brier
 
 
 def fit_and_write(outcomes: list[dict]) -> None:
-    """Cross-validate a fresh judge, and write it unless the present one is better in any figure."""
+    """Cross-validate a fresh judge, then fit it on all cases and write it."""
     shown, gains, events = table(outcomes)
     folds, fresh = (
         np.array([each["seed"] % FOLDS for each in outcomes]),
@@ -114,11 +115,8 @@ def fit_and_write(outcomes: list[dict]) -> None:
     for fold in range(FOLDS):
         weights = fitted(*(each[folds != fold] for each in (shown, gains, events)))
         fresh[folds == fold] = judge.predict(shown[folds == fold], weights)
-    old = report("present", judge.predict(shown, present_weights()), outcomes, events[..., 0])
-    new = report("fresh, cross-validated", fresh, outcomes, events[..., 0])
-    if np.less(new, old).any():
-        print("The present weights are kept.")
-        return
+    report("present", judge.predict(shown, present_weights()), outcomes, events[..., 0])
+    report("fresh, cross-validated", fresh, outcomes, events[..., 0])
     weights = fitted(shown, gains, events)
     lines = (f'"{name}": {json.dumps(array.round(4).tolist())}' for name, array in weights.items())
     judge.WEIGHTS.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -15,7 +15,7 @@ BYTES_PER_PIXEL = 380
 
 _WINDOW = 15  # the side of the boxes over which the size of a change is measured
 _NOISE_THRESHOLD = 1.5  # in standard deviations
-_SLIGHT, _DECISIVE = 0.4, 0.8  # sizes of a change, over that which the PSF made
+_SLIGHT, _DECISIVE = 0.4, 0.8  # sizes of a change, over that of a whole restoration
 _EMPHASIS = 0.8  # the share of the regained detail that each unit of strength above 1 adds again
 _NEAR_CEILING = 0.05, 0.01  # between these distances from it, a pixel becomes a highlight
 
@@ -37,12 +37,13 @@ def finish(
     features, tones = features_of(window, restored, cells), Tones.of(window)
     change = network(features.planes, features.conditions)[: len(restored), *features.inside]
     change, to_frame = features.contrast * change, features.plane(FRAME)
-    offered = _size(to_frame if has_psf else features.plane(DEFOCUS.start) / DEFOCUS_GAIN)
     size = _size(np.linalg.norm(change, axis=0))
-    if not has_psf:
-        change *= share_above_noise(size, window)
-    elif trust_of(window) == 1:
-        change *= share_after_psf(size, offered)
+    if has_psf:
+        offered = _size(to_frame)
+        change *= hedged(size, offered) if trust_of(window) == 1 else 1
+    else:
+        offered, plain = (_size(features.plane(DEFOCUS.start + n) / DEFOCUS_GAIN) for n in (0, 1))
+        change *= hedged(size, plain) * share_above_noise(size, window)
     encoded, gained = features.classical + change, change[0] - to_frame
     if strength > 1:
         encoded[0] += np.float32(_EMPHASIS * (strength - 1)) * (gained - smoothed(gained, 3))
@@ -55,11 +56,11 @@ def finish(
     return result, np.minimum(_size(gained if has_psf else change[0]) / offered, 1)
 
 
-def share_after_psf(size: Array, size_of_restoration: Array) -> Array:
-    """After a trusted PSF, decisive changes are made in full, and slight ones by half.
+def hedged(size: Array, size_of_restoration: Array) -> Array:
+    """The share of a change that is made: all of a decisive one, and half of a slight one.
 
-    Slight ones hedge against the errors of a typical estimate, so they harm a good one. Half of
-    such a change keeps three quarters of its gain, at a quarter of its risk.
+    Slight ones suit the typical case, so they harm a very good PSF, or a scene that is soft by
+    itself. Half of such a change keeps three quarters of its gain, at a quarter of its risk.
     """
     decisive = (size / size_of_restoration - _SLIGHT) / (_DECISIVE - _SLIGHT)
     return np.asarray((1 + decisive.clip(0, 1)) / 2)

@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
     merit: float
     """Of two kernels for one frame, the one with more merit is expected to restore it better."""
     confidence: float
-    """The probability that the kernel gives a better picture than denoising alone."""
+    """The probability that the kernel gains at least 0.3 dB on denoising alone."""
     missed: float
     """The probability that the frame is blurred, and the kernel gives under half of the gain."""
 
