@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 from judge_ablation import SEARCHES, ablate
 from judge_fit import FOLDS, fit_and_write
-from random_cases import random_case
+from random_cases import random_case, random_scan
 from unsmear.pipeline.inputs.job import Job
 from unsmear.pipeline.inputs.setup import set_up
 from unsmear.pipeline.training.store import pictures_in
@@ -31,11 +31,12 @@ from unsmear.stages.scores.judge import measured
 _SECOND_SOLVES_EVERY = 3  # only the ablation needs them, and it needs fewer cases than the fit
 
 
-def outcome(photos: list[Path], sides: tuple[int, int], seed: int) -> dict:
+def outcome(photos: list[Path], sides: tuple[int, int], scans: range, seed: int) -> dict:
     """Each estimate's kernel, indicators and gain in dB over the input, for one case."""
     with tempfile.TemporaryDirectory() as folder:
         # Each fold of the cross-validation has photographs of its own.
-        case = random_case(photos[seed % FOLDS :: FOLDS], seed, Path(folder), sides)
+        draw = random_scan if seed in scans else partial(random_case, sides=sides)
+        case = draw(photos[seed % FOLDS :: FOLDS], seed, Path(folder))
         setup = set_up(Job.from_arguments({"frames": case.files}))
         nodes, values = {node.name: node for node in setup.graph.nodes}, {}
         frame, before = np.moveaxis(case.frames[0], -1, 0), case.best_input
@@ -49,7 +50,8 @@ def outcome(photos: list[Path], sides: tuple[int, int], seed: int) -> dict:
             """The classical final pass's gain at full strength, and at half."""
             frames = run("weighted", psf=psf, **(ports or {}))
             window = frames.window(*(slice(0, length) for length in frames.shape[1:]))
-            image = run("image", settings | {"learned": False}, frames=window, psf=psf)
+            classical = {"learned": False, "robust": True}
+            image = run("image", classical | settings, frames=window, psf=psf)
             full = frames.to_samples(image.values)[0]
             half = np.rint(full / 2 + frame / 2).astype(full.dtype)
             return [case.score(each) - before for each in (full, half)]
@@ -79,7 +81,7 @@ def outcome(photos: list[Path], sides: tuple[int, int], seed: int) -> dict:
             "true_gain": true,
             "denoising": none,
         }
-        if seed % _SECOND_SOLVES_EVERY:
+        if seed % _SECOND_SOLVES_EVERY or seed in scans:
             return found
         polished = run("polished", psf=psfs[-1])
         whole = gains(polished)[0]
@@ -100,8 +102,9 @@ def outcomes_of(options: Namespace) -> list[dict]:
     """The outcome of every seed, from the file or else simulated and added to it."""
     options.outcomes.touch()
     stored = map(json.loads, options.outcomes.read_text().splitlines())
-    found, seeds = {each["seed"]: each for each in stored}, range(*options.seeds)
-    one = partial(outcome, pictures_in(options.photos), options.sides)
+    found, scans = {each["seed"]: each for each in stored}, range(*options.scans)
+    seeds = [*range(*options.seeds), *scans]
+    one = partial(outcome, pictures_in(options.photos), options.sides, scans)
     with ProcessPoolExecutor(options.jobs) as pool, options.outcomes.open("a") as file:
         for new in pool.map(one, [seed for seed in seeds if seed not in found]):
             found[new["seed"]] = new
@@ -115,6 +118,10 @@ if __name__ == "__main__":
     parser.add_argument("--photos", type=Path, required=True, metavar="FOLDER")
     parser.add_argument("--outcomes", type=Path, default=Path("outcomes.jsonl"))
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 1200), metavar=("FIRST", "END"))
+    hint = "the seeds of further cases: large soft scans, where a parametric PSF is at its best"
+    parser.add_argument(
+        "--scans", type=int, nargs=2, default=(1200, 1400), metavar=("FIRST", "END"), help=hint
+    )
     parser.add_argument("--sides", type=int, nargs=2, default=(140, 320), metavar=("LEAST", "MOST"))
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()

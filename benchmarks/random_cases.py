@@ -25,6 +25,7 @@ from unsmear.pipeline.simulation.scenes import SHARES, random_scene
 
 BLURS = {"shake": 0.5, "defocus": 0.18, "depth": 0.12, "sharp": 0.15, "section": 0.05}
 BORDER = 12
+_SCAN_SIDES, _SCANNED = (300, 520), ("photograph", "text", "grains", "masonry")
 _FARTHEST, _DEPTH_MARGIN = 8, 20  # the largest radius of a slope of defocus, and room for its PSF
 
 
@@ -85,6 +86,19 @@ def random_case(
     frames = [np.atleast_3d(np.asarray(Image.open(file))) for file in files]
     kind = f"{blur} {content} {'jpeg' if quality else 'camera' if photographed else 'linear'}"
     return RandomCase(kind, files, frames, camera.truth(trimmed(light, margin)), kernels[0])
+
+
+def random_scan(photos: Sequence[Path], seed: int, folder: Path) -> RandomCase:
+    """One large frame from a scanner, whose defocus is the same everywhere."""
+    rng = np.random.default_rng(seed)
+    side, kernel = int(between(*_SCAN_SIDES, rng)), random_defocus(between(2, 8, rng), rng)
+    margin, camera = len(kernel) // 2, Camera.random_scanner(rng)
+    content, scene = random_scene(photos, side + 2 * margin, rng, _SCANNED)
+    light = camera.light_of(scene.mean(-1, keepdims=True), rng)
+    frame, file = camera.record(expose(light, kernel, margin), rng), folder / f"{seed}.png"
+    Image.fromarray(frame.squeeze()).save(file)
+    truth = camera.truth(trimmed(light, margin))
+    return RandomCase(f"scan {content} linear", [file], [frame], truth, kernel)
 
 
 def _section(

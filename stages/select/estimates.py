@@ -36,6 +36,7 @@ LIKELY = 0.5
 # Wide kernels can hide how frames differ. Both penalties are per kernel width over patch side.
 _WIDTH_ENERGY, _WIDTH_MARGIN = 1.5, 3
 _CLEARLY_WORSE = 1.25  # a ratio of two disagreements
+_UNSURE = 0.67  # below odds of two to one, the user is warned
 _LOOKS_SHARP, _PARTLY_FOUND = 0.25, 0.6  # limits of `Verdict.missed`
 _MIN_STRENGTH = 0.5
 _FIELD_QUANTILE = 0.8  # most patches of a field are too plain to show their blur
@@ -172,7 +173,7 @@ def vet_psf(
     """Keep the PSFs, apply them gently or drop them, by the judge's confidence in them.
 
     The fallback takes the sharpest frame as unblurred, and the others as blurred copies of it.
-    One frame of fluorescence falls back to the diffraction limit that its spectrum shows.
+    Unless the judge is sure, one frame of fluorescence gets the diffraction limit that it shows.
     A field is tried on the patches of `grid`, and kept if a fifth of them speak for it.
     """
     if not settings.min_confidence or (psf.is_field and grid is None):
@@ -212,7 +213,7 @@ def _vetted_channel(
     # Blending with the input is undefined for several frames, so they are restored in full or not.
     required = required if len(kernels) == 1 else max(required, SURE)
     trusted = left is not None or verdict.confidence >= required
-    if not trusted and fluorescence and len(kernels) == 1:
+    if fluorescence and len(kernels) == 1 and verdict.confidence < max(required, SURE):
         airy = diffraction_limit(patch)
         if airy is not None:
             journal.choose("fallback" + where, "diffraction limit")
@@ -314,7 +315,7 @@ def _report(
             f"no estimate of the blur{where} could be trusted, so no PSF is applied to {subject}. "
             + _ADVICE
         )
-    elif verdict.confidence < SURE:
+    elif verdict.confidence < _UNSURE:
         journal.warn(
             f"the estimate of the blur{where} is unsure, at a confidence of "
             f"{verdict.confidence:.0%}, so compare the result with the input. {_ADVICE}"
