@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 from judge_ablation import SEARCHES, ablate
 from judge_fit import FOLDS, fit_and_write
-from random_cases import random_case, random_scan
+from random_cases import random_case, random_scan, random_snapshot
 from unsmear.pipeline.inputs.job import Job
 from unsmear.pipeline.inputs.setup import set_up
 from unsmear.pipeline.training.store import pictures_in
@@ -28,14 +28,16 @@ from unsmear.stages.model.psf_estimate import Evidence
 from unsmear.stages.operators.kernels import stacked
 from unsmear.stages.scores.judge import measured
 
+DRAWS = {1200: partial(random_case, sides=(140, 320)), 1400: random_scan, 1520: random_snapshot}
+"""What the seeds below each number draw. Most cases are small, since those are quick."""
 _SECOND_SOLVES_EVERY = 3  # only the ablation needs them, and it needs fewer cases than the fit
 
 
-def outcome(photos: list[Path], sides: tuple[int, int], scans: range, seed: int) -> dict:
+def outcome(photos: list[Path], seed: int) -> dict:
     """Each estimate's kernel, indicators and gain in dB over the input, for one case."""
     with tempfile.TemporaryDirectory() as folder:
         # Each fold of the cross-validation has photographs of its own.
-        draw = random_scan if seed in scans else partial(random_case, sides=sides)
+        draw = next(draw for end, draw in DRAWS.items() if seed % max(DRAWS) < end)
         case = draw(photos[seed % FOLDS :: FOLDS], seed, Path(folder))
         setup = set_up(Job.from_arguments({"frames": case.files}))
         nodes, values = {node.name: node for node in setup.graph.nodes}, {}
@@ -81,7 +83,7 @@ def outcome(photos: list[Path], sides: tuple[int, int], scans: range, seed: int)
             "true_gain": true,
             "denoising": none,
         }
-        if seed % _SECOND_SOLVES_EVERY or seed in scans:
+        if seed % _SECOND_SOLVES_EVERY or seed % max(DRAWS) >= min(DRAWS):
             return found
         polished = run("polished", psf=psfs[-1])
         whole = gains(polished)[0]
@@ -102,9 +104,8 @@ def outcomes_of(options: Namespace) -> list[dict]:
     """The outcome of every seed, from the file or else simulated and added to it."""
     options.outcomes.touch()
     stored = map(json.loads, options.outcomes.read_text().splitlines())
-    found, scans = {each["seed"]: each for each in stored}, range(*options.scans)
-    seeds = [*range(*options.seeds), *scans]
-    one = partial(outcome, pictures_in(options.photos), options.sides, scans)
+    found, seeds = {each["seed"]: each for each in stored}, range(*options.seeds)
+    one = partial(outcome, pictures_in(options.photos))
     with ProcessPoolExecutor(options.jobs) as pool, options.outcomes.open("a") as file:
         for new in pool.map(one, [seed for seed in seeds if seed not in found]):
             found[new["seed"]] = new
@@ -117,12 +118,8 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=["fit", "ablate"])
     parser.add_argument("--photos", type=Path, required=True, metavar="FOLDER")
     parser.add_argument("--outcomes", type=Path, default=Path("outcomes.jsonl"))
-    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 1200), metavar=("FIRST", "END"))
-    hint = "the seeds of further cases: large soft scans, where a parametric PSF is at its best"
-    parser.add_argument(
-        "--scans", type=int, nargs=2, default=(1200, 1400), metavar=("FIRST", "END"), help=hint
-    )
-    parser.add_argument("--sides", type=int, nargs=2, default=(140, 320), metavar=("LEAST", "MOST"))
+    every = 0, max(DRAWS)
+    parser.add_argument("--seeds", type=int, nargs=2, default=every, metavar=("FIRST", "END"))
     parser.add_argument("--jobs", type=int, default=2)
     options = parser.parse_args()
     (fit_and_write if options.part == "fit" else ablate)(outcomes_of(options))

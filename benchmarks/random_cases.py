@@ -25,7 +25,7 @@ from unsmear.pipeline.simulation.scenes import SHARES, random_scene
 
 BLURS = {"shake": 0.5, "defocus": 0.18, "depth": 0.12, "sharp": 0.15, "section": 0.05}
 BORDER = 12
-_SCAN_SIDES, _SCANNED = (300, 520), ("photograph", "text", "grains", "masonry")
+_LARGE_SIDES, _SCANNED = (300, 520), ("photograph", "text", "grains", "masonry")
 _FARTHEST, _DEPTH_MARGIN = 8, 20  # the largest radius of a slope of defocus, and room for its PSF
 
 
@@ -55,10 +55,11 @@ def random_case(
     sides: tuple[int, int],
     count: int = 1,
     scenes: Sequence[str] = tuple(SHARES),
+    blurs: dict[str, float] = BLURS,
 ) -> RandomCase:
     """Write `count` frames into `folder`."""
     rng = np.random.default_rng(seed)
-    blur, side = str(rng.choice(list(BLURS), p=list(BLURS.values()))), int(between(*sides, rng))
+    blur, side = str(rng.choice(list(blurs), p=list(blurs.values()))), int(between(*sides, rng))
     draw = partial(random_scene, photos, rng=rng, kinds=scenes)
     if blur == "section":
         return _section(draw, side, [folder / f"{seed}-{k}.png" for k in range(count)], rng)
@@ -88,10 +89,16 @@ def random_case(
     return RandomCase(kind, files, frames, camera.truth(trimmed(light, margin)), kernels[0])
 
 
+def random_snapshot(photos: Sequence[Path], seed: int, folder: Path) -> RandomCase:
+    """One large frame, mostly with a long trail. Two in three are taken at night."""
+    scene, blurs = "night" if seed % 3 else "photograph", {"shake": 0.8, "depth": 0.1, "sharp": 0.1}
+    return random_case(photos, seed, folder, _LARGE_SIDES, scenes=[scene], blurs=blurs)
+
+
 def random_scan(photos: Sequence[Path], seed: int, folder: Path) -> RandomCase:
     """One large frame from a scanner, whose defocus is the same everywhere."""
     rng = np.random.default_rng(seed)
-    side, kernel = int(between(*_SCAN_SIDES, rng)), random_defocus(between(2, 8, rng), rng)
+    side, kernel = int(between(*_LARGE_SIDES, rng)), random_defocus(between(2, 8, rng), rng)
     margin, camera = len(kernel) // 2, Camera.random_scanner(rng)
     content, scene = random_scene(photos, side + 2 * margin, rng, _SCANNED)
     light = camera.light_of(scene.mean(-1, keepdims=True), rng)

@@ -125,8 +125,8 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
 
     Photon counts keep their flux and their background, and get no negative light. Stacks are
     always restored as counts. The network, if it is used, then chooses for each place between
-    that restoration, the input, and corrections for mild defocus. Without it, the input is kept
-    wherever an estimated PSF plainly does not hold.
+    that restoration, the input, and corrections for mild defocus. With or without it, the input
+    is kept wherever an estimated PSF plainly does not hold.
     """
     learned = settings.uses_network(
         np.asarray(frames.get("counts", False)),
@@ -156,13 +156,15 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
     parts = by_channel(frames, psf) if settings.prior.separable else [(frames, psf)]
     restored = np.concatenate([across_cells(window, own, solve) for window, own in parts])
     origin, counts = (np.asarray(frames.get(name, 0)) for name in ("psf_origin", "counts"))
+    removed: Array | float = 0
+    if learned:
+        restored, removed = finished(frames, psf, restored, settings.strength)
     holds: Array | float = 1
     if settings.looks_for_sharp_parts(psf, origin, counts):
-        holds = 1 - sharp_parts.find(frames, psf)
+        holds = 1 - sharp_parts.find(frames, psf, removed)
     if not learned:
         # Near the default only the regularisation moves; toward 0 the input takes over.
         return blended(restored, frames, psf, holds * (1 - min(settings.strength - 1, 0) ** 2))
-    restored, removed = finished(frames, psf, restored, settings.strength)
     # The network was told how far the PSF is trusted, and has allowed for that.
     share = holds * min(settings.strength, 1)
     image = blended(restored, frames.assign(strength=1), psf, share)

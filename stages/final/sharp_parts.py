@@ -26,6 +26,7 @@ from .field import across_cells, by_channel
 _CELL, _WINDOW = 4, 7  # energies are summed in cells of pixels, and smoothed twice over cells
 _FADE = 9  # pixels over which the input takes over
 _NOTABLE_AREA = 50**2
+_NEARLY_ALONE = 0.25  # of the blur; where the network removes twice this, nothing is kept
 _STOP_BAND = 0.01  # where |H|² is below this
 _NOISE_BLUR, _LENS_BLUR = 0.7, 0.5  # Gaussian σ of the filters' smoothing, and of a sharp scene
 _PSF_ERROR = 0.025  # added to |H|², since no estimate has its zeros in quite the right places
@@ -41,14 +42,19 @@ def reach(kernels: Array) -> int:
     return _filter_side(kernels) // 2 + _CELL * (1 + _WINDOW + _RIM // 2 + _NEAR // 2) + _FADE // 2
 
 
-def find(window: Window, psf: Psfs) -> Array:
-    """(c, y, x): the share of each pixel that should stay as it is, under a PSF or a field."""
+def find(window: Window, psf: Psfs, removed: Array | float = 0) -> Array:
+    """(c, y, x): the share of each pixel that should stay as it is, under a PSF or a field.
+
+    `removed` is the share of the blur that the network removed. The streak of a lamp can look
+    sharp, so only the parts that the network also left nearly alone are kept.
+    """
 
     def of_cell(cell: Window, kernels: Array) -> Array:
         share = sharp_share(Observation.of(cell, is_poisson=False), kernels)
         return np.broadcast_to(share, cell["value"].shape[1:])
 
     kept = np.concatenate([across_cells(*part, of_cell) for part in by_channel(window, psf)])
+    kept *= np.clip(2 - removed / np.float32(_NEARLY_ALONE), 0, 1)
     if kept.sum((1, 2)).max() > _NOTABLE_AREA:
         journal.notice(
             "part of the picture is sharper than the estimated blur allows, and is kept as it is. "

@@ -94,7 +94,8 @@ def restored(frame, psf):
     [
         (0.95, 0.1, 1, None),
         (0.95, 0.8, 1, "only part of the blur"),
-        (0.675, 0.1, 0.75, "unsure"),
+        (0.78, 0.1, 0.9, None),
+        (0.64, 0.1, 0.7, "unsure"),
         (0.2, 0.8, 0, "could be trusted"),
         (0.2, 0.1, 0, None),
     ],

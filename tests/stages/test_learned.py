@@ -14,6 +14,7 @@ from stage_calls import choices, window_of
 from unsmear.graphs.graph import load_graph
 from unsmear.pipeline import InputError, RunError, restore
 from unsmear.stages import journal
+from unsmear.stages.final import sharp_parts
 from unsmear.stages.final.deconvolve import Deconvolve, deconvolve
 from unsmear.stages.learned import runtime
 from unsmear.stages.model import label_psfs
@@ -64,6 +65,14 @@ def test_what_is_plainly_sharper_than_an_estimated_psf_is_kept_exactly():
     frames = window(blurred(SHARP, POINT), KERNEL, 0.003).assign(psf_origin=Origin.SEARCHED)
     kept = np.isclose(final_pass(frames, KERNEL).values, frames["value"].values[0], atol=1e-5)
     assert kept.mean() > 0.8
+
+
+def test_a_part_that_only_looks_sharp_is_restored_where_the_network_removes_its_blur(monkeypatch):
+    monkeypatch.setattr(sharp_parts, "sharp_share", lambda seen, _: np.ones(seen.shape, "f4"))
+    frames = window(FRAME, KERNEL).assign(psf_origin=Origin.SEARCHED)
+    kept, restored = (final_pass(frames, KERNEL, learned=use).values[0] for use in (False, True))
+    np.testing.assert_allclose(kept, FRAME, atol=1e-5)
+    assert psnr(restored, SHARP, 12) > psnr(FRAME, SHARP, 12) + 3
 
 
 @pytest.mark.parametrize("kernel", [POINT, KERNEL], ids=["no PSF", "a PSF"])
