@@ -7,7 +7,7 @@ import numpy as np
 from unsmear.stages.operators.kernels import similarity
 from unsmear.stages.scores import judge
 from unsmear.stages.scores.indicators import Indicators, consensus
-from unsmear.stages.select.estimates import LIKELY
+from unsmear.stages.select.estimates import LIKELY, PARAMETRIC_MERIT
 
 SEARCHES = "compact", "wide", "bold", "optics"
 EVERY, REFINED = range(len(SEARCHES)), len(SEARCHES)
@@ -37,7 +37,7 @@ def vetted_gain(outcome: dict, estimate: int, confidence: float, gently: bool = 
 def replayed(outcome: dict, searches: Sequence[int] = EVERY, vet=True, gently=True) -> float:
     """The gain of the present judge's pick among these searches, before any refinement."""
     merit, confidence, _ = judge.predict(features(outcome, searches)[:-1], present_weights()).T
-    best = merit.argmax()
+    best = np.argmax(merit + [PARAMETRIC_MERIT * (SEARCHES[n] == "optics") for n in searches])
     return vetted_gain(outcome, searches[best], confidence[best] if vet else 1, gently)
 
 
@@ -53,7 +53,8 @@ def _refined(outcome: dict, head_start: float) -> float:
     start = outcome["start"]
     # A parametric start has the same head start. An infinite one always decides.
     tied = SEARCHES[start] == "optics" and np.isfinite(head_start)
-    best = REFINED if merit[REFINED] + (0 if tied else head_start) >= merit[start] else start
+    lead = -PARAMETRIC_MERIT if tied else head_start
+    best = REFINED if merit[REFINED] + lead >= merit[start] else start
     return vetted_gain(outcome, best, confidence[best])
 
 

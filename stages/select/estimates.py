@@ -33,6 +33,8 @@ from .model_error import OUTLIER, WEAK
 
 LIKELY = 0.5
 """The confidence at which an estimate is as likely to help as not."""
+PARAMETRIC_MERIT = 0.75
+"""Added to a parametric PSF's merit, since the judge hardly sees the wings that it gets right."""
 # Wide kernels can hide how frames differ. Both penalties are per kernel width over patch side.
 _WIDTH_ENERGY, _WIDTH_MARGIN = 1.5, 3
 _CLEARLY_WORSE = 1.25  # a ratio of two disagreements
@@ -67,7 +69,9 @@ def pick_psf(
     """
     ports = {"first": first, "second": second, "third": third, "fourth": fourth}
     rivals = {name: rival for name, rival in ports.items() if rival is not None}
-    favoured = np.array([name == "first" or rival.is_parametric for name, rival in rivals.items()])
+    parametric = np.array([rival.is_parametric for rival in rivals.values()])
+    favoured = parametric | [name == "first" for name in rivals]
+    bonus = settings.head_start * favoured + PARAMETRIC_MERIT * parametric
     evidence: list[Evidence] = []
     picked, origins = [], []
     for channel, patch in enumerate(channels_of(patches)):
@@ -80,7 +84,7 @@ def pick_psf(
             earlier = evidence_on(patch, rivals.values())
             evidence.append(measured(earlier, kernels, independent=True))
             merits = [verdict.merit for verdict in verdicts(evidence[-1], kernels)]
-            best = int(np.argmax(merits + settings.head_start * favoured))
+            best = int(np.argmax(merits + bonus))
         name, winner = list(rivals.items())[best]
         journal.choose("picked", name)
         picked.append(kernels[best])

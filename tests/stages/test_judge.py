@@ -185,6 +185,14 @@ def test_a_head_start_decides_a_near_tie_between_free_psfs(
     assert picked.is_parametric == parametric
 
 
+@pytest.mark.parametrize(("merit", "parametric_wins"), [(0.5, True), (0, False)])
+def test_a_parametric_psf_wins_unless_it_is_clearly_worse(merit, parametric_wins, monkeypatch):
+    monkeypatch.setattr(estimates, "verdicts", lambda *_: [Verdict(1, 1, 0), Verdict(merit, 1, 0)])
+    rivals = labelled(shake(1)), labelled(shake(2), origin=Origin.PARAMETRIC)
+    picked = estimates.pick_psf(patches_of(SHARP), *rivals, settings=estimates.Pick())
+    assert picked.is_parametric == parametric_wins
+
+
 def test_an_estimates_trust_passes_a_stage_of_plain_psfs_and_reaches_the_window(monkeypatch):
     frame, psf = blurred(SHARP, KERNEL), labelled(KERNEL, origin=Origin.PARAMETRIC)
     psf, _ = vetted(monkeypatch, Verdict(0, 0.675, 0), [frame], psf)
