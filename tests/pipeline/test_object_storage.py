@@ -6,7 +6,7 @@ import shutil
 import signal
 import subprocess
 import tracemalloc
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import contextmanager
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -133,8 +133,9 @@ def test_failing_requests_are_tried_again_but_not_for_ever(desk, s3, server, buc
     assert ending.status == 1
     assert f"{done}/out.zarr/image/c/0/0/0: a request failed 8 times" in ending.err
     assert sum(path.endswith("image/c/0/0/0") for _, path, _ in server.requests) == 8
-    numbers = itertools.count()
-    server.meddle = lambda _: {0: 500, 3: 503}.get(next(numbers) % 6)
+    # Counted by path, or concurrent requests could make one of them fail every time.
+    statuses = defaultdict(lambda: itertools.cycle([500, None, None, 503, None, None]))
+    server.meddle = lambda request: next(statuses[request["PATH_INFO"]])
     assert command(*words).status == 0
     server.meddle = None
     assert_restored(s3, f"{done}/out.zarr", desk)

@@ -195,6 +195,6 @@ def test_frames_with_different_channels_are_refused():
 def test_a_mask_is_any_mark_that_is_not_transparent():
     stack, paint = open_frames([speckle((8, 9))]), np.zeros((8, 9, 4), "u1")
     paint[1, 2], paint[3, 4] = (255, 0, 0, 255), (255, 255, 255, 0)
-    assert np.argwhere(all_of(open_mask(paint, stack))).tolist() == [[0, 1, 2]]
+    assert np.argwhere(all_of(open_mask(paint, "--mask", stack))).tolist() == [[0, 1, 2]]
     with pytest.raises(InputError, match=r"8 × 9 pixels, but array 1 is 9 × 8"):
-        open_mask(np.zeros((9, 8), bool), stack)
+        open_mask(np.zeros((9, 8), bool), "--mask", stack)
