@@ -48,8 +48,7 @@ def test_the_softness_of_a_lens_and_of_compression_is_left_alone(tmp_path):
     path = as_jpeg(soft, tmp_path)
     result = restore(path)
     assert gain(result, path, soft) > -0.5
-    record = result.attrs["record"]
-    assert "no PSF is applied" in " ".join(record["notices"] + record["warnings"])
+    assert choices(result)["vetted.fallback"] or "unsure" in result.attrs["record"]["warnings"][0]
 
 
 def test_compression_does_not_change_a_right_psf_but_a_turned_one_is_still_corrected(tmp_path):

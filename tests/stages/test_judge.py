@@ -20,6 +20,7 @@ from unsmear.stages.scores.judge import SURE, Verdict
 from unsmear.stages.select import estimates
 
 SHARP, KERNEL = scene(160), shake(4, 13, 21).astype("f4")
+LOOKS_SHARP = estimates._LOOKS_SHARP
 
 
 def patches_of(*frames):
@@ -38,12 +39,12 @@ def test_the_right_kernel_beats_its_mirror_image_a_fragment_and_another():
     rivals = np.flip(KERNEL), normalised(resized(KERNEL, 5)), shake(7, 13, 21).astype("f4")
     right, *wrong = verdicts(blurred(SHARP, KERNEL), KERNEL, *rivals)
     assert right.confidence > SURE and right.missed < 0.1
-    assert all(other.merit < right.merit and other.missed > 0.5 for other in wrong)
+    assert all(other.merit < right.merit and other.missed > LOOKS_SHARP for other in wrong)
 
 
 def test_no_kernel_is_trusted_on_a_sharp_picture_and_nothing_is_missed():
     (verdict,) = verdicts(blurred(SHARP, np.ones((1, 1))), shake(1, 4, 7).astype("f4"))
-    assert verdict.confidence < 0.2 and verdict.missed < 0.1
+    assert verdict.confidence < 0.2 and verdict.missed < LOOKS_SHARP
 
 
 def test_of_two_estimates_the_one_that_is_likelier_to_be_a_fragment_has_less_merit():
