@@ -168,4 +168,4 @@ def deconvolve(frames: Window, psf: Psfs, settings: Deconvolve) -> Image:
     # The network was told how far the PSF is trusted, and has allowed for that.
     share = holds * min(settings.strength, 1)
     image = blended(restored, frames.assign(strength=1), psf, share)
-    return label_image(image.values, frames, share * removed)
+    return label_image(image.values, frames, np.asarray(share * removed))
